@@ -1,0 +1,77 @@
+//! The demo's "legacy" apps. They have no login code, and believe what they are sent.
+
+use askama::Template;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderValue, StatusCode};
+
+use crate::net::{Connection, Handler, Request, Response, full, read_body};
+
+const IDENTITY_HEADERS: [&str; 3] = ["X-Remote-User", "X-Email", "X-Membership"];
+
+pub struct Apps {
+    pub source_url: String,
+    pub gateway_url: String,
+}
+
+#[derive(Template)]
+#[template(path = "portal.html")]
+struct Portal<'a> {
+    apps: &'a Apps,
+    user: String,
+}
+
+#[derive(Template)]
+#[template(path = "club.html")]
+struct Club<'a> {
+    apps: &'a Apps,
+    user: String,
+    level: String,
+    is_lounge: bool,
+    headers: [(&'a str, String); 3],
+    assertion: Option<String>,
+}
+
+impl Handler for Apps {
+    async fn handle(&self, request: Request, _: &Connection) -> Response {
+        let (head, body) = request.into_parts();
+        let header = |name| {
+            head.headers
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+                .unwrap_or_default()
+                .to_owned()
+        };
+        let (path, user) = (head.uri.path(), header("X-Remote-User"));
+        let page = if path == "/" {
+            Portal { apps: self, user }.render().ok()
+        } else if path.starts_with("/club") {
+            let form = read_body(body, 1 << 20).await.unwrap_or_default();
+            let club = Club {
+                apps: self,
+                user,
+                level: header("X-Membership"),
+                is_lounge: path.starts_with("/club/lounge"),
+                headers: IDENTITY_HEADERS.map(|name| (name, header(name))),
+                assertion: posted_assertion(&form),
+            };
+            club.render().ok()
+        } else {
+            None
+        };
+        let status = if page.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
+        let mut response = Response::new(full(page.unwrap_or_default()));
+        *response.status_mut() = status;
+        response
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+    }
+}
+
+/// Decodes once more after the form parser, as such apps do, and breaks lines for reading.
+fn posted_assertion(form: &[u8]) -> Option<String> {
+    let (_, once) = form_urlencoded::parse(form).find(|(name, _)| name == "ASSERTION")?;
+    let (xml, _) = form_urlencoded::parse(once.as_bytes()).next()?;
+    Some(xml.replace("><", ">\n<").replace(">\n</", "></"))
+}

@@ -1,0 +1,82 @@
+//! `samlgate demo`: two real gateways, from real configuration files, in front of a toy app.
+
+mod app;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::keygen::write_pair;
+use super::say;
+use crate::config::Config;
+use crate::directory::hash_password;
+use crate::gateway::Running;
+use crate::net::{BoxError, Listener, Workers};
+
+const PASSWORD: &str = "demo";
+const USERS: [(&str, &str); 3] = [("alice", "gold"), ("bob", "silver"), ("carol", "bronze")];
+
+/// The folder is removed when this is dropped.
+pub struct Demo {
+    _folder: TempDir,
+    _sites: [Running; 2],
+}
+
+pub fn start(port: u16) -> Result<Demo, BoxError> {
+    let listen = |port| {
+        Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)), None).map_err(|error| {
+            format!("cannot listen on port {port}: {error}; choose another with --port")
+        })
+    };
+    let (source, gateway, app) = (listen(port)?, listen(0)?, listen(0)?);
+    let [source_port, gateway_port, app_port] =
+        [source.address()?, gateway.address()?, app.address()?]
+            .map(|address| address.port().to_string());
+    // To a browser these two hosts are different sites, as real partners are.
+    let (source_url, gateway_url) =
+        (format!("http://127.0.0.1:{source_port}"), format!("http://localhost:{gateway_port}"));
+
+    let folder = tempfile::Builder::new().prefix("samlgate-demo-").tempdir()?;
+    write_users(&folder.path().join("users.toml"))?;
+    for name in ["source", "gateway"] {
+        write_pair(&folder.path().join(name), &["localhost"])?;
+    }
+    let start_site = |listener, name: &str, template: &str| -> Result<Running, BoxError> {
+        let path = folder.path().join(name);
+        let text = template
+            .replace("$SOURCE", &source_port)
+            .replace("$GATEWAY", &gateway_port)
+            .replace("$APP", &app_port);
+        std::fs::write(&path, text)?;
+        Ok(Running::start_on(listener, Config::load(&path)?)?)
+    };
+    let sites = [
+        start_site(source, "source.toml", include_str!("source.toml"))?,
+        start_site(gateway, "gateway.toml", include_str!("gateway.toml"))?,
+    ];
+    tokio::spawn(app.serve(
+        Arc::new(Workers::start(1)?),
+        Arc::new(app::Apps { source_url: source_url.clone(), gateway_url }),
+    ));
+
+    say(format_args!(
+        "\nOpen {source_url}/\nLog in as alice, with the password {PASSWORD}\n\n\
+         alice is a gold member; bob is silver and carol bronze, with the same password.\n\
+         The configuration is in {}. Ctrl-C stops the demo and removes it.\n",
+        folder.path().display()
+    ))?;
+    Ok(Demo { _folder: folder, _sites: sites })
+}
+
+fn write_users(path: &Path) -> Result<(), BoxError> {
+    let mut text = String::new();
+    for (name, level) in USERS {
+        text += &format!(
+            "[[user]]\nname = \"{name}\"\npassword = \"{}\"\nattributes = {{ mail = [\"{name}@example.org\"], level = [\"{level}\"] }}\n\n",
+            hash_password(PASSWORD)?
+        );
+    }
+    Ok(std::fs::write(path, text)?)
+}

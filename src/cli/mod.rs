@@ -1,0 +1,105 @@
+//! The subcommands.
+
+mod demo;
+mod init;
+mod keygen;
+
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::Config;
+use crate::gateway::{Running, init_logging};
+use crate::net::BoxError;
+use crate::protocol::saml1::SourceId;
+
+type Outcome = Result<(), BoxError>;
+
+#[derive(Parser)]
+#[command(version, about)]
+enum Command {
+    /// Run a source site, the gateway and a small app, to click through
+    Demo {
+        /// The port of the URL that is printed; 0 picks a free one
+        #[arg(long, default_value_t = 8440)]
+        port: u16,
+    },
+    /// Make keys in certs/, and gateway.toml if there is none
+    Init,
+    /// Run the gateway
+    Serve(ConfigFile),
+    /// Check the configuration; exits 0 if it could be served
+    Check(ConfigFile),
+    /// Print the site id (SourceID) that belongs to a URL or entity id
+    SiteId { instance_url: String },
+    /// Read a password from standard input and print its hash, for the users file
+    HashPassword,
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(long, value_name = "FILE", default_value = "gateway.toml")]
+    config: PathBuf,
+}
+
+pub fn run() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo { port } => until_stopped(|| demo::start(port)),
+        Command::Init => init::init(),
+        Command::Serve(file) => until_stopped(|| Ok(Running::start(Config::load(&file.config)?)?)),
+        Command::Check(file) => check(&file.config),
+        Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
+        Command::HashPassword => hash_password(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("samlgate: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the pipe is closed.
+fn say(line: impl std::fmt::Display) -> Outcome {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+/// Keeps what `start` returns alive until Ctrl-C or SIGTERM.
+fn until_stopped<T>(start: impl FnOnce() -> Result<T, BoxError>) -> Outcome {
+    init_logging();
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let _running = start()?;
+        tokio::select! {
+            _ = interrupt.recv() => Ok(()),
+            _ = terminate.recv() => Ok(()),
+        }
+    })
+}
+
+fn check(path: &Path) -> Outcome {
+    let config = Config::load(path)?;
+    for warning in &config.warnings {
+        eprintln!("warning: {warning}");
+    }
+    say(format_args!("{} can be served.", path.display()))
+}
+
+fn hash_password() -> Outcome {
+    let input = if std::io::stdin().is_terminal() {
+        rpassword::prompt_password("Password: ")?
+    } else {
+        std::io::read_to_string(std::io::stdin())?
+    };
+    let password = input.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+    if password.is_empty() || password.contains('\n') {
+        return Err("give one password on standard input, as one line that is not empty".into());
+    }
+    say(crate::directory::hash_password(password)?)
+}

@@ -1,0 +1,171 @@
+//! An app's identity headers, and the names that clients may therefore not send.
+
+use std::collections::{BTreeMap, HashSet};
+
+use http::HeaderName;
+use http::header::AUTHORIZATION;
+use regex::Regex;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use super::file::{File, Result};
+use super::values::Parsed;
+use crate::identity::Template;
+
+/// Headers that frame or route a message, or that the gateway sets itself.
+const NOT_FOR_IDENTITY: [&str; 16] = [
+    "connection",
+    "content-length",
+    "cookie",
+    "expect",
+    "forwarded",
+    "host",
+    "keep-alive",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-proto",
+    "x-real-ip",
+];
+
+/// Headers by which a client could pose as a proxy, or make an app serve another path than the
+/// one that was judged. Everything that begins with `x-forwarded-` goes too.
+const ALWAYS_RESERVED: [&str; 6] =
+    ["forwarded", "proxy", "x-original-uri", "x-original-url", "x-real-ip", "x-rewrite-url"];
+
+pub struct Header {
+    pub name: HeaderName,
+    /// The name in its configured letter case.
+    pub spelling: String,
+    pub template: Template,
+    pub encoding: Encoding,
+    pub separator: String,
+    pub filter: Option<Regex>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encoding {
+    #[default]
+    Safe,
+    #[serde(rename = "utf-8")]
+    Utf8,
+    #[serde(rename = "latin-1")]
+    Latin1,
+    Percent,
+    Base64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Raw {
+    value: Parsed<Template>,
+    #[serde(default)]
+    encoding: Encoding,
+    separator: Option<String>,
+    filter: Option<Parsed<Regex>>,
+}
+
+/// A template alone, or a table with more to say.
+pub struct Short(Raw);
+
+impl<'de> Deserialize<'de> for Short {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        struct Either;
+        impl<'de> Visitor<'de> for Either {
+            type Value = Raw;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("a template such as \"{account}\", or a table with `value`")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<Raw, E> {
+                let value = Parsed(text.parse().map_err(E::custom)?);
+                Ok(Raw { value, encoding: Encoding::Safe, separator: None, filter: None })
+            }
+
+            fn visit_map<M: MapAccess<'de>>(self, map: M) -> std::result::Result<Raw, M::Error> {
+                Raw::deserialize(de::value::MapAccessDeserializer::new(map))
+            }
+        }
+        deserializer.deserialize_any(Either).map(Self)
+    }
+}
+
+pub fn check(raws: BTreeMap<Spanned<String>, Short>, file: &File) -> Result<Vec<Header>> {
+    let mut headers: Vec<Header> = Vec::new();
+    for (at, Short(raw)) in raws {
+        let spelling = at.get_ref().clone();
+        let name = HeaderName::try_from(&spelling).map_err(|_| {
+            file.error(
+                &at,
+                format!("{spelling:?} is not a header name; use letters, digits, `-` and `_`"),
+            )
+        })?;
+        if NOT_FOR_IDENTITY.contains(&name.as_str())
+            || headers.iter().any(|other| other.name == name)
+        {
+            return Err(file.error(
+                &at,
+                format!("the header {spelling} is already taken; choose another name"),
+            ));
+        }
+        let separator = raw.separator.unwrap_or_else(|| ";".to_owned());
+        let plain =
+            |byte: u8| (byte == b' ' || byte.is_ascii_punctuation()) && !b"%\\".contains(&byte);
+        if separator.is_empty() || !separator.bytes().all(plain) {
+            return Err(file.error(
+                &at,
+                "a separator is made of spaces and punctuation other than `%` and `\\`",
+            ));
+        }
+        let filter = raw.filter.map(|filter| filter.0);
+        headers.push(Header {
+            name,
+            spelling,
+            template: raw.value.0,
+            encoding: raw.encoding,
+            separator,
+            filter,
+        });
+    }
+    Ok(headers)
+}
+
+/// The headers that are removed from every request, whichever app it is for.
+pub struct Reserved {
+    names: HashSet<Vec<u8>>,
+    /// Bit `n` is set if a name has `n` bytes, modulo 64. It spares most headers the look-up.
+    lengths: u64,
+}
+
+impl Reserved {
+    pub(super) fn new<'a>(headers: impl Iterator<Item = &'a Header>) -> Self {
+        // Other apps' own use of Authorization must go on working, so that is removed app by app.
+        let configured = headers
+            .filter(|header| header.name != AUTHORIZATION)
+            .map(|header| header.name.as_str());
+        let names: HashSet<_> = configured
+            .chain(ALWAYS_RESERVED)
+            .map(|name| as_apps_see(name).collect::<Vec<_>>())
+            .collect();
+        Self { lengths: names.iter().fold(0, |bits, name| bits | 1 << (name.len() % 64)), names }
+    }
+
+    pub fn contains(&self, name: &HeaderName) -> bool {
+        let name = name.as_str();
+        as_apps_see(name).take(12).eq(*b"x-forwarded-")
+            || (self.lengths & 1 << (name.len() % 64) != 0
+                && self.names.contains(&as_apps_see(name).collect::<Vec<_>>()))
+    }
+}
+
+/// CGI and its heirs turn every other character into `_`, so those all spell the same name.
+fn as_apps_see(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
+}

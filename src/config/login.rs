@@ -1,0 +1,71 @@
+//! `[login]` and its file of users.
+
+use std::collections::{BTreeMap, HashMap};
+
+use argon2::password_hash::phc::PasswordHash;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::file::{File, Result};
+use crate::identity::Attributes;
+
+pub struct Login {
+    pub users: HashMap<String, User>,
+}
+
+pub struct User {
+    pub password: PasswordHash,
+    pub attributes: Attributes,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Raw {
+    users: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawUsers {
+    #[serde(default)]
+    user: Vec<RawUser>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawUser {
+    name: Spanned<String>,
+    password: Spanned<String>,
+    #[serde(default)]
+    attributes: BTreeMap<String, Vec<String>>,
+}
+
+pub fn check(raw: Spanned<Raw>, file: &File) -> Result<Login> {
+    Ok(Login { users: read_users(&raw.get_ref().users, file)? })
+}
+
+fn read_users(name: &Spanned<String>, config: &File) -> Result<HashMap<String, User>> {
+    let file = File::from_bytes(&config.resolve(name.get_ref()), &config.read(name)?)?;
+    let mut users = HashMap::new();
+    for RawUser { name, password, attributes } in file.parse::<RawUsers>()?.user {
+        let hash = PasswordHash::new(password.get_ref().trim()).ok();
+        let hash = hash
+            .filter(|hash| hash.algorithm.as_str().starts_with("argon2") && hash.hash.is_some());
+        let password = hash.ok_or_else(|| {
+            file.error(
+                &password,
+                "this is not an argon2 hash; put here what `samlgate hash-password` prints",
+            )
+        })?;
+        let account = name.get_ref().trim();
+        if account.is_empty()
+            || users.insert(account.to_owned(), User { password, attributes }).is_some()
+        {
+            return Err(file.error(
+                &name,
+                format!("the user name {account:?} is empty or already taken; choose another"),
+            ));
+        }
+    }
+    Ok(users)
+}

@@ -1,0 +1,94 @@
+//! `gateway.toml`, parsed into checked types. A [`Config`] that loads can be served.
+
+mod app;
+mod destination;
+mod file;
+mod header;
+mod hosts;
+mod keys;
+mod login;
+mod partner;
+mod rule;
+mod server;
+mod site;
+mod source;
+mod values;
+
+use std::path::Path;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+pub use app::App;
+pub use destination::Destination;
+pub use file::ConfigError;
+pub use header::{Encoding, Header, Reserved};
+pub use hosts::{Host, Hosts};
+pub use login::Login;
+pub use partner::{Partner, Partners};
+pub use server::{Server, Sessions};
+pub use site::{Message, Site};
+pub use source::{BackChannel, Source};
+
+use file::File;
+
+pub struct Config {
+    pub server: Server,
+    pub sessions: Sessions,
+    pub site: Site,
+    pub login: Option<Login>,
+    pub partners: Partners,
+    pub apps: Vec<App>,
+    pub hosts: Hosts,
+    pub reserved_headers: Reserved,
+    /// Things that can be served, but that the operator will want to know.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Raw {
+    server: server::Raw,
+    #[serde(default)]
+    session: Sessions,
+    #[serde(default)]
+    site: site::Raw,
+    login: Option<Spanned<login::Raw>>,
+    #[serde(default)]
+    partner: Vec<partner::Raw>,
+    #[serde(default)]
+    app: Vec<app::Raw>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let file = File::open(path)?;
+        let raw: Raw = file.parse()?;
+        let server = raw.server.check(&file)?;
+        let site = raw.site.check(&file, &server)?;
+        let login = raw.login.map(|login| login::check(login, &file)).transpose()?;
+        let logins = partner::Logins::new(&raw.partner, login.is_some());
+        let partners = Partners::check(raw.partner, &file, &site, &logins)?;
+
+        let mut hosts = Hosts::new(&server.public_url);
+        let mut apps = Vec::new();
+        for app in raw.app {
+            let context =
+                app::Context { file: &file, logins: &logins, partners: &partners, earlier: &apps };
+            apps.push(app.check(&context, &mut hosts)?);
+        }
+        let reserved_headers = Reserved::new(apps.iter().flat_map(|app| &app.headers));
+        let warnings = file.into_warnings();
+        Ok(Self {
+            server,
+            sessions: raw.session,
+            site,
+            login,
+            partners,
+            apps,
+            hosts,
+            reserved_headers,
+            warnings,
+        })
+    }
+}

@@ -1,0 +1,109 @@
+//! `[server]` and `[session]`.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use jiff::SignedDuration;
+use serde::Deserialize;
+use toml::Spanned;
+use url::Url;
+
+use super::file::{File, Result};
+use super::keys::{RawKeyPair, unusable};
+use super::values::{HttpUrl, Network, Parsed, duration};
+use crate::net;
+
+pub struct Server {
+    pub listen: SocketAddr,
+    /// An origin alone: its path is `/`.
+    pub public_url: Url,
+    #[allow(dead_code)]
+    pub state_dir: PathBuf,
+    pub workers: usize,
+    pub access_log: bool,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub trusted_proxies: Vec<IpNet>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Raw {
+    listen: Spanned<String>,
+    public_url: Spanned<HttpUrl>,
+    state_dir: Option<String>,
+    workers: Option<Spanned<usize>>,
+    access_log: Option<bool>,
+    tls: Option<RawKeyPair>,
+    #[serde(default)]
+    trusted_proxies: Vec<Parsed<Network>>,
+}
+
+impl Raw {
+    pub fn check(self, file: &File) -> Result<Server> {
+        let public_url = self.public_url.get_ref().0.clone();
+        if public_url.path() != "/" || public_url.query().is_some() {
+            let origin = public_url.origin().ascii_serialization();
+            return Err(file
+                .error(&self.public_url, format!("public_url takes no path; write \"{origin}\"")));
+        }
+        if self.tls.is_some() && public_url.scheme() == "http" {
+            return Err(file
+                .error(&self.public_url, "`tls` is set, so public_url must begin with https://"));
+        }
+        let tls = self.tls.map(|raw| {
+            net::server_config(&raw.load(file)?).map_err(|error| unusable(&raw.key, error, file))
+        });
+        let workers = match self.workers {
+            Some(count) if (1..=1024).contains(count.get_ref()) => count.into_inner(),
+            Some(count) => {
+                return Err(file
+                    .error(&count, "workers must be from 1 to 1024; leave it out for one a core"));
+            }
+            None => std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+        };
+        Ok(Server {
+            listen: socket_address(&self.listen, file)?,
+            public_url,
+            state_dir: file.resolve(self.state_dir.as_deref().unwrap_or("state")),
+            workers,
+            access_log: self.access_log.unwrap_or(true),
+            tls: tls.transpose()?,
+            trusted_proxies: self
+                .trusted_proxies
+                .into_iter()
+                .map(|Parsed(Network(range))| range)
+                .collect(),
+        })
+    }
+}
+
+fn socket_address(text: &Spanned<String>, file: &File) -> Result<SocketAddr> {
+    text.get_ref().trim().parse().map_err(|_| {
+        let examples = "\"127.0.0.1:8443\", \"0.0.0.0:443\" or \"[::]:443\"";
+        file.error(
+            text,
+            format!("{:?} is not an address and port; write it as in {examples}", text.get_ref()),
+        )
+    })
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Sessions {
+    #[serde(deserialize_with = "duration")]
+    pub idle_timeout: SignedDuration,
+    #[serde(deserialize_with = "duration")]
+    pub lifetime: SignedDuration,
+}
+
+impl Default for Sessions {
+    fn default() -> Self {
+        Self {
+            idle_timeout: SignedDuration::from_mins(30),
+            lifetime: SignedDuration::from_hours(8),
+        }
+    }
+}

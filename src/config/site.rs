@@ -1,0 +1,176 @@
+//! `[site]`: who we are to our partners.
+
+use jiff::SignedDuration;
+use serde::Deserialize;
+use toml::Spanned;
+use url::Url;
+
+use super::Server;
+use super::file::{File, Result};
+use super::keys::{RawKeyPair, unusable};
+use super::values::{Name, Parsed, Secret, allowance, duration};
+use crate::protocol::saml1::SourceId;
+use crate::xml::SigningKey;
+
+/// A kind of message that can be signed.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Message {
+    Request,
+    Response,
+    Assertion,
+}
+
+pub struct Site {
+    pub issuer: String,
+    pub source_id: SourceId,
+    pub signing_key: Option<SigningKey>,
+    pub sign: Vec<Message>,
+    pub artifact_timeout: SignedDuration,
+    pub assertion_timeout: SignedDuration,
+    pub clock_skew: SignedDuration,
+    pub target_parameter: String,
+    pub artifact_parameter: String,
+    pub artifact_url: Url,
+    pub soap_url: Url,
+}
+
+impl Site {
+    /// Whether `path` is the gateway's own, and so never an app's.
+    pub fn owns(&self, path: &str) -> bool {
+        path.starts_with("/_sso/")
+            || [&self.artifact_url, &self.soap_url].iter().any(|url| url.path() == path)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Raw {
+    issuer: Option<String>,
+    source_id: Option<Parsed<SourceId>>,
+    signing_key: Option<Spanned<String>>,
+    signing_key_password: Option<Spanned<Secret>>,
+    signing_cert: Option<Spanned<String>>,
+    sign: Option<Spanned<Vec<Message>>>,
+    #[serde(deserialize_with = "duration")]
+    artifact_timeout: SignedDuration,
+    #[serde(deserialize_with = "duration")]
+    assertion_timeout: SignedDuration,
+    #[serde(deserialize_with = "allowance")]
+    clock_skew: SignedDuration,
+    target_parameter: Option<Spanned<Name>>,
+    artifact_parameter: Option<Spanned<Name>>,
+    artifact_path: Option<Spanned<String>>,
+    soap_path: Option<Spanned<String>>,
+}
+
+impl Default for Raw {
+    fn default() -> Self {
+        Self {
+            issuer: None,
+            source_id: None,
+            signing_key: None,
+            signing_key_password: None,
+            signing_cert: None,
+            sign: None,
+            artifact_timeout: SignedDuration::from_secs(120),
+            assertion_timeout: SignedDuration::from_secs(60),
+            clock_skew: SignedDuration::from_secs(180),
+            target_parameter: None,
+            artifact_parameter: None,
+            artifact_path: None,
+            soap_path: None,
+        }
+    }
+}
+
+impl Raw {
+    pub fn check(self, file: &File, server: &Server) -> Result<Site> {
+        let signing_key = match (self.signing_cert, self.signing_key) {
+            (Some(cert), Some(key)) => {
+                let raw = RawKeyPair { cert, key, key_password: self.signing_key_password };
+                let pair = raw.load(file)?;
+                Some(
+                    SigningKey::new(&pair.key, &pair.certificate)
+                        .map_err(|problem| unusable(&raw.key, problem, file))?,
+                )
+            }
+            (Some(alone), None) | (None, Some(alone)) => {
+                return Err(
+                    file.error(&alone, "signing_key and signing_cert go together; add the other")
+                );
+            }
+            (None, None) => None,
+        };
+        let everything = [Message::Request, Message::Response, Message::Assertion];
+        let sign = what_to_sign(self.sign, &everything, signing_key.is_some(), file)?;
+
+        let parameter = |given: &Option<Spanned<Name>>, default: &str| {
+            given.as_ref().map_or(default, |name| &name.get_ref().0).to_owned()
+        };
+        let target_parameter = parameter(&self.target_parameter, "TARGET");
+        let artifact_parameter = parameter(&self.artifact_parameter, "SAMLart");
+        if let Some(at) = self.artifact_parameter.or(self.target_parameter)
+            && target_parameter == artifact_parameter
+        {
+            return Err(file.error(&at, "target_parameter and artifact_parameter must differ"));
+        }
+
+        let paths = [
+            (self.artifact_path, "/amserver/SAMLAwareServlet"),
+            (self.soap_path, "/amserver/SAMLSOAPReceiver"),
+        ];
+        let [artifact_url, soap_url] = own_urls(paths, &server.public_url, file)?;
+        let issuer =
+            self.issuer.unwrap_or_else(|| server.public_url.origin().ascii_serialization());
+        Ok(Site {
+            source_id: self.source_id.map_or_else(|| SourceId::of(&issuer), |id| id.0),
+            issuer,
+            signing_key,
+            sign,
+            artifact_timeout: self.artifact_timeout,
+            assertion_timeout: self.assertion_timeout,
+            clock_skew: self.clock_skew,
+            target_parameter,
+            artifact_parameter,
+            artifact_url,
+            soap_url,
+        })
+    }
+}
+
+pub fn what_to_sign(
+    given: Option<Spanned<Vec<Message>>>,
+    default: &[Message],
+    has_key: bool,
+    file: &File,
+) -> Result<Vec<Message>> {
+    match given {
+        Some(given) if !has_key && !given.get_ref().is_empty() => Err(file.error(
+            &given,
+            "there is no key to sign with; set signing_key and signing_cert in [site]",
+        )),
+        Some(given) => Ok(given.into_inner()),
+        None => Ok(if has_key { default.to_vec() } else { Vec::new() }),
+    }
+}
+
+/// Turns each given or default path into a URL of ours.
+fn own_urls<const N: usize>(
+    paths: [(Option<Spanned<String>>, &str); N],
+    public_url: &Url,
+    file: &File,
+) -> Result<[Url; N]> {
+    let urls = paths.each_ref().map(|(given, default)| {
+        let mut url = public_url.clone();
+        url.set_path(given.as_ref().map_or(default, |path| path.get_ref()));
+        url
+    });
+    for given in paths.iter().filter_map(|(given, _)| given.as_ref()) {
+        let path = given.get_ref();
+        if urls.iter().filter(|url| url.path() == path).count() != 1 || path.starts_with("/_sso/") {
+            return Err(file.error(given, "this must be a path of its own outside /_sso/, as in \"/opensso/SAMLAwareServlet\""));
+        }
+    }
+    Ok(urls)
+}

@@ -1,0 +1,146 @@
+//! Kinds of value that several tables use.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use jiff::SignedDuration;
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+use url::Url;
+
+use super::file::{File, Result};
+
+/// A string that is parsed while the file is read, so that an error knows its line.
+#[derive(Clone)]
+pub struct Parsed<T>(pub T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Self).map_err(serde::de::Error::custom)
+    }
+}
+
+/// A length of time that may be zero.
+pub fn allowance<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> std::result::Result<SignedDuration, D::Error> {
+    let year = SignedDuration::from_hours(366 * 24);
+    let value = toml::Value::deserialize(deserializer)?;
+    let days = |text: &str| text.strip_suffix('d')?.parse::<u16>().ok().map(i64::from);
+    let parse = |text: &str| {
+        text.parse().ok().or_else(|| Some(SignedDuration::from_hours(days(text)? * 24)))
+    };
+    let duration = value.as_str().map(str::trim).and_then(parse);
+    duration.filter(|duration| (SignedDuration::ZERO..=year).contains(duration)).ok_or_else(|| {
+        serde::de::Error::custom(format!(
+            "{value} is not a length of time up to a year; write it with a unit, as in \"90s\", \"30m\", \"8h\" or \"7d\""
+        ))
+    })
+}
+
+pub fn duration<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> std::result::Result<SignedDuration, D::Error> {
+    Some(allowance(deserializer)?)
+        .filter(SignedDuration::is_positive)
+        .ok_or_else(|| serde::de::Error::custom("this length of time must be more than zero"))
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct Duration(#[serde(deserialize_with = "duration")] pub SignedDuration);
+
+impl Duration {
+    pub fn or_seconds(given: Option<Self>, default: u64) -> std::time::Duration {
+        given.map_or(std::time::Duration::from_secs(default), |given| given.0.unsigned_abs())
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct HttpUrl(pub Url);
+
+impl TryFrom<String> for HttpUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> std::result::Result<Self, String> {
+        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| {
+            format!("{text:?} is not a web address; write it as in \"https://host/path\"")
+        })?;
+        if !url.username().is_empty() || url.password().is_some() || url.fragment().is_some() {
+            return Err("take the user name, password or #fragment out of this URL".to_owned());
+        }
+        Ok(Self(url))
+    }
+}
+
+/// An address, or a range of them.
+pub struct Network(pub IpNet);
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let single = text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into());
+        single.or_else(|_| text.trim().parse()).map(Self).map_err(|_| {
+            format!("{text:?} is not an address or range; write it as in \"192.0.2.7\" or \"192.0.2.0/24\"")
+        })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "a secret is \"text\", { file = \"path\" } or { env = \"NAME\" }"
+)]
+pub enum Secret {
+    Text(String),
+    File { file: String },
+    Environment { env: String },
+}
+
+pub fn reveal(secret: &Spanned<Secret>, file: &File) -> Result<String> {
+    let value = match secret.get_ref() {
+        Secret::Text(text) => text.clone(),
+        Secret::File { file: name } => {
+            let bytes = file.read(&Spanned::new(secret.span(), name.clone()))?;
+            let text = crate::text::decode(&bytes)
+                .map_err(|error| file.error(secret, format!("{name}: {error}")))?;
+            text.trim_end_matches(['\r', '\n']).to_owned()
+        }
+        Secret::Environment { env } => std::env::var(env).map_err(|_| {
+            file.error(
+                secret,
+                format!("the environment variable {env} is not set; set it for samlgate"),
+            )
+        })?,
+    };
+    if value.is_empty() {
+        Err(file.error(secret, "this secret is empty; give it a value"))
+    } else {
+        Ok(value)
+    }
+}
+
+/// The name of an app or a partner, which appears in logs, URLs and cookies.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name(pub String);
+
+impl TryFrom<String> for Name {
+    type Error = String;
+
+    fn try_from(name: String) -> std::result::Result<Self, String> {
+        if name.is_empty()
+            || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        {
+            return Err(format!(
+                "{name:?} cannot be a name; use letters, digits, `-`, `_` and `.`"
+            ));
+        }
+        Ok(Self(name))
+    }
+}

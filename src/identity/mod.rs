@@ -1,0 +1,92 @@
+//! Who someone is, and what follows from it. Knows nothing of any protocol.
+
+mod account;
+mod path;
+mod rules;
+mod template;
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+
+pub use account::{AccountError, AccountMapper, Namespace};
+pub use path::{Prefixes, Reading, readings};
+pub use rules::{Condition, Rule, Rules, Verdict};
+pub use template::{Field, Part, Template};
+
+pub type Attributes = BTreeMap<String, Vec<String>>;
+
+/// The partner name of people who logged in with a password here.
+pub const LOCAL: &str = "local";
+
+/// What an authority says about a person.
+#[derive(Clone, Debug, Default)]
+pub struct Claims {
+    pub issuer: String,
+    pub subject: String,
+    pub auth_method: String,
+    pub auth_time: Timestamp,
+    pub attributes: Attributes,
+    /// Each assertion as it was issued, the one with the authentication statement first.
+    pub assertions: Vec<String>,
+}
+
+/// A value that only a successful check returns: of an assertion, or of a password.
+pub trait Proof {
+    fn into_claims(self) -> Claims;
+}
+
+/// A person whose claims were verified, under the account name that apps know.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    partner: String,
+    account: String,
+    claims: Claims,
+}
+
+impl Identity {
+    pub fn new(
+        partner: &str,
+        proof: impl Proof,
+        mapper: &AccountMapper,
+    ) -> Result<Self, AccountError> {
+        let mut identity = Self {
+            partner: partner.to_owned(),
+            account: String::new(),
+            claims: proof.into_claims(),
+        };
+        identity.account = mapper.account(&identity)?;
+        Ok(identity)
+    }
+
+    pub fn partner(&self) -> &str {
+        &self.partner
+    }
+
+    pub fn account(&self) -> &str {
+        &self.account
+    }
+
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub fn is_same_person(&self, other: &Self) -> bool {
+        self.partner == other.partner && self.account == other.account
+    }
+}
+
+#[cfg(test)]
+impl Identity {
+    pub fn example(subject: &str, attributes: &[(&str, &[&str])]) -> Self {
+        let owned = |values: &[&str]| values.iter().map(|value| (*value).to_owned()).collect();
+        let attributes =
+            attributes.iter().map(|(name, values)| ((*name).to_owned(), owned(values)));
+        let claims = Claims {
+            subject: subject.to_owned(),
+            attributes: attributes.collect(),
+            ..Claims::default()
+        };
+        Self { partner: "burns".to_owned(), account: subject.to_owned(), claims }
+    }
+}

@@ -1,0 +1,239 @@
+//! The ways in which an app might read a request's path.
+//!
+//! Servers disagree on escapes, backslashes, `;parameters`, dot segments and letter case. We do
+//! not know which server is behind us, so a decision must hold under every reading.
+
+use std::collections::HashMap;
+
+const MAX_READINGS: usize = 64;
+
+type Step = fn(&[u8]) -> Vec<u8>;
+
+/// Steps that some servers take and others do not, in the order in which they are taken.
+const STEPS: [Step; 11] = [
+    strip_parameters,
+    |path| decode(path, |byte| !b"/\\".contains(&byte)),
+    |path| decode(path, |_| true),
+    |path| decode(path, |_| true),
+    |path| path.split(|byte| b"\0?#".contains(byte)).next().unwrap_or_default().to_vec(),
+    |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
+    strip_parameters,
+    trim_like_windows,
+    merge_slashes,
+    resolve_dots,
+    merge_slashes,
+];
+
+/// A path as one kind of server sees it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reading {
+    path: Vec<u8>,
+    ignores_case: bool,
+}
+
+/// Every reading of `path`, the most literal first, or `None` if there are absurdly many.
+pub fn readings(path: &str) -> Option<Vec<Reading>> {
+    let mut paths = vec![Reading::literal(path).path];
+    if !is_plain(path) {
+        for step in STEPS {
+            for changed in paths.iter().map(|path| step(path)).collect::<Vec<_>>() {
+                if !paths.contains(&changed) {
+                    paths.push(changed);
+                }
+            }
+            if paths.len() > MAX_READINGS {
+                return None;
+            }
+        }
+    }
+    let both = |path: Vec<u8>| {
+        let folded = Reading { path: fold_case(&path), ignores_case: true };
+        [Reading { path, ignores_case: false }, folded]
+    };
+    Some(paths.into_iter().flat_map(both).collect())
+}
+
+impl Reading {
+    /// Decodes only what a URL cannot carry bare, on which all servers agree.
+    pub fn literal(path: &str) -> Self {
+        let must_be_escaped = |byte: u8| !byte.is_ascii() || b" \"<>`{}".contains(&byte);
+        Self { path: decode(path.as_bytes(), must_be_escaped), ignores_case: false }
+    }
+
+    /// Whether this path is `prefix` or lies below it, by whole segments.
+    pub fn is_within(&self, prefix: &Reading) -> bool {
+        self.below(prefix).is_some()
+    }
+
+    /// What follows `prefix`: nothing, or a slash and more.
+    pub fn below(&self, prefix: &Reading) -> Option<&[u8]> {
+        let prefix = prefix.stem();
+        let rest = match (self.ignores_case, prefix.is_ascii()) {
+            (false, _) => self.path.strip_prefix(prefix)?,
+            (true, false) => self.path.strip_prefix(fold_case(prefix).as_slice())?,
+            (true, true) => {
+                let (start, rest) = self.path.split_at_checked(prefix.len())?;
+                start.eq_ignore_ascii_case(prefix).then_some(rest)?
+            }
+        };
+        matches!(rest, [] | [b'/', ..]).then_some(rest)
+    }
+
+    /// The path without its final slash, which makes no difference to a prefix.
+    pub fn stem(&self) -> &[u8] {
+        self.path.strip_suffix(b"/").unwrap_or(&self.path)
+    }
+}
+
+/// Finds the longest prefix that a path lies within, in time independent of their number.
+#[derive(Default)]
+pub struct Prefixes {
+    exact: HashMap<Vec<u8>, usize>,
+    folded: HashMap<Vec<u8>, usize>,
+    longest: usize,
+}
+
+impl Prefixes {
+    /// Returns the value of an earlier prefix that differs at most in letter case.
+    pub fn insert(&mut self, prefix: &Reading, value: usize) -> Option<usize> {
+        let folded = fold_case(prefix.stem());
+        self.longest = self.longest.max(folded.len()).max(prefix.stem().len());
+        self.exact.insert(prefix.stem().to_vec(), value);
+        self.folded.insert(folded, value)
+    }
+
+    pub fn find(&self, reading: &Reading) -> Option<usize> {
+        let known = if reading.ignores_case { &self.folded } else { &self.exact };
+        let path = &reading.path;
+        let ends = (0..=path.len().min(self.longest))
+            .filter(|&end| matches!(path.get(end), None | Some(b'/')));
+        ends.rev().find_map(|end| known.get(path.get(..end)?).copied())
+    }
+}
+
+fn is_plain(path: &str) -> bool {
+    path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte))
+        && !["//", "./"].iter().any(|odd| path.contains(odd))
+        && !path.ends_with('.')
+}
+
+fn fold_case(path: &[u8]) -> Vec<u8> {
+    if path.is_ascii() {
+        return path.to_ascii_lowercase();
+    }
+    // Through upper case, so that letters such as the dotless i meet their ASCII twins.
+    String::from_utf8_lossy(path).to_uppercase().to_lowercase().into_bytes()
+}
+
+/// Decodes the wanted `%XX` escapes, and IIS's `%u00XX`.
+fn decode(mut rest: &[u8], wanted: fn(u8) -> bool) -> Vec<u8> {
+    let hex = |digit: &u8| char::from(*digit).to_digit(16);
+    let mut path = Vec::with_capacity(rest.len());
+    while let Some((&first, after_first)) = rest.split_first() {
+        let escape = match rest {
+            [b'%', b'u' | b'U', b'0', b'0', high, low, after @ ..]
+            | [b'%', high, low, after @ ..] => {
+                hex(high).zip(hex(low)).map(|(high, low)| ((high * 16 + low) as u8, after))
+            }
+            _ => None,
+        };
+        let (byte, after) =
+            escape.filter(|(byte, _)| wanted(*byte)).unwrap_or((first, after_first));
+        path.push(byte);
+        rest = after;
+    }
+    path
+}
+
+fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/')
+}
+
+fn strip_parameters(path: &[u8]) -> Vec<u8> {
+    let bare = segments(path).filter_map(|segment| segment.split(|&byte| byte == b';').next());
+    bare.collect::<Vec<_>>().join(&b'/')
+}
+
+/// Windows ignores a name's final dots and spaces, and a `:stream` after it.
+fn trim_like_windows(path: &[u8]) -> Vec<u8> {
+    fn trim(segment: &[u8]) -> &[u8] {
+        let mut name =
+            segment.split(|&byte| byte == b':').next().unwrap_or_default().trim_ascii_end();
+        while let ([shorter @ .., b'.' | b' '], false) = (name, name == b"..") {
+            name = shorter;
+        }
+        name
+    }
+    segments(path).map(trim).collect::<Vec<_>>().join(&b'/')
+}
+
+fn merge_slashes(path: &[u8]) -> Vec<u8> {
+    let mut merged = path.to_vec();
+    merged.dedup_by(|next, last| (*next, *last) == (b'/', b'/'));
+    merged
+}
+
+fn resolve_dots(path: &[u8]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    for segment in segments(path).skip(1) {
+        match segment {
+            b"." => {}
+            b".." => drop(kept.pop()),
+            name => kept.push(name),
+        }
+    }
+    [b"/".as_slice(), &kept.join(&b'/')].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn how_many_within(path: &str, prefix: &str) -> (usize, usize) {
+        let all = readings(path).unwrap();
+        (all.iter().filter(|one| one.is_within(&Reading::literal(prefix))).count(), all.len())
+    }
+
+    #[test]
+    fn some_reading_finds_a_disguised_path() {
+        for path in [
+            "/static/../admin/x",
+            "/static/%2e%2e/admin",
+            "/static/..%2fadmin",
+            "/static/..;/admin",
+            "/static\\..\\admin",
+            "/static/%252e%252e/admin",
+            "//admin",
+            "/./admin",
+            "/admin;a=b/x",
+            "/ADMIN",
+            "/%61dmin",
+            "/admin.",
+            "/admin%20/x",
+            "/admin%00.png",
+            "/%u0061dmin",
+            "/admin::$INDEX_ALLOCATION/x",
+            "/adm%C4%B1n",
+            "/static//../admin",
+            "/a%2fb/%2e%2e/admin",
+        ] {
+            let (within, all) = how_many_within(path, "/admin/");
+            assert!(0 < within && within < all, "{path}: {within} of {all}");
+        }
+    }
+
+    #[test]
+    fn ordinary_paths_are_read_one_way() {
+        for (path, prefix) in [
+            ("/admin", "/admin/"),
+            ("/admin/a%2Fb;jsessionid=1", "/admin"),
+            ("/x", "/"),
+            ("/my%20docs/caf%c3%a9/1", "/my docs/café/"),
+            ("/Docs/A", "/Docs"),
+        ] {
+            let (within, all) = how_many_within(path, prefix);
+            assert_eq!(within, all, "{path}");
+        }
+        assert_eq!(how_many_within("/administrator", "/admin").0, 0);
+    }
+}

@@ -1,0 +1,119 @@
+//! Who may reach which path.
+
+use std::cmp::Reverse;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Field, Identity, Reading};
+
+pub struct Rule {
+    pub path: Reading,
+    /// Upper-case names. Empty means all.
+    pub methods: Vec<String>,
+    pub public: bool,
+    pub conditions: Vec<Condition>,
+    /// How long ago the person may have authenticated.
+    pub max_age: Option<SignedDuration>,
+}
+
+/// Holds when any value of the field is one of those listed.
+pub struct Condition {
+    pub name: String,
+    pub field: Field,
+    pub any_of: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict<'a> {
+    Allow,
+    NeedsLogin,
+    /// The person is known, but authenticated too long ago.
+    NeedsFreshLogin,
+    Deny {
+        unmet: &'a str,
+    },
+}
+
+/// One app's rules. Where none matches, any login will do.
+pub struct Rules(Vec<Rule>);
+
+impl Rules {
+    pub fn new(mut rules: Vec<Rule>) -> Self {
+        rules.sort_by_key(|rule| (Reverse(rule.path.stem().len()), rule.methods.is_empty()));
+        Self(rules)
+    }
+
+    pub fn judge(
+        &self,
+        path: &Reading,
+        method: &str,
+        person: Option<&Identity>,
+        now: Timestamp,
+    ) -> Verdict<'_> {
+        let rule = self.0.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path));
+        match (rule, person) {
+            (Some(Rule { public: true, .. }), _) | (None, Some(_)) => Verdict::Allow,
+            (_, None) => Verdict::NeedsLogin,
+            (Some(rule), Some(person)) => rule.judge(person, now),
+        }
+    }
+}
+
+impl Rule {
+    /// A rule on GET covers HEAD, which runs the same code in most apps.
+    pub fn covers(&self, method: &str) -> bool {
+        let listed =
+            |method: &str| self.methods.iter().any(|ours| ours.eq_ignore_ascii_case(method));
+        self.methods.is_empty()
+            || listed(method)
+            || (method.eq_ignore_ascii_case("HEAD") && listed("GET"))
+    }
+
+    fn judge(&self, person: &Identity, now: Timestamp) -> Verdict<'_> {
+        if let Some(unmet) = self.conditions.iter().find(|condition| !condition.holds(person)) {
+            return Verdict::Deny { unmet: &unmet.name };
+        }
+        match self.max_age {
+            Some(limit) if now.duration_since(person.claims().auth_time) > limit => {
+                Verdict::NeedsFreshLogin
+            }
+            _ => Verdict::Allow,
+        }
+    }
+}
+
+impl Condition {
+    fn holds(&self, person: &Identity) -> bool {
+        self.field
+            .values(person)
+            .iter()
+            .any(|value| self.any_of.iter().any(|wanted| wanted == value))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_login_is_fresh_up_to_max_age() {
+        let rules = Rules::new(vec![Rule {
+            path: Reading::literal("/pay"),
+            methods: Vec::new(),
+            public: false,
+            conditions: Vec::new(),
+            max_age: Some(SignedDuration::from_secs(60)),
+        }]);
+        let alice = Identity::example("alice", &[]);
+        let at = |second| {
+            rules.judge(
+                &Reading::literal("/pay/1"),
+                "GET",
+                Some(&alice),
+                Timestamp::from_second(second).unwrap(),
+            )
+        };
+        assert_eq!(at(60), Verdict::Allow);
+        assert_eq!(at(61), Verdict::NeedsFreshLogin);
+    }
+}

@@ -1,0 +1,38 @@
+//! A reverse proxy that adds SAML single sign-on to apps that nobody may change.
+//!
+//! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
+
+mod random;
+mod refusal;
+mod text;
+
+mod offload;
+
+mod xml;
+
+mod identity;
+
+mod protocol;
+
+mod net;
+
+mod config;
+
+mod store;
+
+mod directory;
+
+mod proxy;
+
+mod sso;
+
+mod gateway;
+
+mod cli;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

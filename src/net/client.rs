@@ -1,0 +1,106 @@
+//! Connections to apps and partners.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::{HeaderValue, Uri};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use url::{Position, Url};
+
+use super::{Body, BodyError, BoxError, ClientTls, Request, explain, read_body};
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+/// A configured URL and the way to reach it. Nothing else is ever called.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub url: Url,
+    /// The value for a Host header.
+    pub authority: HeaderValue,
+    host: String,
+    port: u16,
+    tls: Option<(ServerName<'static>, Arc<rustls::ClientConfig>)>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    #[error("no answer within {0:?}")]
+    Timeout(Duration),
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Body(#[from] BodyError),
+}
+
+impl Endpoint {
+    pub fn new(url: Url, tls: &ClientTls) -> Result<Self, BoxError> {
+        let host = url.host_str().ok_or("the URL has no host")?.trim_matches(['[', ']']).to_owned();
+        let port = url.port_or_known_default().ok_or("the URL has no port")?;
+        let authority = HeaderValue::from_str(&url[Position::BeforeHost..Position::AfterPort])?;
+        let tls = match url.scheme() {
+            "https" => Some((ServerName::try_from(host.clone())?, tls.config()?)),
+            _ => None,
+        };
+        Ok(Self { url, authority, host, port, tls })
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
+        let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
+        stream.set_nodelay(true)?;
+        let Some((name, config)) = &self.tls else {
+            return Ok(Box::new(stream));
+        };
+        Ok(Box::new(TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await?))
+    }
+
+    /// One exchange on a connection of its own, bounded in time and size. Follows no redirect.
+    pub async fn call(
+        &self,
+        request: Request,
+        time_limit: Duration,
+        size_limit: usize,
+    ) -> Result<http::Response<Bytes>, CallError> {
+        let exchange = self.exchange(request, size_limit);
+        tokio::time::timeout(time_limit, exchange)
+            .await
+            .map_err(|_| CallError::Timeout(time_limit))?
+    }
+
+    async fn exchange(
+        &self,
+        mut request: Request,
+        size_limit: usize,
+    ) -> Result<http::Response<Bytes>, CallError> {
+        fn failed(error: impl std::error::Error + 'static) -> CallError {
+            CallError::Failed(explain(&error))
+        }
+        if request.uri() == "/" {
+            *request.uri_mut() =
+                Uri::try_from(&self.url[Position::BeforePath..Position::AfterQuery])
+                    .map_err(failed)?;
+        }
+        request.headers_mut().insert(HOST, self.authority.clone());
+        let stream = TokioIo::new(self.connect().await.map_err(failed)?);
+        let handshake =
+            hyper::client::conn::http1::Builder::new().title_case_headers(true).handshake(stream);
+        let (mut sender, connection) = handshake.await.map_err(failed)?;
+        let answer = async move {
+            let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
+            Ok(http::Response::from_parts(head, read_body(Body::Incoming(body), size_limit).await?))
+        };
+        // The connection ends once the sender is dropped, and its errors reach the answer.
+        tokio::join!(answer, connection).0
+    }
+}

@@ -1,0 +1,132 @@
+//! A time limit that counts silence, not length.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, Sleep, sleep};
+
+/// Fails a stream on which no byte has moved, either way, for a while.
+pub struct Idle<S> {
+    stream: S,
+    limit: Duration,
+    /// Whether waiting to read counts. A client may well be silent while it waits for us.
+    reads_time_out: bool,
+    last_moved: Instant,
+    /// Moved only when it goes off, since moving it for every read would cost more than the read.
+    alarm: Pin<Box<Sleep>>,
+}
+
+impl<S> Idle<S> {
+    pub fn both_ways(stream: S, limit: Duration) -> Self {
+        Self {
+            stream,
+            limit,
+            reads_time_out: true,
+            last_moved: Instant::now(),
+            alarm: Box::pin(sleep(limit)),
+        }
+    }
+
+    pub fn writes_only(stream: S, limit: Duration) -> Self {
+        Self { reads_time_out: false, ..Self::both_ways(stream, limit) }
+    }
+
+    fn watch<T>(
+        &mut self,
+        context: &mut Context,
+        poll: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if poll.is_ready() {
+            self.last_moved = Instant::now();
+            return poll;
+        }
+        while self.alarm.as_mut().poll(context).is_ready() {
+            let deadline = self.last_moved + self.limit;
+            if deadline <= Instant::now() {
+                return Poll::Ready(Err(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!("silent for {:?}", self.limit),
+                )));
+            }
+            self.alarm.as_mut().reset(deadline);
+        }
+        Poll::Pending
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Idle<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_read(context, buffer);
+        if self.reads_time_out { self.watch(context, poll) } else { poll }
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Idle<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.watch(context, poll)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.watch(context, poll)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        match Pin::new(&mut self.stream).poll_flush(context) {
+            Poll::Pending => self.watch(context, Poll::Pending),
+            done => done,
+        }
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_shutdown(context);
+        self.watch(context, poll)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_trickle_outlasts_the_limit_and_silence_does_not() {
+        let (near, mut far) = duplex(8);
+        let mut near = Idle::both_ways(near, Duration::from_secs(10));
+        let start = Instant::now();
+        tokio::spawn(async move {
+            for _ in 0..5 {
+                sleep(Duration::from_secs(9)).await;
+                far.write_all(b"x").await.unwrap();
+            }
+            std::future::pending::<()>().await;
+        });
+        let mut received = Vec::new();
+        let error = near.read_to_end(&mut received).await.unwrap_err();
+        assert_eq!(
+            (error.kind(), received.len(), start.elapsed().as_secs()),
+            (io::ErrorKind::TimedOut, 5, 55)
+        );
+    }
+}

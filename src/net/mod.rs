@@ -1,0 +1,27 @@
+//! Listeners, TLS and outbound connections. Knows nothing of logins.
+
+mod body;
+mod client;
+mod idle;
+mod listener;
+mod pinning;
+mod tls;
+mod workers;
+
+pub use body::{Body, BodyError, BoxError, full, read_body};
+pub use client::{CallError, Endpoint};
+pub use idle::Idle;
+pub use listener::{Connection, Handler, Listener};
+pub use tls::{ClientTls, KeyPair, ServerTrust, server_config};
+pub use workers::{Workers, current_worker};
+
+pub type Request = http::Request<Body>;
+pub type Response = http::Response<Body>;
+
+/// An error and all its sources, since hyper's outermost message alone says little.
+pub fn explain(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    let mut messages: Vec<_> = chain.map(ToString::to_string).collect();
+    messages.dedup();
+    messages.join(": ")
+}

@@ -1,0 +1,114 @@
+//! Trust in a peer's key instead of in an authority.
+//!
+//! rustls's own verifier refuses the self-signed, version 1 and SAN-less certificates that
+//! partners use, so here OpenSSL takes the key out and rustls checks the handshake against it.
+
+use openssl::error::ErrorStack;
+use openssl::x509::{X509, X509Ref};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+
+use super::tls::PROVIDER;
+
+/// A certificate's public key, in the form in which keys are compared.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pin(SubjectPublicKeyInfoDer<'static>);
+
+impl Pin {
+    pub fn of(certificate: &X509Ref) -> Result<Self, ErrorStack> {
+        Ok(Self(certificate.public_key()?.public_key_to_der()?.into()))
+    }
+
+    pub(super) fn of_der(certificate: &CertificateDer) -> Result<Self, Error> {
+        let pin = X509::from_der(certificate).and_then(|certificate| Self::of(&certificate));
+        pin.map_err(|_| CertificateError::BadEncoding.into())
+    }
+
+    fn verify_tls12(
+        &self,
+        message: &[u8],
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let key = webpki::RawPublicKeyEntity::try_from(&self.0)
+            .map_err(|_| CertificateError::BadEncoding)?;
+        let schemes = PROVIDER.signature_verification_algorithms.mapping.iter();
+        let mut algorithms =
+            schemes.filter(|(scheme, _)| *scheme == signed.scheme).flat_map(|(_, list)| *list);
+        if algorithms
+            .any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok())
+        {
+            Ok(HandshakeSignatureValid::assertion())
+        } else {
+            Err(CertificateError::BadSignature.into())
+        }
+    }
+
+    fn verify_tls13(
+        &self,
+        message: &[u8],
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let algorithms = &PROVIDER.signature_verification_algorithms;
+        rustls::crypto::verify_tls13_signature_with_raw_key(message, &self.0, signed, algorithms)
+    }
+}
+
+/// The part that client and server verifiers share: the peer must hold its certificate's key.
+macro_rules! require_possession_of_the_key {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Pin::of_der(certificate)?.verify_tls12(message, signed)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Pin::of_der(certificate)?.verify_tls13(message, signed)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            PROVIDER.signature_verification_algorithms.supported_schemes()
+        }
+    };
+}
+
+#[derive(Debug)]
+pub(super) struct PinnedServer(Vec<Pin>);
+
+impl PinnedServer {
+    pub fn new(certificates: &[X509]) -> Result<Self, ErrorStack> {
+        certificates
+            .iter()
+            .map(|certificate| Pin::of(certificate))
+            .collect::<Result<_, _>>()
+            .map(Self)
+    }
+}
+
+impl ServerCertVerifier for PinnedServer {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer,
+        _intermediates: &[CertificateDer],
+        _name: &ServerName,
+        _ocsp: &[u8],
+        _now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.0.contains(&Pin::of_der(certificate)?) {
+            Ok(ServerCertVerified::assertion())
+        } else {
+            Err(Error::General("the server's certificate is not the one in `pin`".to_owned()))
+        }
+    }
+
+    require_possession_of_the_key!();
+}

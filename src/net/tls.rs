@@ -1,0 +1,99 @@
+//! TLS settings for listeners and for outbound connections.
+
+use std::sync::{Arc, LazyLock};
+
+use openssl::pkey::{PKey, Private};
+use openssl::x509::X509;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::BoxError;
+use super::pinning::PinnedServer;
+
+pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Arc::new(roots)
+});
+
+/// A private key with its certificate, and then any intermediates.
+#[derive(Clone)]
+pub struct KeyPair {
+    pub key: PKey<Private>,
+    pub certificate: X509,
+    pub intermediates: Vec<X509>,
+}
+
+impl KeyPair {
+    /// Built by hand, since the usual constructor refuses version 1 certificates.
+    fn certified(&self) -> Result<CertifiedKey, BoxError> {
+        let chain = std::iter::once(&self.certificate).chain(&self.intermediates);
+        let chain = chain.map(|certificate| certificate.to_der().map(CertificateDer::from));
+        let key = PrivatePkcs8KeyDer::from(self.key.private_key_to_pkcs8()?);
+        Ok(CertifiedKey::new(
+            chain.collect::<Result<_, _>>()?,
+            PROVIDER.key_provider.load_private_key(key.into())?,
+        ))
+    }
+}
+
+pub fn server_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
+    let mut config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    Ok(Arc::new(config))
+}
+
+/// How a server that we call proves who it is.
+#[derive(Clone, Default)]
+pub enum ServerTrust {
+    #[default]
+    SystemAuthorities,
+    Authorities(Vec<X509>),
+    /// It holds the key of one of these certificates, whatever their names, dates and version.
+    Pinned(Vec<X509>),
+}
+
+#[derive(Clone, Default)]
+pub struct ClientTls {
+    pub trust: ServerTrust,
+    pub identity: Option<KeyPair>,
+}
+
+impl ClientTls {
+    pub fn is_default(&self) -> bool {
+        matches!(self, Self { trust: ServerTrust::SystemAuthorities, identity: None })
+    }
+
+    pub fn config(&self) -> Result<Arc<ClientConfig>, BoxError> {
+        let builder = ClientConfig::builder_with_provider(Arc::clone(&PROVIDER))
+            .with_safe_default_protocol_versions()?;
+        let builder = match &self.trust {
+            ServerTrust::SystemAuthorities => {
+                builder.with_root_certificates(Arc::clone(&SYSTEM_ROOTS))
+            }
+            ServerTrust::Authorities(certificates) => {
+                let mut roots = RootCertStore::empty();
+                for certificate in certificates {
+                    roots.add(certificate.to_der()?.into())?;
+                }
+                builder.with_root_certificates(roots)
+            }
+            ServerTrust::Pinned(certificates) => builder
+                .dangerous()
+                .with_custom_certificate_verifier(Arc::new(PinnedServer::new(certificates)?)),
+        };
+        Ok(Arc::new(match &self.identity {
+            Some(pair) => builder
+                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?))),
+            None => builder.with_no_client_auth(),
+        }))
+    }
+}

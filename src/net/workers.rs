@@ -1,0 +1,48 @@
+//! One single-threaded runtime for each core.
+//!
+//! A connection stays on one worker, with that worker's own upstream connections, so forwarding
+//! a request never wakes another thread.
+
+use std::cell::Cell;
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use tokio::runtime::{Builder, Handle};
+
+thread_local! {
+    static WORKER: Cell<usize> = const { Cell::new(0) };
+}
+
+/// The number of the worker that is running this code.
+pub fn current_worker() -> usize {
+    WORKER.get()
+}
+
+pub struct Workers {
+    runtimes: Vec<Handle>,
+    next: AtomicUsize,
+}
+
+impl Workers {
+    pub fn start(count: usize) -> io::Result<Self> {
+        let mut runtimes = Vec::new();
+        for number in 0..count {
+            let runtime =
+                Builder::new_current_thread().enable_all().max_blocking_threads(32).build()?;
+            runtimes.push(runtime.handle().clone());
+            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                WORKER.set(number);
+                runtime.block_on(std::future::pending::<()>());
+            })?;
+        }
+        Ok(Self { runtimes, next: AtomicUsize::new(0) })
+    }
+
+    /// Runs `task` on the next worker in turn.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let turn = self.next.fetch_add(1, Ordering::Relaxed).checked_rem(self.runtimes.len());
+        if let Some(runtime) = turn.and_then(|turn| self.runtimes.get(turn)) {
+            runtime.spawn(task);
+        }
+    }
+}

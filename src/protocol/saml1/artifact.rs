@@ -1,0 +1,93 @@
+//! Artifacts: short references to an assertion that waits at its source.
+
+use std::fmt;
+use std::str::FromStr;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use crate::refusal::{Code, Refusal};
+use crate::xml::decode_base64;
+
+/// Twenty opaque bytes that name a source site.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct SourceId([u8; 20]);
+
+impl SourceId {
+    /// The usual choice: SHA-1 of the site's URL or entity ID.
+    pub fn of(name: &str) -> Self {
+        Self(openssl::sha::sha1(name.as_bytes()))
+    }
+}
+
+impl FromStr for SourceId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        decode_base64(text).and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or_else(|| {
+            format!("{text:?} is not 20 bytes in base64; `samlgate site-id URL` makes a site id")
+        })
+    }
+}
+
+impl fmt::Display for SourceId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&STANDARD.encode(self.0))
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Origin {
+    /// Type 0x0001.
+    Source(SourceId),
+    /// Type 0x0002. The URL is a stranger's claim: it may select a partner, and is never called.
+    Responder(String),
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Artifact {
+    pub origin: Origin,
+    pub handle: [u8; 20],
+}
+
+impl Artifact {
+    pub fn generate(source: SourceId) -> Self {
+        Self { origin: Origin::Source(source), handle: crate::random::bytes() }
+    }
+
+    pub fn parse(text: &str) -> Result<Self, Refusal> {
+        // A source that forgets to escape `+` in the URL delivers it as a space.
+        let bytes = decode_base64(&text.replace(' ', "+"))
+            .ok_or_else(|| Code::BadArtifact.because("the artifact is not base64"))?;
+        Self::from_bytes(&bytes).ok_or_else(|| {
+            Code::BadArtifact.because(format!(
+                "the artifact has {} bytes and type {:02x?}; expected type 0001 with 42 bytes, or type 0002",
+                bytes.len(),
+                bytes.get(..2).unwrap_or_default(),
+            ))
+        })
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (kind, rest) = bytes.split_first_chunk::<2>()?;
+        let (&first, rest) = rest.split_first_chunk::<20>()?;
+        match kind {
+            [0, 1] => Some(Self {
+                origin: Origin::Source(SourceId(first)),
+                handle: rest.try_into().ok()?,
+            }),
+            [0, 2] if !rest.is_empty() => Some(Self {
+                origin: Origin::Responder(str::from_utf8(rest).ok()?.to_owned()),
+                handle: first,
+            }),
+            _ => None,
+        }
+    }
+
+    pub fn encode(&self) -> String {
+        STANDARD.encode(match &self.origin {
+            Origin::Source(SourceId(id)) => [&[0, 1], id.as_slice(), &self.handle].concat(),
+            Origin::Responder(url) => [&[0, 2], self.handle.as_slice(), url.as_bytes()].concat(),
+        })
+    }
+}

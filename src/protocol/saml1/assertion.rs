@@ -1,0 +1,130 @@
+//! Reads an assertion as it stands. Whether to believe it is decided in `accept`.
+
+use jiff::Timestamp;
+
+use super::SAML;
+use crate::protocol::checks::Terms;
+use crate::protocol::read_time;
+use crate::refusal::Refusal;
+use crate::xml::{Node, Read};
+
+const UNSPECIFIED_FORMAT: &str = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified";
+
+pub struct Assertion {
+    pub terms: Terms,
+    /// The authentication and attribute statements. Other kinds play no part in a login.
+    pub statements: Vec<Statement>,
+}
+
+pub struct Statement {
+    pub subject: Subject,
+    pub confirmations: Vec<String>,
+    pub says: Says,
+}
+
+pub enum Says {
+    Authenticated { method: String, time: Option<Timestamp> },
+    Attributes(Vec<Attribute>),
+}
+
+pub struct Attribute {
+    pub name: String,
+    /// Each value's text, and Shibboleth's `Scope` if it has one.
+    pub values: Vec<(String, Option<String>)>,
+}
+
+/// A NameIdentifier. The name is empty where there is none.
+#[derive(Clone, Debug, Default)]
+pub struct Subject {
+    pub name: String,
+    pub qualifier: Option<String>,
+    pub format: Option<String>,
+}
+
+impl Subject {
+    pub(super) fn read(subject: Node) -> Result<Self, Refusal> {
+        let Some(name) = subject.optional((SAML, "NameIdentifier"))? else {
+            return Ok(Self::default());
+        };
+        let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
+        Ok(Self {
+            name: name.content(),
+            qualifier: attribute("NameQualifier"),
+            format: attribute("Format"),
+        })
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        let format =
+            |subject: &Self| subject.format.clone().filter(|format| format != UNSPECIFIED_FORMAT);
+        self.name == other.name
+            && self.qualifier == other.qualifier
+            && format(self) == format(other)
+    }
+}
+
+impl Assertion {
+    pub fn read(assertion: Node) -> Result<Self, Refusal> {
+        let mut statements = Vec::new();
+        for statement in assertion.elements() {
+            let says = if statement.is((SAML, "AuthenticationStatement")) {
+                Says::Authenticated {
+                    method: statement
+                        .attr("AuthenticationMethod")
+                        .unwrap_or_default()
+                        .trim()
+                        .to_owned(),
+                    time: read_time(statement, "AuthenticationInstant")?,
+                }
+            } else if statement.is((SAML, "AttributeStatement")) {
+                Says::Attributes(
+                    statement
+                        .all((SAML, "Attribute"))
+                        .map(read_attribute)
+                        .collect::<Result<_, _>>()?,
+                )
+            } else {
+                continue;
+            };
+            let subject = statement.one((SAML, "Subject"))?;
+            let confirmation = subject.optional((SAML, "SubjectConfirmation"))?;
+            let methods =
+                confirmation.into_iter().flat_map(|node| node.all((SAML, "ConfirmationMethod")));
+            let confirmations = methods.map(Read::content).collect();
+            statements.push(Statement { subject: Subject::read(subject)?, confirmations, says });
+        }
+        Ok(Self { terms: read_terms(assertion)?, statements })
+    }
+}
+
+fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
+    let value = |node: Node| (node.content(), node.attr("Scope").map(str::to_owned));
+    Ok(Attribute {
+        name: attribute.required("AttributeName")?.to_owned(),
+        values: attribute.all((SAML, "AttributeValue")).map(value).collect(),
+    })
+}
+
+fn read_terms(assertion: Node) -> Result<Terms, Refusal> {
+    let mut terms = Terms {
+        id: assertion.attr("AssertionID").unwrap_or_default().to_owned(),
+        issuer: assertion.attr("Issuer").unwrap_or_default().to_owned(),
+        issued: read_time(assertion, "IssueInstant")?,
+        ..Terms::default()
+    };
+    let Some(conditions) = assertion.optional((SAML, "Conditions"))? else {
+        return Ok(terms);
+    };
+    terms.not_before = read_time(conditions, "NotBefore")?;
+    terms.not_on_or_after = read_time(conditions, "NotOnOrAfter")?;
+    for condition in conditions.elements() {
+        if condition.is((SAML, "AudienceRestrictionCondition")) {
+            terms
+                .audience_restrictions
+                .push(condition.all((SAML, "Audience")).map(Read::content).collect());
+        } else if !condition.is((SAML, "DoNotCacheCondition")) {
+            terms.unknown_conditions.push(condition.local_name().to_owned());
+        }
+    }
+    Ok(terms)
+}

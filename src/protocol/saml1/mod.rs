@@ -1,0 +1,49 @@
+//! SAML 1.0 and 1.1.
+
+mod accept;
+mod artifact;
+mod assertion;
+mod issue;
+mod request;
+mod status;
+
+pub use accept::{Channel, accept_artifact_response};
+pub use artifact::{Artifact, Origin, SourceId};
+pub use assertion::Subject;
+pub use issue::{AssertionDraft, Confirmation, ResponseDraft, Statement, artifact_request};
+pub use request::{Question, Request};
+pub use status::Status;
+
+use crate::xml::{Node, Read};
+
+/// Both versions use the 1.0 namespaces.
+const SAML: &str = "urn:oasis:names:tc:SAML:1.0:assertion";
+const SAMLP: &str = "urn:oasis:names:tc:SAML:1.0:protocol";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
+pub enum Version {
+    #[serde(rename = "1.0")]
+    V1_0,
+    #[default]
+    #[serde(rename = "1.1")]
+    V1_1,
+}
+
+impl Version {
+    /// The version of a request, response or assertion, or else the numbers that it has.
+    fn of(element: Node<'_>) -> Result<Self, (&str, &str)> {
+        let number = |name| element.attr(name).unwrap_or_default().trim();
+        match (number("MajorVersion"), number("MinorVersion")) {
+            ("1", "0") => Ok(Self::V1_0),
+            ("1", "1") => Ok(Self::V1_1),
+            other => Err(other),
+        }
+    }
+
+    fn minor(self) -> u8 {
+        match self {
+            Self::V1_0 => 0,
+            Self::V1_1 => 1,
+        }
+    }
+}

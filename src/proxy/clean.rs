@@ -1,0 +1,62 @@
+//! The first thing done to every request: removing what a client must not be able to say.
+
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, Method};
+
+use super::cookies::{OwnCookies, take_own_cookies};
+use crate::config::Reserved;
+use crate::net::Request;
+use crate::refusal::{Code, Refusal};
+
+/// Afterwards the request has no identity header, hop-by-hop header or cookie of ours, so nothing
+/// that the client sent can remove or double what we add.
+pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, Refusal> {
+    if request.method() == Method::CONNECT || !request.uri().path().starts_with('/') {
+        return Err(Code::BadRequest.because("the request names no path"));
+    }
+    let headers = request.headers_mut();
+    if headers.get_all(HOST).iter().nth(1).is_some() {
+        return Err(Code::BadRequest.because("the request has more than one Host header"));
+    }
+    if headers.contains_key(TRANSFER_ENCODING) {
+        let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+        if !codings.next().is_some_and(|coding| coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+            || codings.next().is_some()
+        {
+            return Err(Code::BadRequest.because("the only Transfer-Encoding accepted is chunked"));
+        }
+        headers.remove(CONTENT_LENGTH);
+    }
+    let cookies = take_own_cookies(headers);
+    remove_hop_by_hop(headers);
+    // Without `Trailer`, hyper sends no trailer fields, which could otherwise carry an identity.
+    remove_where(headers, |name| name == TRAILER || reserved.contains(name));
+    Ok(cookies)
+}
+
+pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let listed: Vec<HeaderName> = connection_options(headers)
+        .filter(|option| {
+            !option.eq_ignore_ascii_case(b"keep-alive") && !option.eq_ignore_ascii_case(b"close")
+        })
+        .filter_map(|option| HeaderName::from_bytes(option).ok())
+        .filter(|name| name != HOST && name != CONTENT_LENGTH)
+        .collect();
+    remove_where(headers, |name| {
+        [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE].contains(name)
+            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+            || listed.contains(name)
+    });
+}
+
+fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let values = headers.get_all(CONNECTION).iter();
+    values.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
+}
+
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<_> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}

@@ -1,0 +1,127 @@
+//! A person's identity, as the headers that one app wants.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::config::{App, Encoding, Header};
+use crate::identity::{Field, Identity, Part};
+use crate::refusal::{Code, Refusal};
+
+pub struct IdentityHeaders(Vec<(HeaderName, HeaderValue)>);
+
+impl IdentityHeaders {
+    /// A header whose template names something that the person lacks is left out.
+    pub fn new(app: &App, person: &Identity) -> Result<Self, Refusal> {
+        let mut headers = Vec::new();
+        for header in &app.headers {
+            let unfit = |problem| {
+                Code::HeaderUnfit.because(format!(
+                    "a value for the header {} {problem}; choose another `encoding` for it",
+                    header.spelling
+                ))
+            };
+            if let Some(bytes) = render(header, person).map_err(unfit)? {
+                let mut value =
+                    HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
+                value.set_sensitive(true);
+                headers.push((header.name.clone(), value));
+            }
+        }
+        Ok(Self(headers))
+    }
+
+    pub fn add_to(&self, headers: &mut HeaderMap) {
+        for (name, value) in &self.0 {
+            headers.insert(name, value.clone());
+        }
+    }
+}
+
+fn render(header: &Header, person: &Identity) -> Result<Option<Vec<u8>>, &'static str> {
+    let mut out = Vec::new();
+    for part in header.template.parts() {
+        let field = match part {
+            Part::Text(text) => {
+                out.extend_from_slice(text.as_bytes());
+                continue;
+            }
+            Part::Field(field) => field,
+        };
+        let mut values = field.values(person);
+        let is_list = matches!(field, Field::Attribute(_));
+        values.retain(|value| {
+            !is_list || header.filter.as_ref().is_none_or(|filter| filter.is_match(value))
+        });
+        if values.is_empty() {
+            return Ok(None);
+        }
+        // Even a lone value must not be able to pass for two.
+        let separator =
+            if is_list { header.separator.trim().chars().next().or(Some(' ')) } else { None };
+        for (index, value) in values.iter().enumerate() {
+            if index > 0 {
+                out.extend_from_slice(header.separator.as_bytes());
+            }
+            encode(value, header.encoding, separator, &mut out)?;
+        }
+    }
+    Ok(Some(out))
+}
+
+fn encode(
+    value: &str,
+    encoding: Encoding,
+    separator: Option<char>,
+    out: &mut Vec<u8>,
+) -> Result<(), &'static str> {
+    let bytes = value.as_bytes();
+    match encoding {
+        Encoding::Base64 => out.extend_from_slice(STANDARD.encode(value).as_bytes()),
+        Encoding::Safe | Encoding::Percent => {
+            for (index, &byte) in bytes.iter().enumerate() {
+                let is_kept = match byte {
+                    _ if Some(char::from(byte)) == separator => false,
+                    _ if encoding == Encoding::Percent => {
+                        byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)
+                    }
+                    // HTTP trims spaces, and "admin " is not "admin".
+                    b' ' => index > 0 && index + 1 < bytes.len(),
+                    // Nor is the text "%C3%A9" the letter that it would decode to.
+                    b'%' => !bytes
+                        .get(index + 1..index + 3)
+                        .is_some_and(|next| next.iter().all(u8::is_ascii_hexdigit)),
+                    _ => byte.is_ascii_graphic(),
+                };
+                if is_kept {
+                    out.push(byte);
+                } else {
+                    out.extend_from_slice(percent_encoding::percent_encode_byte(byte).as_bytes());
+                }
+            }
+        }
+        Encoding::Utf8 | Encoding::Latin1 => {
+            if value.contains(char::is_control) || value.trim_ascii() != value {
+                return Err("has a control character, or a space at one end");
+            }
+            let mut characters = value.chars().peekable();
+            while let Some(character) = characters.next() {
+                // `DOMAIN\name` stays as it is; only a backslash that could be misread is doubled.
+                let escapes_next =
+                    characters.peek().is_none_or(|&next| next == '\\' || Some(next) == separator);
+                if Some(character) == separator
+                    || (character == '\\' && separator.is_some() && escapes_next)
+                {
+                    out.push(b'\\');
+                }
+                match encoding {
+                    Encoding::Latin1 => {
+                        out.push(u8::try_from(character).map_err(|_| "is outside Latin-1")?)
+                    }
+                    _ => out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes()),
+                }
+            }
+        }
+    }
+    Ok(())
+}

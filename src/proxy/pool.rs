@@ -1,0 +1,108 @@
+//! Connections to one upstream, kept for the next request.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use hyper::body::Incoming;
+use hyper::client::conn::TrySendError;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::time::timeout;
+
+use super::wire::Respelling;
+use crate::config::App;
+use crate::net::{Body, Endpoint, Idle, Request, current_worker};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_IDLE_PER_WORKER: usize = 256;
+
+pub struct Pool {
+    pub endpoint: Endpoint,
+    silence_limit: Duration,
+    spellings: Arc<[String]>,
+    /// One list for each worker, the longest idle first.
+    idle: Vec<Mutex<VecDeque<(Link, Instant)>>>,
+}
+
+/// One HTTP/1.1 connection.
+pub struct Link {
+    sender: SendRequest<Body>,
+    head_is_next: Arc<AtomicBool>,
+}
+
+impl Link {
+    pub fn send(
+        &mut self,
+        request: Request,
+    ) -> impl Future<Output = Result<http::Response<Incoming>, TrySendError<Request>>> + use<> {
+        self.head_is_next.store(true, Ordering::Relaxed);
+        self.sender.try_send_request(request)
+    }
+}
+
+impl Pool {
+    pub fn new(endpoint: Endpoint, app: &App, workers: usize) -> Self {
+        Self {
+            endpoint,
+            silence_limit: app.timeout,
+            spellings: app.headers.iter().map(|header| header.spelling.clone()).collect(),
+            idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
+        }
+    }
+
+    pub async fn connect(&self) -> io::Result<Link> {
+        let stream = timeout(CONNECT_TIMEOUT, self.endpoint.connect()).await??;
+        let head_is_next = Arc::<AtomicBool>::default();
+        let stream = Idle::both_ways(stream, self.silence_limit);
+        let stream =
+            Respelling::new(stream, Arc::clone(&self.spellings), Arc::clone(&head_is_next));
+        let (sender, connection) = Builder::new()
+            .writev(false)
+            .preserve_header_case(true)
+            .title_case_headers(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .handshake(TokioIo::new(stream))
+            .await
+            .map_err(io::Error::other)?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(Link { sender, head_is_next })
+    }
+
+    /// The most recently used connection, unless it has been idle for longer than `limit`.
+    pub fn reuse(&self, limit: Duration) -> Option<Link> {
+        let mut idle = self.own_list()?;
+        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| since.elapsed() < limit))
+            .map(|(link, _)| link)
+            .find(|link| link.sender.is_ready())
+    }
+
+    /// Takes a connection back once its response has been read to the end.
+    pub fn release(self: Arc<Self>, mut link: Link) {
+        if link.sender.is_ready() {
+            self.keep(link);
+        } else if !link.sender.is_closed() {
+            tokio::spawn(async move {
+                if link.sender.ready().await.is_ok() {
+                    self.keep(link);
+                }
+            });
+        }
+    }
+
+    fn keep(&self, link: Link) {
+        if let Some(mut idle) = self.own_list() {
+            if idle.len() >= MAX_IDLE_PER_WORKER {
+                idle.pop_front();
+            }
+            idle.push_back((link, Instant::now()));
+        }
+    }
+
+    fn own_list(&self) -> Option<MutexGuard<'_, VecDeque<(Link, Instant)>>> {
+        self.idle.get(current_worker())?.lock().ok()
+    }
+}

@@ -1,0 +1,125 @@
+//! Every way in which a request can be turned away.
+//!
+//! A refusal has two faces: the code and a plain sentence for the browser, the cause for the log.
+
+use std::fmt;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{code}: {cause}")]
+pub struct Refusal {
+    pub code: Code,
+    /// For the operator: what was compared with what. Never holds a secret.
+    pub cause: String,
+}
+
+impl Code {
+    pub fn because(self, cause: impl ToString) -> Refusal {
+        Refusal { code: self, cause: cause.to_string() }
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.name())
+    }
+}
+
+macro_rules! codes {
+    ($($variant:ident $name:literal $status:literal $message:expr;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Code {
+            $($variant,)*
+        }
+
+        impl Code {
+            #[cfg(test)]
+            pub const ALL: &[Code] = &[$(Self::$variant,)*];
+
+            /// Stable: operators search and alert on it.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn status(self) -> u16 {
+                match self { $(Self::$variant => $status,)* }
+            }
+
+            pub fn message(self) -> &'static str {
+                match self { $(Self::$variant => $message,)* }
+            }
+        }
+    };
+}
+
+const UNVERIFIED: &str =
+    "The answer from your login provider could not be verified, so you were not logged in.";
+const STALE: &str =
+    "This login has expired or was already used. Go back to the application and start again.";
+
+codes! {
+    BadRequest "bad-request" 400 "The request could not be understood.";
+    NotFound "not-found" 404 "There is nothing at this address.";
+    WrongMethod "wrong-method" 405 "This address does not take that kind of request.";
+    TooLarge "too-large" 413 "The request is too large.";
+    SlowRequest "slow-request" 408 "The request took too long to arrive.";
+    AmbiguousPath "ambiguous-path" 400 "This address could be read in more than one way, so it was not passed on.";
+    AccessDenied "access-denied" 403 "Your account may not open this page.";
+    CrossSite "cross-site" 403 "This form was sent from another site, so it was not accepted.";
+    ForeignTarget "foreign-target" 400 "The address to go on to is not one that this site logs people in to.";
+    UncheckableBody "uncheckable-body" 415 "This address takes only ordinary web forms.";
+
+    LoginElsewhere "login-elsewhere" 403 "To open this page, log in at your own organisation and follow its link to here.";
+    BadPassword "bad-password" 401 "The user name or password is not right.";
+    Throttled "throttled" 429 "There have been too many attempts. Wait five minutes, then try again.";
+
+    BadArtifact "bad-artifact" 400 "The login link is damaged. Go back to the application and start again.";
+    UnknownPartner "unknown-partner" 403 "The login came from a provider that this site does not know.";
+    PartnerNotAllowed "partner-not-allowed" 403 "This application does not take logins from your login provider.";
+    ArtifactUnresolved "artifact-unresolved" 403 STALE;
+    Replayed "replayed" 403 STALE;
+    Expired "expired" 403 STALE;
+    NotYetValid "not-yet-valid" 403 "The clocks of this site and your login provider disagree, so you were not logged in.";
+    PartnerUnreachable "partner-unreachable" 502 "Your login provider could not be reached. Try again in a moment.";
+    PartnerTimeout "partner-timeout" 504 "Your login provider took too long to answer. Try again in a moment.";
+    PartnerFault "partner-fault" 502 "Your login provider answered with an error.";
+    PartnerRefused "partner-refused" 403 "Your login provider declined to log you in.";
+    BadXml "bad-xml" 403 UNVERIFIED;
+    WrongVersion "wrong-version" 403 UNVERIFIED;
+    Unsigned "unsigned" 403 UNVERIFIED;
+    BadSignature "bad-signature" 403 UNVERIFIED;
+    LegacyCrypto "legacy-crypto" 403 UNVERIFIED;
+    WrongRequest "wrong-request" 403 UNVERIFIED;
+    WrongIssuer "wrong-issuer" 403 UNVERIFIED;
+    WrongAudience "wrong-audience" 403 UNVERIFIED;
+    AssertionCount "assertion-count" 403 UNVERIFIED;
+    UnknownCondition "unknown-condition" 403 UNVERIFIED;
+    WrongConfirmation "wrong-confirmation" 403 UNVERIFIED;
+    NoAuthentication "no-authentication" 403 UNVERIFIED;
+    WrongSubject "wrong-subject" 403 UNVERIFIED;
+    NoAccount "no-account" 403 "You logged in, but no account here could be matched to you.";
+
+    UnknownCaller "unknown-caller" 403 "The caller is not a partner of this site.";
+    HeaderUnfit "header-unfit" 403 "Your account details cannot be passed to this application.";
+    AppUnreachable "app-unreachable" 502 "The application could not be reached. Try again in a moment.";
+    AppTimeout "app-timeout" 504 "The application took too long to answer.";
+    Unavailable "unavailable" 503 "Logins cannot be handled right now. Try again in a moment.";
+    Internal "internal" 500 "Something went wrong on this site.";
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_troubleshooting_page_lists_exactly_these_codes() {
+        let page = include_str!("../docs/troubleshooting.md");
+        let rows = page.lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));
+        let mut listed: Vec<_> = rows
+            .filter_map(|(name, rest)| Some((name, rest.split_once(" |")?.0.parse().ok()?)))
+            .collect();
+        let mut codes: Vec<_> = Code::ALL.iter().map(|code| (code.name(), code.status())).collect();
+        listed.sort_unstable();
+        codes.sort_unstable();
+        assert_eq!(listed, codes);
+    }
+}

@@ -1,0 +1,141 @@
+//! Browser/Artifact, as the destination: trades artifacts for assertions, and those for a session.
+
+use http::Method;
+use jiff::Timestamp;
+
+use super::admit::{Arrival, checks_for, fingerprint};
+use super::form::Form;
+use super::target::Target;
+use super::{Answer, Sso, Visit, back_channel};
+use crate::config::{Message, Partner, Source};
+use crate::net::Request;
+use crate::protocol::saml1::{self, Artifact, Origin};
+use crate::protocol::{MAX_ASSERTIONS, Verified, new_id, soap};
+use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind};
+use crate::xml;
+
+impl Sso {
+    /// Whether a request for an app is really a login, arriving at the app's own URL.
+    pub fn carries_artifact(&self, request: &Request) -> bool {
+        let site = &self.config.site;
+        request.uri().query().is_some_and(|query| query.contains(&site.artifact_parameter))
+            && request.method() == Method::GET
+            && {
+                let form = Form::of_query(request.uri());
+                form.has(&site.artifact_parameter) && form.has(&site.target_parameter)
+            }
+    }
+
+    pub async fn intercept_artifacts(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        self.consume_artifacts(&Form::of_query(request.uri()), visit).await
+    }
+
+    pub(super) async fn consume_artifacts(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+        let site = &self.config.site;
+        let artifacts = form
+            .all(&site.artifact_parameter)
+            .map(Artifact::parse)
+            .collect::<Result<Vec<_>, _>>()?;
+        let (partner, source) = self.issuer_of(&artifacts)?;
+        visit.concerns(&partner.name);
+        // Judged first, so that a bad link does not use the artifact up.
+        let target =
+            Target::ours(&self.config, form.required(&site.target_parameter)?, Some(partner))?;
+        target.admits(&partner.name)?;
+
+        let texts: Vec<_> = artifacts.iter().map(Artifact::encode).collect();
+        let message = fingerprint(&texts.join(" "));
+        if let Some(answer) = self.resume(&message, &target, visit) {
+            return answer;
+        }
+        let keys: Vec<_> =
+            texts.iter().map(|text| Key::new(Kind::Used, &["artifact", text])).collect();
+        let replayed = || Code::Replayed.because("the artifact was used before");
+        for key in &keys {
+            if self.store.get::<i64>(*key, visit.now).await?.is_some() {
+                return Err(replayed());
+            }
+        }
+        let login = self.resolve(partner, source, artifacts).await.map_err(|refusal| Refusal {
+            // A partner's error message may repeat the artifact.
+            cause: texts
+                .iter()
+                .fold(refusal.cause, |cause, text| cause.replace(text, "[artifact]")),
+            ..refusal
+        })?;
+        // Only now, so that made-up artifacts take no room.
+        let until = login
+            .uses()
+            .iter()
+            .map(|used| used.until)
+            .fold(visit.now + site.artifact_timeout, Timestamp::max);
+        for key in keys {
+            if self.store.count(key, 1, visit.now, until).await? != 1 {
+                return Err(replayed());
+            }
+        }
+        let identity = self.identify(partner, source, login, visit).await?;
+        self.admit(Arrival { identity, message }, &target, visit).await
+    }
+
+    fn issuer_of(&self, artifacts: &[Artifact]) -> Result<(&Partner, &Source), Refusal> {
+        let origin = match artifacts {
+            [first, rest @ ..]
+                if rest.len() < MAX_ASSERTIONS
+                    && rest.iter().all(|other| other.origin == first.origin) =>
+            {
+                &first.origin
+            }
+            _ => {
+                return Err(Code::BadArtifact.because(format!(
+                    "there may be up to {MAX_ASSERTIONS} artifacts, all from one source"
+                )));
+            }
+        };
+        self.config.partners.source_of(origin).ok_or_else(|| {
+            Code::UnknownPartner.because(match origin {
+                Origin::Source(id) => format!("no partner has source_id = \"{id}\""),
+                Origin::Responder(url) => format!("no partner has soap_url = {url:?}"),
+            })
+        })
+    }
+
+    async fn resolve(
+        &self,
+        partner: &Partner,
+        source: &Source,
+        artifacts: Vec<Artifact>,
+    ) -> Result<Verified, Refusal> {
+        let back_channel = source
+            .soap
+            .as_ref()
+            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let (request_id, count, version, channel) =
+            (new_id(), artifacts.len(), source.version, back_channel.channel);
+        let id = request_id.clone();
+        let request = self.compute(partner, move |config, partner| {
+            saml1::artifact_request(
+                &id,
+                version,
+                &artifacts,
+                Timestamp::now(),
+                partner.signer(Message::Request, &config.site),
+            )
+        });
+        let answer = back_channel::call(back_channel, request.await?).await?;
+        self.compute(partner, move |config, partner| {
+            let text = xml::decode(&answer)?;
+            let document = xml::parse(&text)?;
+            let mut checks = checks_for(config, partner, Timestamp::now());
+            saml1::accept_artifact_response(
+                soap::unwrap(document.root_element())?,
+                &request_id,
+                count,
+                channel,
+                &mut checks,
+            )
+        })
+        .await
+    }
+}

@@ -1,0 +1,182 @@
+//! The gateway's own responses. Each is self-contained, under a strict policy, and never cached.
+
+use askama::Template;
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION, PRAGMA, REFERRER_POLICY,
+    X_CONTENT_TYPE_OPTIONS,
+};
+use http::{HeaderValue, StatusCode};
+use url::Url;
+
+use super::{Answer, Visit};
+use crate::identity::Identity;
+use crate::net::{Response, full};
+use crate::refusal::{Code, Refusal};
+
+const STYLE: &str = include_str!("templates/style.css");
+const SUBMIT_SCRIPT: &str = "document.forms[0].submit()";
+const HTML: &str = "text/html; charset=utf-8";
+
+pub struct Link {
+    pub text: String,
+    pub url: String,
+}
+
+#[derive(Template)]
+#[template(path = "layout.html")]
+struct Layout<'a> {
+    title: &'a str,
+    style: &'a str,
+    content: String,
+    script: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "notice.html")]
+pub struct Notice<'a> {
+    pub text: &'a str,
+    pub link: Option<Link>,
+}
+
+#[derive(Template)]
+#[template(path = "refused.html")]
+struct Refused<'a> {
+    code: Code,
+    visit: &'a Visit<'a>,
+}
+
+#[derive(Template)]
+#[template(path = "password.html")]
+pub struct PasswordForm<'a> {
+    pub action: &'a str,
+    pub username: &'a str,
+    pub problem: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "chooser.html")]
+pub struct Chooser {
+    pub choices: Vec<Link>,
+}
+
+#[derive(Template)]
+#[template(path = "logout.html")]
+pub struct ConfirmLogout<'a> {
+    pub action: &'a str,
+    pub target: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "whoami.html")]
+pub struct Whoami<'a> {
+    pub person: &'a Identity,
+    pub logout: &'a str,
+}
+
+#[derive(Template)]
+#[template(path = "self_submitting.html")]
+struct SelfSubmitting<'a> {
+    action: &'a str,
+    fields: Vec<(&'a str, String)>,
+}
+
+pub struct Pages {
+    style: String,
+    policy: String,
+}
+
+impl Pages {
+    pub fn new() -> Self {
+        let style = STYLE.to_owned();
+        // No `form-action`: browsers apply it to the redirects after a form, which go to partners.
+        let policy = format!(
+            "default-src 'none'; base-uri 'none'; frame-ancestors 'none'; style-src {}",
+            hash_source(&style)
+        );
+        Self { style, policy }
+    }
+
+    pub fn show(&self, title: &str, content: &impl Template) -> Answer {
+        self.show_with_script(title, content, None)
+    }
+
+    pub fn self_submitting(&self, action: &str, fields: Vec<(&str, String)>) -> Answer {
+        self.show_with_script("One moment", &SelfSubmitting { action, fields }, Some(SUBMIT_SCRIPT))
+    }
+
+    pub fn refused(&self, refusal: &Refusal, visit: &Visit) -> Response {
+        let code = refusal.code;
+        let status =
+            StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let title = match code.status() {
+            404 => "Not found",
+            500.. => "This is not working right now",
+            _ if code == Code::AccessDenied => "Access denied",
+            _ => "This request was refused",
+        };
+        let mut page = self
+            .show(title, &Refused { code, visit })
+            .unwrap_or_else(|_| respond(status, "text/plain", code.message()));
+        *page.status_mut() = status;
+        page
+    }
+
+    fn show_with_script(
+        &self,
+        title: &str,
+        content: &impl Template,
+        script: Option<&str>,
+    ) -> Answer {
+        let html = content
+            .render()
+            .and_then(|content| Layout { title, style: &self.style, content, script }.render());
+        let mut response =
+            respond(StatusCode::OK, HTML, html.map_err(|error| Code::Internal.because(error))?);
+        let policy = match script {
+            Some(script) => format!("{}; script-src {}", self.policy, hash_source(script)),
+            None => self.policy.clone(),
+        };
+        response.headers_mut().insert(CONTENT_SECURITY_POLICY, header_value(&policy)?);
+        Ok(response)
+    }
+}
+
+fn hash_source(text: &str) -> String {
+    format!("'sha256-{}'", openssl::base64::encode_block(&openssl::sha::sha256(text.as_bytes())))
+}
+
+pub fn redirect(url: &Url) -> Answer {
+    let mut response = respond(StatusCode::FOUND, HTML, "");
+    response.headers_mut().insert(LOCATION, header_value(url.as_str())?);
+    Ok(response)
+}
+
+pub fn json(value: &serde_json::Value) -> Response {
+    respond(StatusCode::OK, "application/json", format!("{value}\n"))
+}
+
+pub fn respond(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<bytes::Bytes>,
+) -> Response {
+    let mut response = Response::new(full(body));
+    *response.status_mut() = status;
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (CACHE_CONTROL, "no-store"),
+        (PRAGMA, "no-cache"),
+        (CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        // Hides an artifact in our URL, yet leaves the Origin header that CSRF checks need.
+        (REFERRER_POLICY, "strict-origin"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+fn header_value(text: &str) -> Result<HeaderValue, Refusal> {
+    HeaderValue::from_str(text).map_err(|error| Code::Internal.because(error))
+}

@@ -1,0 +1,125 @@
+//! Our own login form.
+
+use std::net::IpAddr;
+
+use http::header::RETRY_AFTER;
+use http::{HeaderValue, StatusCode};
+use ipnet::IpNet;
+use jiff::SignedDuration;
+
+use super::admit::Arrival;
+use super::form::{self, Form};
+use super::pages::PasswordForm;
+use super::target::Target;
+use super::{Answer, Sso, Visit, WHOAMI_PATH};
+use crate::directory::{Authenticated, Directory};
+use crate::identity::{AccountMapper, Identity, LOCAL};
+use crate::net::Request;
+use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind};
+
+const WINDOW: SignedDuration = SignedDuration::from_mins(5);
+/// Wrong passwords in one window. The wider limits are higher, so that one stranger cannot lock
+/// out a user, nor one user an office.
+const PER_USER_AND_ADDRESS: i64 = 5;
+const PER_USER: i64 = 50;
+const PER_ADDRESS: i64 = 100;
+
+impl Sso {
+    pub(super) fn password_form(
+        &self,
+        target: &Target,
+        username: &str,
+        problem: Option<Code>,
+    ) -> Answer {
+        let action = self.login_url(target.url.as_str(), None);
+        let form =
+            PasswordForm { action: action.as_str(), username, problem: problem.map(Code::message) };
+        let mut page = self.pages.show("Log in", &form)?;
+        if let Some(code) = problem {
+            *page.status_mut() =
+                StatusCode::from_u16(code.status()).unwrap_or(StatusCode::FORBIDDEN);
+        }
+        if problem == Some(Code::Throttled) {
+            page.headers_mut().insert(RETRY_AFTER, HeaderValue::from(WINDOW.as_secs()));
+        }
+        Ok(page)
+    }
+
+    pub(super) async fn check_password(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        visit.concerns(LOCAL);
+        if visit.is_cross_origin(request.headers()) {
+            return Err(Code::CrossSite
+                .because(format!("the login form did not come from {}", visit.host.origin)));
+        }
+        let form = Form::read(request, form::SMALL).await?;
+        let target =
+            Target::ours(&self.config, form.optional("target")?.unwrap_or(WHOAMI_PATH), None)?;
+        target.admits(LOCAL)?;
+        let username = form.required("username")?.trim();
+        match self.throttled_attempt(username, form.required("password")?, visit).await {
+            Ok(proof) => {
+                let identity = Identity::new(LOCAL, proof, &AccountMapper::unchanged())?;
+                self.admit(Arrival { identity, message: String::new() }, &target, visit).await
+            }
+            Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
+                visit.log_refusal(&refusal);
+                self.password_form(&target, username, Some(refusal.code))
+            }
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    /// Each attempt is counted before it is tried, so that parallel guesses gain nothing, and
+    /// given back unless it was a wrong guess.
+    async fn throttled_attempt(
+        &self,
+        username: &str,
+        password: &str,
+        visit: &Visit<'_>,
+    ) -> Result<Authenticated, Refusal> {
+        let login = self
+            .config
+            .login
+            .as_ref()
+            .ok_or_else(|| Code::NotFound.because("there is no [login] table"))?;
+        let (user, address) = (username.to_lowercase(), network_of(visit.client.address));
+        let limits = [
+            (["", &address], PER_ADDRESS, "from this address"),
+            ([&user, &address], PER_USER_AND_ADDRESS, "for this user from this address"),
+            ([&user, ""], PER_USER, "for this user"),
+        ];
+        let mut counted = Vec::new();
+        let mut exceeded = None;
+        for ([user, address], limit, whose) in limits {
+            let key = Key::new(Kind::Attempts, &[whose, user, address]);
+            counted.push(key);
+            if self.store.count(key, 1, visit.now, visit.now + WINDOW).await? > limit {
+                exceeded =
+                    Some(Code::Throttled.because(format!(
+                        "more than {limit} wrong passwords {whose} in {WINDOW:#}"
+                    )));
+                break;
+            }
+        }
+        let directory = Directory { login, issuer: &self.config.site.issuer };
+        let outcome = match exceeded {
+            Some(refusal) => Err(refusal),
+            None => directory.authenticate(username, password, visit.now).await,
+        };
+        if !matches!(&outcome, Err(refusal) if refusal.code == Code::BadPassword) {
+            for key in counted {
+                self.store.count(key, -1, visit.now, visit.now + WINDOW).await?;
+            }
+        }
+        outcome
+    }
+}
+
+/// One IPv6 user has a whole /64 to choose from.
+fn network_of(address: IpAddr) -> String {
+    IpNet::new(address, if address.is_ipv6() { 64 } else { 32 })
+        .unwrap_or(address.into())
+        .trunc()
+        .to_string()
+}

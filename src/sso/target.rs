@@ -1,0 +1,95 @@
+//! The one place that decides whether a browser may be sent to an address.
+
+use url::{Position, Url};
+
+use crate::config::{App, Config, Destination, Partner};
+use crate::identity::Reading;
+use crate::refusal::{Code, Refusal};
+
+const MAX_BYTES: usize = 8 * 1024;
+
+/// An address that is ours, or that the operator listed.
+pub struct Target<'a> {
+    pub url: Url,
+    /// The app that serves it or lists it.
+    pub app: Option<&'a App>,
+    /// Whether it gets the assertion in a form, instead of a redirect.
+    pub is_posted_to: bool,
+}
+
+impl<'a> Target<'a> {
+    /// `from` is the source whose login is arriving, which may list outside URLs of its own.
+    pub fn ours(config: &'a Config, text: &str, from: Option<&Partner>) -> Result<Self, Refusal> {
+        let url = parse(config, text)?;
+        let lists_it = |list: &[Url]| {
+            list.iter().any(|listed| listed[..Position::AfterPath] == url[..Position::AfterPath])
+        };
+        let partner_lists_it = from
+            .and_then(|partner| partner.source.as_ref())
+            .is_some_and(|source| lists_it(&source.post_to_target));
+        let app = match config.hosts.of(&url) {
+            Some(_) if config.site.owns(url.path()) => None,
+            Some(host) => {
+                host.app_at(&Reading::literal(url.path())).and_then(|index| config.apps.get(index))
+            }
+            None if partner_lists_it => return Ok(Self { url, app: None, is_posted_to: true }),
+            None => {
+                let listing = || config.apps.iter().filter(|app| lists_it(&app.post_to_target));
+                let app = listing()
+                    .find(|app| from.is_some_and(|partner| app.takes(&partner.name)))
+                    .or(listing().next());
+                Some(app.ok_or_else(|| {
+                    foreign(&url, "is not under public_url or an app's url, nor in post_to_target")
+                })?)
+            }
+        };
+        let is_posted_to = app.is_some_and(|app| lists_it(&app.post_to_target));
+        Ok(Self { url, app, is_posted_to })
+    }
+
+    pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
+        match self.app {
+            Some(app) if !app.takes(partner) => Err(Code::PartnerNotAllowed.because(format!(
+                "the login is from `{partner}`; the `login` of app `{}` is {:?}",
+                app.name, app.login
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The partner whose `targets` cover this address.
+pub fn destination<'a>(
+    config: &'a Config,
+    text: &str,
+) -> Result<(&'a Partner, &'a Destination), Refusal> {
+    let url = parse(config, text)?;
+    config
+        .partners
+        .destination_of(&url)
+        .ok_or_else(|| foreign(&url, "is in no partner's `targets`"))
+}
+
+/// Reads the address as a browser would. A bare path is taken to be on `public_url`.
+fn parse(config: &Config, text: &str) -> Result<Url, Refusal> {
+    let before_query = text.split(['?', '#']).next().unwrap_or_default();
+    if text.len() > MAX_BYTES || text.contains(char::is_control) || before_query.contains('\\') {
+        return Err(Code::ForeignTarget.because(format!(
+            "the target has a control character, a backslash, or more than {MAX_BYTES} bytes"
+        )));
+    }
+    let base = text.starts_with('/').then_some(&config.server.public_url);
+    let url = Url::options().base_url(base).parse(text).ok().filter(|url| {
+        matches!(url.scheme(), "http" | "https")
+            && url.username().is_empty()
+            && url.password().is_none()
+    });
+    url.ok_or_else(|| {
+        Code::ForeignTarget
+            .because("the target is not a path, nor an http(s) URL without a user name")
+    })
+}
+
+fn foreign(url: &Url, problem: &str) -> Refusal {
+    Code::ForeignTarget.because(format!("the target {:?} {problem}", &url[..Position::AfterPath]))
+}

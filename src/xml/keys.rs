@@ -1,0 +1,54 @@
+//! Keys for XML signatures, loaded once.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use openssl::pkey::{Id, PKeyRef, Private};
+use openssl::x509::X509Ref;
+
+use super::xmlsec;
+
+/// The key of a certificate that the operator configured. Dates and chains play no part.
+#[derive(Clone)]
+pub struct PublicKey {
+    pub(super) key: Arc<xmlsec::Key>,
+    /// Why the key counts as legacy cryptography, if it does.
+    pub(super) weakness: Option<String>,
+}
+
+impl PublicKey {
+    pub fn new(certificate: &X509Ref) -> Result<Self, String> {
+        let key = certificate.public_key().map_err(|_| "its key cannot be read")?;
+        let weakness = match (key.id(), key.bits()) {
+            (Id::RSA, 2048..) | (Id::EC, 256..) => None,
+            (Id::RSA, bits @ 1023..) => Some(format!("a {bits}-bit RSA key")),
+            (Id::DSA, 1023..) => Some("a DSA key".to_owned()),
+            (Id::RSA | Id::EC | Id::DSA, bits) => {
+                return Err(format!("its key has only {bits} bits, which anyone can break"));
+            }
+            _ => return Err("its key is not RSA, ECDSA or DSA".to_owned()),
+        };
+        let pem = key.public_key_to_pem().map_err(|error| error.to_string())?;
+        let key = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use its key")?;
+        Ok(Self { key: Arc::new(key), weakness })
+    }
+}
+
+/// Our own key and the certificate that goes into each signature.
+pub struct SigningKey {
+    pub(super) key: xmlsec::Key,
+    pub(super) certificate_base64: String,
+}
+
+impl SigningKey {
+    pub fn new(key: &PKeyRef<Private>, certificate: &X509Ref) -> Result<Self, String> {
+        if key.id() != Id::RSA {
+            return Err("the signing key must be an RSA key".to_owned());
+        }
+        let pem = key.private_key_to_pem_pkcs8().map_err(|error| error.to_string())?;
+        let der = certificate.to_der().map_err(|error| error.to_string())?;
+        let key = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use the key")?;
+        Ok(Self { key, certificate_base64: STANDARD.encode(der) })
+    }
+}

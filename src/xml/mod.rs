@@ -1,0 +1,46 @@
+//! Bounded XML reading, writing and signatures. Knows nothing of SAML or HTTP.
+
+mod decode;
+mod keys;
+mod lift;
+mod read;
+mod screen;
+mod signature;
+mod write;
+#[allow(unsafe_code)]
+mod xmlsec;
+
+pub use decode::{decode, decode_base64};
+pub use keys::{PublicKey, SigningKey};
+pub use lift::lift;
+pub use read::{Name, Node, Read, parse};
+pub use screen::MAX_BYTES;
+pub use signature::{Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
+pub use write::Element;
+
+/// Why a document was not read.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the XML has a DTD, which is never accepted")]
+    Dtd,
+    #[error("the XML has more than {limit} {what}")]
+    Limit { what: &'static str, limit: usize },
+    #[error("the XML uses the ID {0:?} twice")]
+    DuplicateId(String),
+    #[error("the XML is not valid {0}")]
+    Encoding(&'static str),
+    #[error("the XML declares the encoding {0:?}; UTF-8, UTF-16 and ISO-8859-1 can be read")]
+    UnknownEncoding(String),
+    #[error("the XML is not well formed: {0}")]
+    Syntax(String),
+    #[error("<{parent}> lacks {child}")]
+    Missing { parent: String, child: &'static str },
+    #[error("<{parent}> has more than one {child}")]
+    Repeated { parent: String, child: &'static str },
+}
+
+impl Error {
+    fn syntax(cause: impl ToString) -> Self {
+        Self::Syntax(cause.to_string())
+    }
+}

@@ -1,0 +1,109 @@
+//! The streaming pass that every document takes before a tree is built from it.
+
+use std::collections::HashSet;
+
+use quick_xml::Reader;
+use quick_xml::events::{BytesStart, Event};
+
+use super::Error;
+
+pub const MAX_BYTES: usize = 1 << 20;
+const MAX_DEPTH: usize = 40;
+const MAX_ELEMENTS: usize = 20_000;
+const MAX_ATTRIBUTES: usize = 40;
+/// Canonicalisation costs the square of this for each element.
+const MAX_NAMESPACES: usize = 40;
+const ID_ATTRIBUTES: [&str; 6] = ["AssertionID", "ResponseID", "RequestID", "ID", "Id", "xml:id"];
+
+pub(super) fn screen(text: &str) -> Result<(), Error> {
+    within(text.len(), MAX_BYTES, "bytes")?;
+    let mut reader = Reader::from_str(text);
+    let mut ids = HashSet::new();
+    let mut namespaces_by_depth: Vec<usize> = Vec::new();
+    let mut elements = 0;
+    loop {
+        let event = reader.read_event().map_err(Error::syntax)?;
+        match &event {
+            Event::Start(tag) | Event::Empty(tag) => {
+                elements += 1;
+                within(elements, MAX_ELEMENTS, "elements")?;
+                within(namespaces_by_depth.len() + 1, MAX_DEPTH, "levels")?;
+                let inherited = namespaces_by_depth.last().copied().unwrap_or(0);
+                let in_scope = inherited + screen_attributes(tag, &mut ids)?;
+                within(in_scope, MAX_NAMESPACES, "namespaces in scope")?;
+                if matches!(event, Event::Start(_)) {
+                    namespaces_by_depth.push(in_scope);
+                }
+            }
+            Event::End(_) => drop(namespaces_by_depth.pop()),
+            Event::DocType(_) => return Err(Error::Dtd),
+            Event::Decl(_) => return Err(Error::syntax("a misplaced XML declaration")),
+            Event::Eof => return Ok(()),
+            _ => {}
+        }
+    }
+}
+
+/// Returns how many namespaces the tag declares.
+fn screen_attributes(tag: &BytesStart, ids: &mut HashSet<String>) -> Result<usize, Error> {
+    let mut namespaces = 0;
+    for (index, attribute) in tag.attributes().enumerate() {
+        within(index + 1, MAX_ATTRIBUTES, "attributes on one element")?;
+        let attribute = attribute.map_err(Error::syntax)?;
+        if attribute.key.as_namespace_binding().is_some() {
+            namespaces += 1;
+        } else if ID_ATTRIBUTES.contains(&attribute.key.0) {
+            let id = quick_xml::escape::unescape(&attribute.value).map_err(Error::syntax)?;
+            if let Some(twice) = ids.replace(id.into_owned()) {
+                return Err(Error::DuplicateId(twice));
+            }
+        }
+    }
+    Ok(namespaces)
+}
+
+fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {
+    if count > limit { Err(Error::Limit { what, limit }) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn numbered(count: usize, item: fn(usize) -> String) -> String {
+        (0..count).map(item).collect()
+    }
+
+    #[test]
+    fn each_limit_admits_its_value_and_refuses_one_more() {
+        type Maker = fn(usize) -> String;
+        let cases: [(usize, Maker); 5] = [
+            (MAX_BYTES, |n| format!("<a>{}</a>", "x".repeat(n - 7))),
+            (MAX_DEPTH, |n| "<a>".repeat(n) + &"</a>".repeat(n)),
+            (MAX_ELEMENTS, |n| format!("<a>{}</a>", "<b/>".repeat(n - 1))),
+            (MAX_ATTRIBUTES, |n| format!("<a{}/>", numbered(n, |i| format!(" a{i}=''")))),
+            (MAX_NAMESPACES, |n| {
+                format!(
+                    "<a xmlns='u:'><b{}/></a>",
+                    numbered(n - 1, |i| format!(" xmlns:a{i}='u:'"))
+                )
+            }),
+        ];
+        for (limit, make) in cases {
+            screen(&make(limit)).unwrap();
+            assert!(matches!(screen(&make(limit + 1)), Err(Error::Limit { .. })));
+        }
+    }
+
+    #[test]
+    fn an_id_may_not_repeat_however_it_is_spelled() {
+        screen("<a ID='x'><b AssertionID='y'/></a>").unwrap();
+        let twice = screen("<a ID='x'><b AssertionID='&#120;'/></a>");
+        assert!(matches!(twice, Err(Error::DuplicateId(id)) if id == "x"));
+    }
+
+    #[test]
+    fn a_dtd_is_refused() {
+        assert!(matches!(screen("<!DOCTYPE a><a/>"), Err(Error::Dtd)));
+    }
+}

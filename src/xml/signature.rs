@@ -1,0 +1,281 @@
+//! Enveloped signatures: which ones are accepted, and how ours are made.
+
+use super::xmlsec::{self, Allowed, Job};
+use super::{Element, Error, Name, Node, PublicKey, Read, SigningKey, lift, parse};
+
+const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+const SIGNATURE: Name = (DSIG, "Signature");
+const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
+const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
+const RSA_SHA1: &str = "http://www.w3.org/2000/09/xmldsig#rsa-sha1";
+const RSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#rsa-sha256";
+const SHA1: &str = "http://www.w3.org/2000/09/xmldsig#sha1";
+const SHA256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
+
+const CANONICALISATIONS: &[&str] = &[
+    EXCLUSIVE,
+    "http://www.w3.org/2001/10/xml-exc-c14n#WithComments",
+    "http://www.w3.org/TR/2001/REC-xml-c14n-20010315",
+    "http://www.w3.org/TR/2001/REC-xml-c14n-20010315#WithComments",
+    "http://www.w3.org/2006/12/xml-c14n11",
+    "http://www.w3.org/2006/12/xml-c14n11#WithComments",
+];
+const METHODS: &[&str] = &[
+    RSA_SHA256,
+    "http://www.w3.org/2001/04/xmldsig-more#rsa-sha384",
+    "http://www.w3.org/2001/04/xmldsig-more#rsa-sha512",
+    "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha256",
+    "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha384",
+    "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha512",
+];
+const LEGACY_METHODS: &[&str] = &[
+    RSA_SHA1,
+    "http://www.w3.org/2000/09/xmldsig#dsa-sha1",
+    "http://www.w3.org/2009/xmldsig11#dsa-sha256",
+    "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha1",
+];
+const DIGESTS: &[&str] = &[
+    SHA256,
+    "http://www.w3.org/2001/04/xmldsig-more#sha384",
+    "http://www.w3.org/2001/04/xmlenc#sha512",
+];
+/// No digest covers the inside of a Signature, and apps get it along with the assertion, so it
+/// may hold nothing that could pass for a statement.
+const PARTS: &str = "Signature SignedInfo CanonicalizationMethod SignatureMethod Reference \
+    Transforms Transform InclusiveNamespaces DigestMethod DigestValue SignatureValue KeyInfo \
+    KeyName KeyValue RSAKeyValue Modulus Exponent DSAKeyValue P Q G Y J Seed PgenCounter \
+    ECKeyValue NamedCurve PublicKey DEREncodedKeyValue X509Data X509Certificate X509SubjectName \
+    X509IssuerSerial X509IssuerName X509SerialNumber X509SKI X509CRL X509Digest \
+    SecurityTokenReference KeyIdentifier";
+const MAX_PREFIXES: usize = 40;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SignatureError {
+    #[error(transparent)]
+    Xml(#[from] Error),
+    #[error("the signature {0}")]
+    Shape(String),
+    #[error("the signature uses {0}")]
+    Legacy(String),
+    #[error(
+        "the signature does not verify with any of the {0} configured certificate(s): \
+             the message was altered, or signed with another key"
+    )]
+    Mismatch(usize),
+    #[error("libxmlsec1 could not sign the message")]
+    Signing,
+}
+
+/// The bytes that a verified signature's digest covered. Only [`Verifier::verify`] makes one.
+pub struct Signed(String);
+
+impl Signed {
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+}
+
+pub fn is_signed(element: Node) -> bool {
+    element.all(SIGNATURE).next().is_some()
+}
+
+/// Whether the signature has `URI=""`, the style of SAML 1.0.
+pub(super) fn signs_whole_document(element: Node) -> bool {
+    element.one(SIGNATURE).and_then(reference_of).is_ok_and(|node| node.attr("URI") == Some(""))
+}
+
+/// Inclusive canonicalisation digests every namespace in scope; exclusive, those that it lists.
+pub(super) fn digests_unused_namespace(element: Node, prefix: Option<&str>) -> bool {
+    let parts = || element.all(SIGNATURE).flat_map(|signature| signature.descendants());
+    let exclusive_steps = parts().filter(|part| part.attr("Algorithm") == Some(EXCLUSIVE)).count();
+    let mut listed =
+        parts().filter_map(|part| part.attr("PrefixList")).flat_map(str::split_whitespace);
+    is_signed(element) && (exclusive_steps < 2 || listed.any(|name| Some(name) == prefix))
+}
+
+fn reference_of(signature: Node) -> Result<Node, Error> {
+    signature.one((DSIG, "SignedInfo"))?.one((DSIG, "Reference"))
+}
+
+/// The keys of one signer, and how much is forgiven them.
+#[derive(Clone, Default)]
+pub struct Verifier {
+    pub keys: Vec<PublicKey>,
+    pub allow_legacy: bool,
+}
+
+impl Verifier {
+    /// Verifies the signature that is a child of `element` and covers exactly that element.
+    pub fn verify(
+        &self,
+        element: Node,
+        id_attribute: &'static str,
+    ) -> Result<Signed, SignatureError> {
+        if signs_whole_document(element) && element.parent_element().is_some() {
+            let lifted = lift(element)?;
+            return self.verify(parse(&lifted)?.root_element(), id_attribute);
+        }
+        let id = element.required(id_attribute)?;
+        let signature = element.one(SIGNATURE)?;
+        check_parts(signature)?;
+        let allowed = self.algorithms(signature)?;
+        let job = Job {
+            text: element.document().input_text(),
+            path: &path_to(signature),
+            id: refers_by_id(signature, id)?.then_some((id_attribute, id)),
+        };
+        let keys = self.keys.iter().map(|key| &*key.key);
+        let (index, bytes) = xmlsec::verify(&job, &allowed, keys)
+            .ok_or(SignatureError::Mismatch(self.keys.len()))?;
+        if let Some(weakness) = self.keys.get(index).and_then(|key| key.weakness.as_ref()) {
+            self.forgive(weakness)?;
+        }
+
+        let text = String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?;
+        let covered = parse(&text)?;
+        let root = covered.root_element();
+        if root.tag_name() != element.tag_name() || root.attr(id_attribute) != Some(id) {
+            return Err(shape("covers an element other than its parent"));
+        }
+        Ok(Signed(text))
+    }
+
+    fn algorithms<'a>(&self, signature: Node<'a>) -> Result<Allowed<'a>, SignatureError> {
+        let info = signature.one((DSIG, "SignedInfo"))?;
+        let reference = reference_of(signature)?;
+        let algorithm = |parent: Node<'a>, child, strong: &[&str], legacy: &[&str]| {
+            let name = parent.one((DSIG, child))?.required("Algorithm")?;
+            if legacy.contains(&name) {
+                self.forgive(name)?;
+            } else if !strong.contains(&name) {
+                return Err(shape(format!("uses {name:?}, which is never accepted")));
+            }
+            Ok(name)
+        };
+        let transforms = reference.one((DSIG, "Transforms"))?.elements();
+        let mut steps =
+            transforms.map(|node| node.required("Algorithm")).collect::<Result<Vec<_>, _>>()?;
+        match steps.as_slice() {
+            [ENVELOPED] => {}
+            [ENVELOPED, last] if CANONICALISATIONS.contains(last) => {}
+            _ => {
+                return Err(shape(format!("has the transforms {steps:?}, which are not accepted")));
+            }
+        }
+        steps.push(algorithm(reference, "DigestMethod", DIGESTS, &[SHA1])?);
+        let signed_info = [
+            algorithm(info, "CanonicalizationMethod", CANONICALISATIONS, &[])?,
+            algorithm(info, "SignatureMethod", METHODS, LEGACY_METHODS)?,
+        ];
+        Ok(Allowed { reference: steps, signed_info })
+    }
+
+    fn forgive(&self, weakness: &str) -> Result<(), SignatureError> {
+        if self.allow_legacy { Ok(()) } else { Err(SignatureError::Legacy(weakness.to_owned())) }
+    }
+}
+
+fn check_parts(signature: Node) -> Result<(), SignatureError> {
+    for part in signature.descendants().filter(|node| !node.is_text() && !node.is_comment()) {
+        if !PARTS.split(' ').any(|known| known == part.local_name()) {
+            return Err(shape(format!("holds <{}>, which has no place there", part.local_name())));
+        }
+        if part.attr("PrefixList").is_some_and(|list| list.split(' ').count() > MAX_PREFIXES) {
+            return Err(shape(format!("lists more than {MAX_PREFIXES} prefixes")));
+        }
+    }
+    Ok(())
+}
+
+fn refers_by_id(signature: Node, id: &str) -> Result<bool, SignatureError> {
+    // libxmlsec1 pastes the ID into an XPointer expression.
+    let plain = id.chars().all(|c| c.is_alphanumeric() || "_-.:+/=".contains(c));
+    match reference_of(signature)?.attr("URI") {
+        Some("") => Ok(false),
+        Some(uri) if plain && uri.strip_prefix('#') == Some(id) => Ok(true),
+        uri => Err(shape(format!(
+            "refers to {:?}, not to its parent {id:?}",
+            uri.unwrap_or("nothing")
+        ))),
+    }
+}
+
+/// The position of each element among its siblings, from below the root down to `node`.
+fn path_to(node: Node) -> Vec<usize> {
+    let below_root = node.ancestors().filter(|step| step.parent_element().is_some());
+    let position = |step: Node| step.prev_siblings().skip(1).filter(Node::is_element).count();
+    let mut path: Vec<_> = below_root.map(position).collect();
+    path.reverse();
+    path
+}
+
+fn shape(problem: impl Into<String>) -> SignatureError {
+    SignatureError::Shape(problem.into())
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Digest {
+    #[default]
+    Sha256,
+    Sha1,
+}
+
+/// How a signature names the element that it covers.
+#[derive(Clone, Copy)]
+pub enum Reference<'a> {
+    Id { attribute: &'static str, value: &'a str },
+    WholeDocument,
+}
+
+#[derive(Clone, Copy)]
+pub struct Signer<'a> {
+    pub key: &'a SigningKey,
+    pub digest: Digest,
+}
+
+impl Signer<'_> {
+    /// Signs `element`, with the signature as its child number `position`, or last.
+    pub fn sign(
+        &self,
+        element: Element,
+        position: usize,
+        reference: Reference,
+    ) -> Result<String, SignatureError> {
+        let (uri, id) = match reference {
+            Reference::Id { attribute, value } => (format!("#{value}"), Some((attribute, value))),
+            Reference::WholeDocument => (String::new(), None),
+        };
+        let with_values = |digest: &str, value: &str| {
+            element.clone().insert(position, self.signature(&uri, digest, value)).finish()
+        };
+        let template = with_values("", "");
+        let path = path_to(parse(&template)?.root_element().one(SIGNATURE)?);
+        let job = Job { text: &template, path: &path, id };
+        let (digest, value) = xmlsec::sign(&job, &self.key.key).ok_or(SignatureError::Signing)?;
+        Ok(with_values(&digest, &value))
+    }
+
+    fn signature(&self, uri: &str, digest_value: &str, signature_value: &str) -> Element {
+        let (method, digest) = match self.digest {
+            Digest::Sha256 => (RSA_SHA256, SHA256),
+            Digest::Sha1 => (RSA_SHA1, SHA1),
+        };
+        let step = |name, algorithm| Element::new(name).attr("Algorithm", algorithm);
+        let transforms = [ENVELOPED, EXCLUSIVE].map(|algorithm| step("ds:Transform", algorithm));
+        let reference = Element::new("ds:Reference")
+            .attr("URI", uri)
+            .child(Element::new("ds:Transforms").children(transforms))
+            .child(step("ds:DigestMethod", digest))
+            .child(Element::new("ds:DigestValue").text(digest_value));
+        let info = Element::new("ds:SignedInfo")
+            .child(step("ds:CanonicalizationMethod", EXCLUSIVE))
+            .child(step("ds:SignatureMethod", method))
+            .child(reference);
+        let certificate = Element::new("ds:X509Certificate").text(&self.key.certificate_base64);
+        Element::new("ds:Signature")
+            .attr("xmlns:ds", DSIG)
+            .child(info)
+            .child(Element::new("ds:SignatureValue").text(signature_value))
+            .child(Element::new("ds:KeyInfo").child(Element::new("ds:X509Data").child(certificate)))
+    }
+}
