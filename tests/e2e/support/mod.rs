@@ -1,0 +1,79 @@
+mod browser;
+mod chromium;
+mod gateway;
+mod http;
+mod keys;
+mod lab;
+mod mock;
+mod process;
+mod saml;
+mod sites;
+
+use std::path::PathBuf;
+
+pub use browser::*;
+pub use chromium::*;
+pub use gateway::*;
+pub use http::*;
+pub use keys::*;
+pub use lab::*;
+pub use mock::*;
+pub use process::*;
+pub use saml::*;
+pub use sites::*;
+
+pub fn repository() -> PathBuf {
+    env!("CARGO_MANIFEST_DIR").into()
+}
+
+/// The folder of other products' messages, which is not part of this repository.
+pub fn corpus() -> Option<PathBuf> {
+    use std::io::Write;
+    let folder = repository().join("../shared/corpus");
+    if folder.is_dir() {
+        return Some(folder);
+    }
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "{} is missing", folder.display());
+    // Written directly, since the harness hides what a passing test prints.
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let notice = format!("SKIPPED {test}: {} is missing\n", folder.display());
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    None
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, expected: &str) {
+    assert!(text.contains(expected), "expected {expected:?} in:\n{text}");
+}
+
+/// A replacement that fails the test if it would change nothing.
+#[track_caller]
+pub fn swap(text: &str, old: &str, new: &str) -> String {
+    assert_contains(text, old);
+    text.replace(old, new)
+}
+
+#[track_caller]
+pub fn between<'a>(text: &'a str, before: &str, after: &str) -> &'a str {
+    assert_contains(text, before);
+    text.split_once(before).unwrap().1.split(after).next().unwrap()
+}
+
+pub fn encode(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}
+
+pub fn decode(text: &str) -> String {
+    percent_encoding::percent_decode_str(&text.replace('+', " "))
+        .decode_utf8()
+        .unwrap()
+        .into_owned()
+}
+
+pub fn base64(bytes: impl AsRef<[u8]>) -> String {
+    openssl::base64::encode_block(bytes.as_ref())
+}
+
+pub fn unbase64(text: &str) -> Vec<u8> {
+    openssl::base64::decode_block(&text.replace(['\r', '\n'], "")).unwrap()
+}
