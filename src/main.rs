@@ -7,6 +7,7 @@ mod refusal;
 mod text;
 
 mod offload;
+mod seal;
 
 mod xml;
 

@@ -91,14 +91,20 @@ codes! {
     WrongRequest "wrong-request" 403 UNVERIFIED;
     WrongIssuer "wrong-issuer" 403 UNVERIFIED;
     WrongAudience "wrong-audience" 403 UNVERIFIED;
+    WrongRecipient "wrong-recipient" 403 UNVERIFIED;
     AssertionCount "assertion-count" 403 UNVERIFIED;
     UnknownCondition "unknown-condition" 403 UNVERIFIED;
     WrongConfirmation "wrong-confirmation" 403 UNVERIFIED;
     NoAuthentication "no-authentication" 403 UNVERIFIED;
     WrongSubject "wrong-subject" 403 UNVERIFIED;
     NoAccount "no-account" 403 "You logged in, but no account here could be matched to you.";
+    ScriptFailed "script-failed" 403 "You logged in, but your account could not be worked out.";
+    DirectoryFailed "directory-failed" 503 "The user directory could not be asked. Try again in a moment.";
 
     UnknownCaller "unknown-caller" 403 "The caller is not a partner of this site.";
+    BadCredentials "bad-credentials" 401 "The caller's credentials are missing or wrong.";
+    NothingToTell "nothing-to-tell" 404 "There is nothing that the caller may learn.";
+    InstanceUnreachable "instance-unreachable" 502 "Another server of this site could not be reached.";
     HeaderUnfit "header-unfit" 403 "Your account details cannot be passed to this application.";
     AppUnreachable "app-unreachable" 502 "The application could not be reached. Try again in a moment.";
     AppTimeout "app-timeout" 504 "The application took too long to answer.";

@@ -2,6 +2,7 @@
 
 mod demo;
 mod init;
+mod inspect;
 mod keygen;
 
 use std::io::{IsTerminal, Write};
@@ -33,6 +34,13 @@ enum Command {
     Serve(ConfigFile),
     /// Check the configuration; exits 0 if it could be served
     Check(ConfigFile),
+    /// Show what a message says and whether its signatures hold
+    Inspect(inspect::Options),
+    /// Turn the settings of a Sun or OpenAM SAML service into TOML
+    ImportSun {
+        /// One entry a line, or - for standard input
+        file: PathBuf,
+    },
     /// Print the site id (SourceID) that belongs to a URL or entity id
     SiteId { instance_url: String },
     /// Read a password from standard input and print its hash, for the users file
@@ -53,6 +61,8 @@ pub fn run() -> ExitCode {
         Command::Serve(file) => until_stopped(|| Ok(Running::start(Config::load(&file.config)?)?)),
         Command::Check(file) => check(&file.config),
         Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
+        Command::Inspect(options) => inspect::inspect(&options),
+        Command::ImportSun { file } => import_sun(&file),
         Command::HashPassword => hash_password(),
     };
     match outcome {
@@ -89,6 +99,19 @@ fn check(path: &Path) -> Outcome {
         eprintln!("warning: {warning}");
     }
     say(format_args!("{} can be served.", path.display()))
+}
+
+fn import_sun(path: &Path) -> Outcome {
+    let text = crate::text::decode(&inspect::read(path)?).map_err(|error| {
+        format!("{}:{}: {error}; save the file as UTF-8", path.display(), error.line)
+    })?;
+    let import = crate::config::import_sun(&text)
+        .map_err(|problem| format!("{}: {problem}", path.display()))?;
+    say(import.toml.trim_end())?;
+    for todo in import.todos {
+        eprintln!("to do: {todo}");
+    }
+    Ok(())
 }
 
 fn hash_password() -> Outcome {

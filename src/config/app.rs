@@ -6,48 +6,25 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
+use super::admission::{Admission, Logins};
 use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
-use super::partner::Logins;
-use super::values::{Duration, HttpUrl, Name};
-use super::{Header, Hosts, Partners, header, rule};
-use crate::identity::{Identity, Namespace, Rules};
+use super::values::{Duration, HttpUrl, Name, Short};
+use super::{Header, Hosts, header, rule};
+use crate::identity::{LOCAL, Rules};
 use crate::net::Endpoint;
-use crate::refusal::{Code, Refusal};
 
 pub struct App {
     pub name: String,
     pub upstreams: Vec<Endpoint>,
     /// How long the app may be silent.
     pub timeout: std::time::Duration,
-    pub login: Vec<String>,
+    pub login: Admission,
     pub intercept_artifacts: bool,
     /// Whole URLs, whether behind this app or outside.
     pub post_to_target: Vec<Url>,
     pub headers: Vec<Header>,
     pub rules: Rules,
-    /// The account names that belong to one partner alone.
-    scopes: Vec<(String, Namespace)>,
-}
-
-impl App {
-    pub fn takes(&self, partner: &str) -> bool {
-        self.login.iter().any(|name| name == partner)
-    }
-
-    /// Refuses a person whose account name belongs to another partner at this app.
-    pub fn check_account(&self, person: &Identity) -> std::result::Result<(), Refusal> {
-        let mut others = self.scopes.iter().filter(|(partner, _)| partner != person.partner());
-        match others.find(|(_, scope)| scope.contains(person.account())) {
-            Some((owner, _)) => Err(Code::NoAccount.because(format!(
-                "`{}` gave the account {:?}, which at app `{}` is in the scope of `{owner}`",
-                person.partner(),
-                person.account(),
-                self.name
-            ))),
-            None => Ok(()),
-        }
-    }
 }
 
 #[derive(Deserialize)]
@@ -65,7 +42,7 @@ pub struct Raw {
     #[serde(default)]
     post_to_target: Vec<Spanned<String>>,
     #[serde(default)]
-    headers: BTreeMap<Spanned<String>, header::Short>,
+    headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     #[serde(default)]
     rule: Vec<rule::Raw>,
 }
@@ -73,7 +50,6 @@ pub struct Raw {
 pub struct Context<'a> {
     pub file: &'a File,
     pub logins: &'a Logins,
-    pub partners: &'a Partners,
     pub earlier: &'a [App],
 }
 
@@ -101,17 +77,15 @@ impl Raw {
             ));
         }
 
-        let login = context.logins.check(self.login.get_ref(), file)?;
-        if login.is_empty() {
+        let login = context.logins.admit(self.login.get_ref(), self.shared_accounts, file)?;
+        if login.names.is_empty() {
             return Err(
                 file.error(&self.login, "nobody could log in; name a partner, or \"local\"")
             );
         }
-        let scopes = match self.shared_accounts {
-            true => Vec::new(),
-            false => scopes(&login, context.partners)
-                .map_err(|problem| file.error(&self.login, problem))?,
-        };
+        if let Some(entry) = self.post_to_target.first().filter(|_| login.names == [LOCAL]) {
+            file.warn(entry, "a local login has no assertion, so nothing will ever be posted here");
+        }
         Ok(App {
             name,
             upstreams: vec![upstream],
@@ -125,7 +99,6 @@ impl Raw {
                 .collect::<Result<_>>()?,
             headers: header::check(self.headers, file)?,
             rules: rule::check(self.rule, url.path(), file)?,
-            scopes,
         })
     }
 }
@@ -139,30 +112,4 @@ fn listed_url(entry: &Spanned<String>, app: &Url, file: &File) -> Result<Url> {
     }
     rule::path_in_app(entry, app.path(), file)?;
     app.join(text).map_err(|error| file.error(entry, error))
-}
-
-/// Proves that no two logins can yield the same account. One of them may go without a scope: its
-/// people are turned away if their name falls within another's.
-fn scopes(
-    login: &[String],
-    partners: &Partners,
-) -> std::result::Result<Vec<(String, Namespace)>, String> {
-    let namespace =
-        |name: &String| Some(partners.named(name)?.source.as_ref()?.account.namespace());
-    let mut scopes: Vec<(String, Namespace)> = Vec::new();
-    for name in login {
-        let own = namespace(name).unwrap_or_default();
-        let same_kind = |other: &Namespace| other.is_everything() == own.is_everything();
-        if let Some((other, _)) =
-            scopes.iter().find(|(_, other)| same_kind(other) && other.overlaps(&own))
-        {
-            return Err(format!(
-                "`{other}` and `{name}` could both log someone in as the same account; give each its own \
-                 `scope` in [partner.source], or set shared_accounts = true if they name the same people"
-            ));
-        }
-        scopes.push((name.clone(), own));
-    }
-    scopes.retain(|(_, scope)| !scope.is_everything());
-    Ok(scopes)
 }

@@ -3,36 +3,40 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
-use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
+use super::admission::{Admission, Logins};
+use super::caller::{Basic, Hostlist, RawBasic};
 use super::file::Result;
+use super::mapper::{self, RawMapping};
 use super::partner::Context;
-use super::values::{HttpUrl, Network, Parsed};
-use crate::identity::{Field, LOCAL, Template};
+use super::values::{HttpUrl, Parsed};
+use crate::identity::{Field, LOCAL, Mapping, Release, Script};
 use crate::protocol::saml1::Version;
 
 pub struct Destination {
     /// `host` or `host:port`, in lower case.
     pub targets: Vec<String>,
     pub artifact_url: Option<Url>,
-    pub hostlist: Vec<IpNet>,
+    pub post_url: Option<Url>,
+    pub hostlist: Hostlist,
+    pub soap_basic: Option<Basic>,
     /// Whose logins may travel on to this partner.
-    pub login: Vec<String>,
+    pub login: Admission,
     pub version: Version,
-    pub subject: Template,
+    pub subject: Mapping,
     pub name_qualifier: Option<String>,
     pub name_format: Option<String>,
     pub attribute_namespace: String,
-    pub attributes: BTreeMap<String, Template>,
-}
-
-impl Destination {
-    pub fn takes(&self, partner: &str) -> bool {
-        self.login.iter().any(|name| name == partner)
-    }
+    pub attributes: Release,
+    pub query_attributes: Release,
+    /// Whether it may ask about people whom we never sent to it.
+    pub query_anyone: bool,
+    /// From its own names for actions to HTTP methods.
+    pub actions: BTreeMap<String, String>,
+    pub action_script: Option<Script>,
 }
 
 #[derive(Deserialize)]
@@ -42,29 +46,53 @@ pub struct Raw {
     targets: Vec<Parsed<Target>>,
     artifact_url: Option<Spanned<HttpUrl>>,
     #[serde(default)]
-    hostlist: Vec<Parsed<Network>>,
+    hostlist: Vec<Spanned<String>>,
+    post_url: Option<Spanned<HttpUrl>>,
+    soap_basic: Option<RawBasic>,
     login: Option<Vec<Spanned<String>>>,
     #[serde(default)]
+    shared_accounts: bool,
+    #[serde(default)]
     version: Version,
-    subject: Option<Parsed<Template>>,
+    subject: Option<RawMapping>,
     name_qualifier: Option<String>,
     name_format: Option<String>,
     attribute_namespace: Option<String>,
     #[serde(default)]
-    attributes: BTreeMap<String, Parsed<Template>>,
+    attributes: BTreeMap<String, RawMapping>,
+    attributes_script: Option<Spanned<String>>,
+    query_attributes: Option<BTreeMap<String, RawMapping>>,
+    query_attributes_script: Option<Spanned<String>>,
+    #[serde(default)]
+    query_anyone: bool,
+    #[serde(default)]
+    actions: BTreeMap<String, Parsed<http::Method>>,
+    action_script: Option<Spanned<String>>,
 }
 
 impl Raw {
-    pub fn check(self, context: &Context) -> Result<Destination> {
+    pub fn check(self, context: &Context, logins: &Logins) -> Result<Destination> {
         let file = context.file;
         if let Some(url) = &self.artifact_url
             && self.hostlist.is_empty()
+            && self.soap_basic.is_none()
+            && !context.require_signature
         {
             return Err(file.error(
                 url,
-                "nobody could resolve these artifacts; list the partner's addresses in `hostlist`",
+                "nobody could resolve these artifacts; list the partner's addresses in `hostlist`, or set soap_basic or require_signature"));
+        }
+        if let Some(url) = self.post_url.as_ref().filter(|_| context.site.signing_key.is_none()) {
+            return Err(file.error(
+                url,
+                "posted responses must be signed; set signing_key and signing_cert in [site]",
             ));
         }
+        let attributes = mapper::release(self.attributes, self.attributes_script, file)?;
+        let query_attributes = match (self.query_attributes, self.query_attributes_script) {
+            (None, None) => attributes.clone(),
+            (mappings, script) => mapper::release(mappings.unwrap_or_default(), script, file)?,
+        };
         let login =
             self.login.unwrap_or_else(|| vec![Spanned::new(context.name.span(), LOCAL.to_owned())]);
         let mut targets: Vec<_> =
@@ -74,20 +102,32 @@ impl Raw {
         Ok(Destination {
             targets,
             artifact_url: self.artifact_url.map(|url| url.into_inner().0),
-            hostlist: self.hostlist.into_iter().map(|Parsed(Network(range))| range).collect(),
-            login: context.logins.check(&login, file)?,
+            post_url: self.post_url.map(|url| url.into_inner().0),
+            hostlist: Hostlist::check(
+                &self.hostlist,
+                context.server.soap_listener.is_some(),
+                file,
+            )?,
+            soap_basic: self.soap_basic.map(|raw| raw.check(file)).transpose()?,
+            login: logins.admit(&login, self.shared_accounts, file)?,
             version: self.version,
-            subject: self.subject.map_or(Field::Account.into(), |template| template.0),
+            subject: self
+                .subject
+                .map_or(Ok(Field::Account.into()), |raw| mapper::mapping(raw, file))?,
             name_qualifier: self.name_qualifier,
             name_format: self.name_format,
             attribute_namespace: self
                 .attribute_namespace
                 .unwrap_or_else(|| "urn:mace:shibboleth:1.0:attributeNamespace:uri".to_owned()),
-            attributes: self
-                .attributes
+            attributes,
+            query_attributes,
+            query_anyone: self.query_anyone,
+            actions: self
+                .actions
                 .into_iter()
-                .map(|(name, template)| (name, template.0))
+                .map(|(action, method)| (action, method.0.to_string()))
                 .collect(),
+            action_script: mapper::script(self.action_script, true, file)?,
         })
     }
 }

@@ -29,7 +29,12 @@ impl File {
         Self::from_bytes(path, &bytes)
     }
 
-    pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self> {
+    /// Another TOML file that this one names.
+    pub fn include(&self, name: &Spanned<String>) -> Result<Self> {
+        Self::from_bytes(&self.resolve(name.get_ref()), &self.read(name)?)
+    }
+
+    fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self> {
         let text = crate::text::decode(bytes).map_err(|error| {
             ConfigError(format!(
                 "{}:{}: {error}; save the file as UTF-8",

@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, HashSet};
 use http::HeaderName;
 use http::header::AUTHORIZATION;
 use regex::Regex;
-use serde::de::{self, MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 
 use super::file::{File, Result};
-use super::values::Parsed;
+use super::values::{Parsed, Short, Shorthand};
 use crate::identity::Template;
 
 /// Headers that frame or route a message, or that the gateway sets itself.
@@ -71,33 +70,13 @@ pub struct Raw {
     filter: Option<Parsed<Regex>>,
 }
 
-/// A template alone, or a table with more to say.
-pub struct Short(Raw);
-
-impl<'de> Deserialize<'de> for Short {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        struct Either;
-        impl<'de> Visitor<'de> for Either {
-            type Value = Raw;
-
-            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-                formatter.write_str("a template such as \"{account}\", or a table with `value`")
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<Raw, E> {
-                let value = Parsed(text.parse().map_err(E::custom)?);
-                Ok(Raw { value, encoding: Encoding::Safe, separator: None, filter: None })
-            }
-
-            fn visit_map<M: MapAccess<'de>>(self, map: M) -> std::result::Result<Raw, M::Error> {
-                Raw::deserialize(de::value::MapAccessDeserializer::new(map))
-            }
-        }
-        deserializer.deserialize_any(Either).map(Self)
+impl Shorthand for Raw {
+    fn from_template(template: Template) -> Self {
+        Self { value: Parsed(template), encoding: Encoding::Safe, separator: None, filter: None }
     }
 }
 
-pub fn check(raws: BTreeMap<Spanned<String>, Short>, file: &File) -> Result<Vec<Header>> {
+pub fn check(raws: BTreeMap<Spanned<String>, Short<Raw>>, file: &File) -> Result<Vec<Header>> {
     let mut headers: Vec<Header> = Vec::new();
     for (at, Short(raw)) in raws {
         let spelling = at.get_ref().clone();

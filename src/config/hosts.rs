@@ -6,6 +6,7 @@ use http::HeaderValue;
 use url::{Position, Url};
 
 use crate::identity::{Prefixes, Reading};
+use crate::refusal::{Code, Refusal};
 
 pub struct Host {
     /// Scheme, host and port, without a final slash.
@@ -32,6 +33,19 @@ impl Host {
     /// The position in [`super::Config::apps`] of the app that serves `path`.
     pub fn app_at(&self, path: &Reading) -> Option<usize> {
         self.apps.find(path)
+    }
+
+    /// The same, where every reading of the path must agree.
+    pub fn route(&self, paths: &[Reading]) -> Result<usize, Refusal> {
+        let mut apps = paths.iter().map(|path| self.app_at(path));
+        let app = apps
+            .next()
+            .flatten()
+            .ok_or_else(|| Code::NotFound.because("no app's url covers this path"))?;
+        if apps.any(|other| other != Some(app)) {
+            return Err(Code::AmbiguousPath.because("read another way, the path leaves its app"));
+        }
+        Ok(app)
     }
 }
 

@@ -7,10 +7,12 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::file::{File, Result};
+use super::{Ldap, ldap};
 use crate::identity::Attributes;
 
 pub struct Login {
     pub users: HashMap<String, User>,
+    pub ldap: Option<Ldap>,
 }
 
 pub struct User {
@@ -21,7 +23,8 @@ pub struct User {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
-    users: Spanned<String>,
+    users: Option<Spanned<String>>,
+    ldap: Option<ldap::Raw>,
 }
 
 #[derive(Deserialize)]
@@ -41,11 +44,18 @@ struct RawUser {
 }
 
 pub fn check(raw: Spanned<Raw>, file: &File) -> Result<Login> {
-    Ok(Login { users: read_users(&raw.get_ref().users, file)? })
+    if matches!(raw.get_ref(), Raw { users: None, ldap: None }) {
+        return Err(file.error(&raw, "nobody could log in; add `users`, or a [login.ldap] table"));
+    }
+    let Raw { users, ldap } = raw.into_inner();
+    Ok(Login {
+        users: users.map(|name| read_users(&name, file)).transpose()?.unwrap_or_default(),
+        ldap: ldap.map(|raw| raw.check(file)).transpose()?,
+    })
 }
 
 fn read_users(name: &Spanned<String>, config: &File) -> Result<HashMap<String, User>> {
-    let file = File::from_bytes(&config.resolve(name.get_ref()), &config.read(name)?)?;
+    let file = config.include(name)?;
     let mut users = HashMap::new();
     for RawUser { name, password, attributes } in file.parse::<RawUsers>()?.user {
         let hash = PasswordHash::new(password.get_ref().trim()).ok();

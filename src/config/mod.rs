@@ -1,17 +1,23 @@
 //! `gateway.toml`, parsed into checked types. A [`Config`] that loads can be served.
 
+mod admission;
 mod app;
+mod caller;
 mod destination;
 mod file;
 mod header;
 mod hosts;
+mod instance;
 mod keys;
+mod ldap;
 mod login;
+mod mapper;
 mod partner;
 mod rule;
 mod server;
 mod site;
 mod source;
+mod sun;
 mod values;
 
 use std::path::Path;
@@ -20,15 +26,20 @@ use serde::Deserialize;
 use toml::Spanned;
 
 pub use app::App;
+pub use caller::Hostlist;
 pub use destination::Destination;
 pub use file::ConfigError;
 pub use header::{Encoding, Header, Reserved};
 pub use hosts::{Host, Hosts};
-pub use login::Login;
+pub use instance::{INSTANCE_PATH, Instance, Instances};
+pub use keys::parse_certificates;
+pub use ldap::Ldap;
+pub use login::{Login, User};
 pub use partner::{Partner, Partners};
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
-pub use source::{BackChannel, Source};
+pub use source::{BackChannel, Binding, LoginStyle, Source};
+pub use sun::import_sun;
 
 use file::File;
 
@@ -67,14 +78,13 @@ impl Config {
         let server = raw.server.check(&file)?;
         let site = raw.site.check(&file, &server)?;
         let login = raw.login.map(|login| login::check(login, &file)).transpose()?;
-        let logins = partner::Logins::new(&raw.partner, login.is_some());
-        let partners = Partners::check(raw.partner, &file, &site, &logins)?;
+        let (partners, logins) =
+            Partners::check(raw.partner, &file, &server, &site, login.is_some())?;
 
         let mut hosts = Hosts::new(&server.public_url);
         let mut apps = Vec::new();
         for app in raw.app {
-            let context =
-                app::Context { file: &file, logins: &logins, partners: &partners, earlier: &apps };
+            let context = app::Context { file: &file, logins: &logins, earlier: &apps };
             apps.push(app.check(&context, &mut hosts)?);
         }
         let reserved_headers = Reserved::new(apps.iter().flat_map(|app| &app.headers));

@@ -6,19 +6,21 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::{File, Result, suggest};
+use super::admission::Logins;
+use super::file::{File, Result};
 use super::keys::{certificates, unusable};
 use super::site::what_to_sign;
-use super::values::{Name, Parsed};
-use super::{Destination, Message, Site, Source, destination, source};
-use crate::identity::LOCAL;
+use super::values::{Name, OneOrMore, Parsed};
+use super::{Destination, Message, Server, Site, Source, destination, source};
+use crate::identity::{LOCAL, Namespace};
 use crate::protocol::saml1::{Origin, SourceId};
+use crate::refusal::{Code, Refusal};
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
 
 pub struct Partner {
     pub name: String,
-    /// Always there for a source. For a destination, the audience of what we issue.
-    pub issuer: Option<String>,
+    /// Never empty for a source. For a destination, the first is the audience of what we issue.
+    pub issuers: Vec<String>,
     pub verifier: Verifier,
     pub require_signature: bool,
     pub source: Option<Source>,
@@ -30,8 +32,33 @@ pub struct Partner {
 impl Partner {
     /// How to sign this kind of message for this partner, if at all.
     pub fn signer<'a>(&self, message: Message, site: &'a Site) -> Option<Signer<'a>> {
-        let key = site.signing_key.as_ref().filter(|_| self.sign.contains(&message))?;
-        Some(Signer { key, digest: self.digest })
+        self.mandatory_signer(site).ok().filter(|_| self.sign.contains(&message))
+    }
+
+    /// Whether calling from one of `other`'s addresses is all it takes to be this partner.
+    fn can_be_posed_as_by(&self, other: &Self) -> bool {
+        let (Some(own), Some(theirs)) = (&self.destination, &other.destination) else {
+            return false;
+        };
+        let overlaps = |range: &ipnet::IpNet| {
+            theirs
+                .hostlist
+                .ranges
+                .iter()
+                .any(|their| their.contains(range) || range.contains(their))
+        };
+        own.soap_basic.is_none()
+            && !self.require_signature
+            && own.hostlist.ranges.iter().any(overlaps)
+    }
+
+    /// For messages that are worthless unsigned.
+    pub fn mandatory_signer<'a>(&self, site: &'a Site) -> std::result::Result<Signer<'a>, Refusal> {
+        let key = site
+            .signing_key
+            .as_ref()
+            .ok_or_else(|| Code::Internal.because("there is no site.signing_key"))?;
+        Ok(Signer { key, digest: self.digest })
     }
 }
 
@@ -39,8 +66,8 @@ impl Partner {
 #[serde(deny_unknown_fields)]
 pub struct Raw {
     name: Spanned<Name>,
-    issuer: Option<Spanned<String>>,
-    source_id: Option<Parsed<SourceId>>,
+    issuer: Option<OneOrMore<String>>,
+    source_id: Option<OneOrMore<Parsed<SourceId>>>,
     #[serde(default)]
     certs: Vec<Spanned<String>>,
     #[serde(default)]
@@ -62,19 +89,32 @@ enum Algorithm {
 /// What a partner's two roles need to know while they are checked.
 pub struct Context<'a> {
     pub file: &'a File,
-    pub logins: &'a Logins,
     /// Where to point when a table lacks something.
     pub name: &'a Spanned<Name>,
     pub has_certs: bool,
+    pub require_signature: bool,
+    pub server: &'a Server,
+    pub site: &'a Site,
 }
 
 impl Raw {
-    fn check(self, file: &File, site: &Site, logins: &Logins) -> Result<Partner> {
+    /// Leaves the destination for later, since its `login` may name any partner.
+    fn check(
+        self,
+        file: &File,
+        server: &Server,
+        site: &Site,
+    ) -> Result<(Partner, Option<destination::Raw>)> {
         if self.source.is_none() && self.destination.is_none() {
             return Err(file.error(&self.name, "this partner has no role; add [partner.source] if they log people in to us, or [partner.destination] if we log people in to them"));
         }
-        let issuer = self.issuer.map(Spanned::into_inner).filter(|issuer| !issuer.is_empty());
-        if self.source.is_some() && issuer.is_none() {
+        let issuers: Vec<_> = self
+            .issuer
+            .into_iter()
+            .flat_map(|given| given.0)
+            .filter(|issuer| !issuer.is_empty())
+            .collect();
+        if self.source.is_some() && issuers.is_empty() {
             return Err(file.error(
                 &self.name,
                 "a source needs `issuer`; set it to the Issuer in the partner's assertions",
@@ -109,50 +149,29 @@ impl Raw {
                 Some(_) => Digest::Sha1,
                 None => Digest::Sha256,
             };
-        let context = Context { file, logins, name: &self.name, has_certs: !keys.is_empty() };
-        let source_id = self
-            .source_id
-            .map_or_else(|| SourceId::of(issuer.as_deref().unwrap_or_default()), |id| id.0);
-        Ok(Partner {
-            source: self.source.map(|raw| raw.check(&context, source_id)).transpose()?,
-            destination: self.destination.map(|raw| raw.check(&context)).transpose()?,
+        let context = Context {
+            file,
+            name: &self.name,
+            has_certs: !keys.is_empty(),
+            require_signature,
+            server,
+            site,
+        };
+        let source_ids = match self.source_id {
+            Some(OneOrMore(given)) => given.into_iter().map(|id| id.0).collect(),
+            None => issuers.iter().map(|issuer| SourceId::of(issuer)).collect(),
+        };
+        let partner = Partner {
+            source: self.source.map(|raw| raw.check(&context, source_ids)).transpose()?,
+            destination: None,
             sign: what_to_sign(self.sign, &site.sign, site.signing_key.is_some(), file)?,
             name: self.name.into_inner().0,
-            issuer,
+            issuers,
             verifier: Verifier { keys, allow_legacy: self.allow_legacy_crypto },
             require_signature,
             digest,
-        })
-    }
-}
-
-/// The names that a `login` list may hold.
-pub struct Logins(Vec<String>);
-
-impl Logins {
-    pub fn new(partners: &[Raw], has_local: bool) -> Self {
-        let sources = partners
-            .iter()
-            .filter(|raw| raw.source.is_some())
-            .map(|raw| raw.name.get_ref().0.clone());
-        Self(sources.chain(has_local.then(|| LOCAL.to_owned())).collect())
-    }
-
-    pub fn check(&self, names: &[Spanned<String>], file: &File) -> Result<Vec<String>> {
-        let mut checked = Vec::new();
-        for at in names {
-            let name = at.get_ref();
-            if !self.0.contains(name) {
-                return Err(file.error(at, match name.as_str() {
-                    LOCAL => "there is no local login; add a [login] table, or name a partner in `login`".to_owned(),
-                    _ => format!("no partner called `{name}` has a [partner.source]; {}", suggest(name, self.0.iter().map(String::as_str))),
-                }));
-            }
-            if !checked.contains(name) {
-                checked.push(name.clone());
-            }
-        }
-        Ok(checked)
+        };
+        Ok((partner, self.destination))
     }
 }
 
@@ -161,6 +180,7 @@ impl Logins {
 pub struct Partners {
     all: Vec<Partner>,
     by_key: HashMap<Key, usize>,
+    by_issuer: HashMap<String, Vec<usize>>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -171,34 +191,75 @@ enum Key {
 }
 
 impl Partners {
-    pub(super) fn check(raws: Vec<Raw>, file: &File, site: &Site, logins: &Logins) -> Result<Self> {
+    pub(super) fn check(
+        raws: Vec<Raw>,
+        file: &File,
+        server: &Server,
+        site: &Site,
+        has_local: bool,
+    ) -> Result<(Self, Logins)> {
+        let checked = raws
+            .into_iter()
+            .map(|raw| Ok((raw.name.clone(), raw.check(file, server, site)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let sources = checked.iter().filter_map(|(_, (partner, _))| {
+            Some((partner.name.clone(), partner.source.as_ref()?.account.namespace()))
+        });
+        let logins = Logins(
+            sources.chain(has_local.then(|| (LOCAL.to_owned(), Namespace::default()))).collect(),
+        );
+
         let mut partners = Self::default();
-        for raw in raws {
-            let at = raw.name.clone();
-            let partner = raw.check(file, site, logins)?;
-            if partner.name == LOCAL {
-                return Err(file.error(&at, "`local` is the name of our own login; choose another"));
+        for (name, (mut partner, destination)) in checked {
+            let context = Context {
+                file,
+                name: &name,
+                has_certs: !partner.verifier.keys.is_empty(),
+                require_signature: partner.require_signature,
+                server,
+                site,
+            };
+            partner.destination =
+                destination.map(|raw| raw.check(&context, &logins)).transpose()?;
+            if let Some(other) = partners.all.iter().find(|other| {
+                other.can_be_posed_as_by(&partner) || partner.can_be_posed_as_by(other)
+            }) {
+                file.warn(&name, format!("this partner and `{}` share an address in `hostlist`, so one could ask in the other's name; tell them apart with soap_basic, a certificate or require_signature", other.name));
             }
-            for (key, setting) in Self::keys_of(&partner) {
-                if let Some(other) = partners.find(&key) {
-                    return Err(file.error(
-                        &at,
-                        format!(
-                            "partner `{}` has the same {setting}; each needs its own",
-                            other.name
-                        ),
-                    ));
-                }
-                partners.by_key.insert(key, partners.all.len());
-            }
-            partners.all.push(partner);
+            partners.add(partner).map_err(|problem| file.error(&name, problem))?;
         }
-        Ok(partners)
+        Ok((partners, logins))
+    }
+
+    fn add(&mut self, partner: Partner) -> std::result::Result<(), String> {
+        if partner.name == LOCAL {
+            return Err("`local` is the name of our own login; choose another".to_owned());
+        }
+        for (key, setting) in Self::keys_of(&partner) {
+            if let Some(other) = self.find(&key) {
+                return Err(format!(
+                    "partner `{}` has the same {setting}; each needs its own",
+                    other.name
+                ));
+            }
+            self.by_key.insert(key, self.all.len());
+        }
+        for issuer in &partner.issuers {
+            self.by_issuer.entry(issuer.clone()).or_default().push(self.all.len());
+        }
+        self.all.push(partner);
+        Ok(())
     }
 
     fn keys_of(partner: &Partner) -> Vec<(Key, &'static str)> {
         let mut keys = vec![(Key::Name(partner.name.clone()), "name")];
-        keys.extend(partner.source.iter().map(|source| (Key::SourceId(source.id), "source_id")));
+        keys.extend(
+            partner
+                .source
+                .iter()
+                .flat_map(|source| &source.ids)
+                .map(|id| (Key::SourceId(*id), "source_id")),
+        );
         let targets = partner.destination.iter().flat_map(|destination| &destination.targets);
         keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));
         keys
@@ -212,6 +273,10 @@ impl Partners {
         self.find(&Key::Name(name.to_owned()))
     }
 
+    pub fn with_issuer(&self, issuer: &str) -> impl Iterator<Item = &Partner> + Clone + use<'_> {
+        self.by_issuer.get(issuer).into_iter().flatten().filter_map(|index| self.all.get(*index))
+    }
+
     pub fn sources(&self) -> impl Iterator<Item = (&Partner, &Source)> {
         self.all.iter().filter_map(|partner| Some((partner, partner.source.as_ref()?)))
     }
@@ -220,17 +285,15 @@ impl Partners {
         self.all.iter().filter_map(|partner| Some((partner, partner.destination.as_ref()?)))
     }
 
-    pub fn source_of(&self, origin: &Origin) -> Option<(&Partner, &Source)> {
+    pub fn source_of(&self, origin: &Origin) -> Option<&Partner> {
         match origin {
-            Origin::Source(id) => {
-                let partner = self.find(&Key::SourceId(*id))?;
-                Some((partner, partner.source.as_ref()?))
-            }
+            Origin::Source(id) => self.find(&Key::SourceId(*id)),
             Origin::Responder(url) => {
                 let url = Url::parse(url).ok()?;
-                self.sources().find(|(_, source)| {
+                let is_there = |source: &Source| {
                     source.soap.as_ref().is_some_and(|soap| soap.endpoint.url == url)
-                })
+                };
+                self.all.iter().find(|partner| partner.source.as_ref().is_some_and(is_there))
             }
         }
     }

@@ -26,6 +26,8 @@ pub struct Server {
     pub access_log: bool,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub trusted_proxies: Vec<IpNet>,
+    /// A listener for partners alone, which asks them for a certificate.
+    pub soap_listener: Option<(SocketAddr, Arc<rustls::ServerConfig>)>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +39,8 @@ pub struct Raw {
     workers: Option<Spanned<usize>>,
     access_log: Option<bool>,
     tls: Option<RawKeyPair>,
+    soap_listen: Option<Spanned<String>>,
+    soap_tls: Option<RawKeyPair>,
     #[serde(default)]
     trusted_proxies: Vec<Parsed<Network>>,
 }
@@ -53,6 +57,23 @@ impl Raw {
             return Err(file
                 .error(&self.public_url, "`tls` is set, so public_url must begin with https://"));
         }
+        let soap_listener = match (&self.soap_listen, self.soap_tls.as_ref().or(self.tls.as_ref()))
+        {
+            (Some(address), Some(raw)) => {
+                let tls = net::back_channel_config(&raw.load(file)?)
+                    .map_err(|error| unusable(&raw.key, error, file))?;
+                Some((socket_address(address, file)?, tls))
+            }
+            (Some(address), None) => {
+                return Err(
+                    file.error(address, "this listener speaks TLS; set `soap_tls` or `tls`")
+                );
+            }
+            (None, Some(raw)) if self.soap_tls.is_some() => {
+                return Err(file.error(&raw.cert, "soap_tls is for a listener; set soap_listen"));
+            }
+            (None, _) => None,
+        };
         let tls = self.tls.map(|raw| {
             net::server_config(&raw.load(file)?).map_err(|error| unusable(&raw.key, error, file))
         });
@@ -69,6 +90,7 @@ impl Raw {
             public_url,
             state_dir: file.resolve(self.state_dir.as_deref().unwrap_or("state")),
             workers,
+            soap_listener,
             access_log: self.access_log.unwrap_or(true),
             tls: tls.transpose()?,
             trusted_proxies: self

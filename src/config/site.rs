@@ -5,10 +5,10 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::Server;
 use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
 use super::values::{Name, Parsed, Secret, allowance, duration};
+use super::{Instances, Server, instance};
 use crate::protocol::saml1::SourceId;
 use crate::xml::SigningKey;
 
@@ -33,13 +33,17 @@ pub struct Site {
     pub artifact_parameter: String,
     pub artifact_url: Url,
     pub soap_url: Url,
+    pub post_url: Url,
+    pub instances: Option<Instances>,
 }
 
 impl Site {
     /// Whether `path` is the gateway's own, and so never an app's.
     pub fn owns(&self, path: &str) -> bool {
         path.starts_with("/_sso/")
-            || [&self.artifact_url, &self.soap_url].iter().any(|url| url.path() == path)
+            || [&self.artifact_url, &self.soap_url, &self.post_url]
+                .iter()
+                .any(|url| url.path() == path)
     }
 }
 
@@ -62,6 +66,10 @@ pub struct Raw {
     artifact_parameter: Option<Spanned<Name>>,
     artifact_path: Option<Spanned<String>>,
     soap_path: Option<Spanned<String>>,
+    post_path: Option<Spanned<String>>,
+    server_id: Option<Spanned<Secret>>,
+    instance_secret: Option<Spanned<Secret>>,
+    instance: Vec<instance::Raw>,
 }
 
 impl Default for Raw {
@@ -80,6 +88,10 @@ impl Default for Raw {
             artifact_parameter: None,
             artifact_path: None,
             soap_path: None,
+            post_path: None,
+            server_id: None,
+            instance_secret: None,
+            instance: Vec::new(),
         }
     }
 }
@@ -119,13 +131,24 @@ impl Raw {
         let paths = [
             (self.artifact_path, "/amserver/SAMLAwareServlet"),
             (self.soap_path, "/amserver/SAMLSOAPReceiver"),
+            (self.post_path, "/amserver/SAMLPOSTProfileServlet"),
         ];
-        let [artifact_url, soap_url] = own_urls(paths, &server.public_url, file)?;
+        let [artifact_url, soap_url, post_url] = own_urls(paths, &server.public_url, file)?;
         let issuer =
             self.issuer.unwrap_or_else(|| server.public_url.origin().ascii_serialization());
+        let source_id = self.source_id.map_or_else(|| SourceId::of(&issuer), |id| id.0);
+        let instances = instance::check(
+            self.instance,
+            self.server_id,
+            self.instance_secret,
+            (&issuer, source_id),
+            file,
+        )?;
         Ok(Site {
-            source_id: self.source_id.map_or_else(|| SourceId::of(&issuer), |id| id.0),
-            issuer,
+            source_id: instances.as_ref().map_or(source_id, |all| all.own.source_id),
+            issuer: instances.as_ref().map_or(issuer, |all| all.own.issuer.clone()),
+            instances,
+            post_url,
             signing_key,
             sign,
             artifact_timeout: self.artifact_timeout,

@@ -4,19 +4,26 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::Result;
+use super::caller::{Basic, RawBasic};
+use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
+use super::mapper::{self, RawMapping};
 use super::partner::Context;
-use super::values::{Duration, HttpUrl, Parsed};
-use crate::identity::{AccountMapper, Field, Template};
+use super::values::{Duration, HttpUrl, Name};
+use crate::identity::{AccountMapper, AccountRule, Field};
 use crate::net::Endpoint;
 use crate::protocol::saml1::{Channel, SourceId, Version};
 
 pub struct Source {
-    pub id: SourceId,
+    pub ids: Vec<SourceId>,
     /// Absent where logins only ever begin at the partner.
     pub login_url: Option<Url>,
+    pub login_style: LoginStyle,
+    pub binding: Binding,
     pub soap: Option<BackChannel>,
+    /// Where to ask for attributes after each login.
+    pub attribute_authority: Option<BackChannel>,
+    pub allow_unsigned_response: bool,
     pub version: Version,
     pub account: AccountMapper,
     pub audiences: Vec<String>,
@@ -29,6 +36,25 @@ pub struct BackChannel {
     pub endpoint: Endpoint,
     pub timeout: std::time::Duration,
     pub channel: Channel,
+    pub basic: Option<Basic>,
+}
+
+/// The parameters with which a SAML 1 login is asked for.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LoginStyle {
+    #[default]
+    Target,
+    Shibboleth,
+}
+
+/// How we ask for the answer to come, where a request can say.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Binding {
+    #[default]
+    Post,
+    Artifact,
 }
 
 #[derive(Deserialize)]
@@ -37,18 +63,27 @@ pub struct Raw {
     #[serde(default)]
     protocol: Protocol,
     login_url: Option<HttpUrl>,
+    #[serde(default)]
+    login_style: LoginStyle,
+    #[serde(default)]
+    binding: Binding,
     soap_url: Option<Spanned<HttpUrl>>,
+    attribute_query_url: Option<Spanned<HttpUrl>>,
+    soap_basic: Option<RawBasic>,
+    #[serde(default)]
+    allow_unsigned_response: bool,
     soap_timeout: Option<Duration>,
     soap_tls: Option<Spanned<RawClientTls>>,
     #[serde(default)]
     allow_plain_backchannel: bool,
     #[serde(default)]
     version: Version,
-    account: Option<Spanned<Parsed<Template>>>,
+    account: Option<RawMapping>,
+    account_script: Option<Spanned<String>>,
+    scope: Option<Name>,
     #[serde(default)]
     audiences: Vec<String>,
-    #[serde(default)]
-    require_audience: bool,
+    require_audience: Option<bool>,
     #[serde(default)]
     post_to_target: Vec<HttpUrl>,
 }
@@ -61,51 +96,66 @@ enum Protocol {
 }
 
 impl Raw {
-    pub fn check(self, context: &Context, id: SourceId) -> Result<Source> {
+    pub fn check(self, context: &Context, ids: Vec<SourceId>) -> Result<Source> {
         let Context { file, has_certs, .. } = *context;
         let Protocol::Saml1 = self.protocol;
+        if self.soap_url.is_none() && (!has_certs || self.binding == Binding::Artifact) {
+            return Err(file.error(context.name, "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for POST"));
+        }
         let tls = client_tls(self.soap_tls, file)?;
-        let soap = match &self.soap_url {
-            Some(url) => {
-                let endpoint = endpoint(url, &tls, file)?;
-                let trusted = endpoint.is_tls() || self.allow_plain_backchannel;
-                if !trusted && !has_certs {
-                    file.warn(url, "no answer from this URL can be trusted; make it https, add the partner's `certs`, or set allow_plain_backchannel = true");
-                }
-                let channel = if trusted { Channel::Trusted } else { Channel::Untrusted };
-                Some(BackChannel {
-                    endpoint,
-                    timeout: Duration::or_seconds(self.soap_timeout, 10),
-                    channel,
-                })
+        let basic = self.soap_basic.map(|raw| raw.check(file)).transpose()?;
+        let back_channel = |url: Spanned<HttpUrl>| {
+            let endpoint = endpoint(&url, &tls, file)?;
+            let trusted = endpoint.is_tls() || self.allow_plain_backchannel;
+            if !trusted && !has_certs {
+                file.warn(&url, "no answer from this URL can be trusted; make it https, add the partner's `certs`, or set allow_plain_backchannel = true");
             }
-            None if has_certs => None,
-            None => {
-                return Err(file.error(
-                    context.name,
-                    "this source could log nobody in; add its `soap_url`, or its `certs`",
-                ));
-            }
+            let channel = if trusted { Channel::Trusted } else { Channel::Untrusted };
+            Ok(BackChannel {
+                endpoint,
+                timeout: Duration::or_seconds(self.soap_timeout, 10),
+                channel,
+                basic: basic.clone(),
+            })
         };
-        let account = match self.account {
-            Some(at) if at.get_ref().0.fields().any(|field| *field == Field::Account) => {
-                return Err(file.error(
-                    &at,
-                    "`account` cannot be made from {account}; use {uid}, {subject} or {attr.NAME}",
-                ));
-            }
-            Some(template) => AccountMapper { template: template.into_inner().0 },
-            None => AccountMapper::default(),
-        };
+        let rule = account_rule(self.account, self.account_script, file)?;
         Ok(Source {
-            id,
+            ids,
             login_url: self.login_url.map(|url| url.0),
-            soap,
+            login_style: self.login_style,
+            binding: self.binding,
+            soap: self.soap_url.map(back_channel).transpose()?,
+            attribute_authority: self.attribute_query_url.map(back_channel).transpose()?,
+            allow_unsigned_response: self.allow_unsigned_response,
             version: self.version,
-            account,
+            account: AccountMapper { rule, scope: self.scope.map(|name| name.0) },
             audiences: self.audiences,
-            require_audience: self.require_audience,
+            // With Recipient unsigned, only the audience shows that an assertion was meant for us.
+            require_audience: self.require_audience.unwrap_or(self.allow_unsigned_response),
             post_to_target: self.post_to_target.into_iter().map(|url| url.0).collect(),
         })
     }
+}
+
+fn account_rule(
+    mapping: Option<RawMapping>,
+    script: Option<Spanned<String>>,
+    file: &File,
+) -> Result<AccountRule> {
+    let Some(raw) = mapping else {
+        return Ok(mapper::script(script, false, file)?
+            .map_or(AccountRule::Mapping(Field::Uid.into()), AccountRule::Script));
+    };
+    let at = Spanned::new(raw.span(), ());
+    let mapping = mapper::mapping(raw, file)?;
+    if script.is_some() {
+        return Err(file.error(&at, "`account` and `account_script` are alternatives; keep one"));
+    }
+    if mapping.template.fields().any(|field| *field == Field::Account) {
+        return Err(file.error(
+            &at,
+            "`account` cannot be made from {account}; use {uid}, {subject} or {attr.NAME}",
+        ));
+    }
+    Ok(AccountRule::Mapping(mapping))
 }

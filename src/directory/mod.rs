@@ -1,61 +1,102 @@
-//! Where our own login looks people up. Knows nothing of SAML.
+//! Where our own login looks people up: the users file, then LDAP. Knows nothing of SAML.
 
+mod ldap;
 mod password;
 
 use jiff::Timestamp;
 
 pub use password::hash_password;
 
-use crate::config::Login;
+use crate::config::{Login, User};
 use crate::identity::{Attributes, Claims, Proof};
 use crate::refusal::{Code, Refusal};
 
 const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";
 
-/// Someone who gave the right password.
-pub struct Authenticated(Claims);
+/// Someone whom the directory vouches for.
+pub struct Known(Claims);
 
-impl Proof for Authenticated {
+impl Proof for Known {
     fn into_claims(self) -> Claims {
         self.0
     }
 }
 
-pub struct Directory<'a> {
-    pub login: &'a Login,
-    pub issuer: &'a str,
+/// What a name turned out to mean.
+pub struct Found<'a> {
+    login: &'a Login,
+    /// The account's own name if there is one, else the name that was asked for.
+    pub name: String,
+    record: Record<'a>,
 }
 
-impl Directory<'_> {
+enum Record<'a> {
+    File(&'a User),
+    Ldap(ldap::Entry),
+    Nobody,
+}
+
+pub async fn find<'a>(login: &'a Login, name: &str) -> Result<Found<'a>, Refusal> {
+    let record = match (login.users.get(name), &login.ldap) {
+        (Some(user), _) => Record::File(user),
+        (None, Some(config)) if !name.is_empty() => {
+            // Whoever can add an entry to the directory must not thereby become a user in the file.
+            let is_taken = |entry: &ldap::Entry| {
+                login.users.keys().any(|name| name.to_lowercase() == entry.account.to_lowercase())
+            };
+            ldap::find(config, name)
+                .await?
+                .filter(|entry| !is_taken(entry))
+                .map_or(Record::Nobody, Record::Ldap)
+        }
+        _ => Record::Nobody,
+    };
+    let name = if let Record::Ldap(entry) = &record { &entry.account } else { name };
+    Ok(Found { login, name: name.to_owned(), record })
+}
+
+impl Found<'_> {
     pub async fn authenticate(
-        &self,
-        name: &str,
+        self,
         password: &str,
+        issuer: &str,
         now: Timestamp,
-    ) -> Result<Authenticated, Refusal> {
-        if password.is_empty() {
-            return Err(Code::BadPassword.because("the password is empty"));
-        }
-        let user = self.login.users.get(name);
-        // An unknown name costs a hash as well, so that timing does not tell who exists.
-        let hash = user.or(self.login.users.values().next()).map(|user| user.password.clone());
-        let is_right = password::verify(hash, password.to_owned()).await?;
-        match user {
-            Some(user) if is_right => Ok(self.vouch_for(name, user.attributes.clone(), now)),
-            Some(_) => Err(Code::BadPassword.because(format!("the password of {name:?} is wrong"))),
-            // The name is left out, since people type their password there by mistake.
-            None => Err(Code::BadPassword.because("there is no such user")),
-        }
+    ) -> Result<Known, Refusal> {
+        let is_right = match (&self.record, &self.login.ldap) {
+            _ if password.is_empty() => {
+                return Err(Code::BadPassword.because("the password is empty"));
+            }
+            (Record::File(user), _) => {
+                password::verify(Some(user.password.clone()), password.to_owned()).await?
+            }
+            (Record::Ldap(entry), Some(config)) => {
+                ldap::is_password(config, &entry.dn, password).await?
+            }
+            _ => {
+                // An unknown name costs a hash as well, so that timing does not tell who exists.
+                let decoy = self.login.users.values().next().map(|user| user.password.clone());
+                password::verify(decoy, password.to_owned()).await?;
+                // The name is left out, since people type their password there by mistake.
+                return Err(Code::BadPassword.because("there is no such user"));
+            }
+        };
+        let wrong = Code::BadPassword.because(format!("the password of {:?} is wrong", self.name));
+        let Known(claims) = self.describe(issuer).filter(|_| is_right).ok_or(wrong)?;
+        Ok(Known(Claims { auth_method: PASSWORD_METHOD.to_owned(), auth_time: now, ..claims }))
     }
 
-    fn vouch_for(&self, name: &str, attributes: Attributes, now: Timestamp) -> Authenticated {
-        Authenticated(Claims {
-            issuer: self.issuer.to_owned(),
-            subject: name.to_owned(),
-            auth_method: PASSWORD_METHOD.to_owned(),
-            auth_time: now,
+    /// The person's attributes, with no authentication: for answering queries.
+    pub fn describe(self, issuer: &str) -> Option<Known> {
+        let attributes: Attributes = match self.record {
+            Record::File(user) => user.attributes.clone(),
+            Record::Ldap(entry) => entry.attributes,
+            Record::Nobody => return None,
+        };
+        Some(Known(Claims {
+            issuer: issuer.to_owned(),
+            subject: self.name,
             attributes,
             ..Claims::default()
-        })
+        }))
     }
 }

@@ -1,6 +1,5 @@
 //! A request's life: clean, route, find the session, apply the rules, add identity, forward, log.
 
-mod judge;
 mod log;
 mod run;
 
@@ -43,18 +42,22 @@ impl Gateway {
         let Self { config, sso, proxies } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
         sso.find_session(visit).await?;
-        if config.site.owns(request.uri().path()) {
+        if visit.is_back_channel || config.site.owns(request.uri().path()) {
             return Box::pin(sso.serve(request, visit)).await;
         }
 
+        if config.apps.is_empty() && request.uri() == "/" {
+            return sso.whoami(&request, visit);
+        }
         let paths = readings(request.uri().path()).ok_or_else(|| {
             Code::AmbiguousPath.because("the path has too many possible readings")
         })?;
-        let index = judge::route(visit.host, &paths)?;
+        let index = visit.host.route(&paths)?;
         let (Some(app), Some(proxy)) = (config.apps.get(index), proxies.get(index)) else {
             return Err(Code::Internal.because("the route leads to no app"));
         };
-        let verdict_for = |person| judge::verdict(app, &paths, &request, person, visit.now);
+        let verdict_for =
+            |person| app.rules.verdict(&paths, proxy::methods(&request), person, visit.now);
         if app.intercept_artifacts
             && sso.carries_artifact(&request)
             && verdict_for(None)? != Verdict::Allow
@@ -62,12 +65,13 @@ impl Gateway {
             return Box::pin(sso.intercept_artifacts(request, visit)).await;
         }
 
-        let person = visit.person().filter(|person| app.takes(person.partner()));
+        let person = visit.person().filter(|person| app.login.takes(person.partner()));
         match verdict_for(person)? {
             Verdict::Allow => {}
             Verdict::NeedsLogin | Verdict::NeedsFreshLogin => {
                 let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-                return sso.ask_to_log_in(&format!("{}{path}", visit.host.origin), &app.login);
+                return sso
+                    .ask_to_log_in(&format!("{}{path}", visit.host.origin), &app.login.names);
             }
             Verdict::Deny { unmet } => {
                 return Err(Code::AccessDenied
@@ -77,7 +81,7 @@ impl Gateway {
 
         let identity = person
             .map(|person| {
-                app.check_account(person).and_then(|()| IdentityHeaders::new(app, person))
+                app.login.check_account(person).and_then(|()| IdentityHeaders::new(app, person))
             })
             .transpose()?;
         if sso::is_guarded(app, visit.host, &paths) {
@@ -96,6 +100,8 @@ impl Handler for Gateway {
         );
         let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
         let mut visit = Visit::new(host, client, Timestamp::now());
+        visit.certificate = connection.certificate.as_ref();
+        visit.is_back_channel = connection.is_back_channel;
         let logged = server
             .access_log
             .then(|| (request.method().clone(), request.uri().clone(), Instant::now()));

@@ -18,11 +18,7 @@ pub struct Running;
 
 impl Running {
     pub fn start(config: Config) -> io::Result<Self> {
-        let address = config.server.listen;
-        let listener = Listener::bind(address, config.server.tls.clone()).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
-        })?;
-        Self::start_on(listener, config)
+        Self::start_on(bind(config.server.listen, config.server.tls.clone())?, config)
     }
 
     pub fn start_on(listener: Listener, config: Config) -> io::Result<Self> {
@@ -31,9 +27,14 @@ impl Running {
         }
         let workers = Arc::new(Workers::start(config.server.workers)?);
         let (config, store) = (Arc::new(config), Arc::new(Store::default()));
-        tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         let idle_timeout = config.sessions.idle_timeout;
-        tokio::spawn(listener.serve(workers, Arc::new(Gateway::new(config, Arc::clone(&store)))));
+        let gateway = Arc::new(Gateway::new(Arc::clone(&config), Arc::clone(&store)));
+        if let Some((address, tls)) = &config.server.soap_listener {
+            let listener = bind(*address, Some(Arc::clone(tls)))?.for_back_channel();
+            tokio::spawn(listener.serve(Arc::clone(&workers), Arc::clone(&gateway)));
+        }
+        tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
+        tokio::spawn(listener.serve(workers, gateway));
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
@@ -43,4 +44,13 @@ impl Running {
         });
         Ok(Self)
     }
+}
+
+fn bind(
+    address: std::net::SocketAddr,
+    tls: Option<Arc<rustls::ServerConfig>>,
+) -> io::Result<Listener> {
+    Listener::bind(address, tls).map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+    })
 }

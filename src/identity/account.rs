@@ -1,56 +1,61 @@
 //! From what a partner calls a person to the account that apps see.
 
-use super::{Field, Identity, Part, Template};
-
-#[derive(Debug, thiserror::Error)]
-pub enum AccountError {
-    #[error(
-        "the `account` template gives {count} values for subject {subject:?}, not one; the \
-             attributes received are {attributes:?}"
-    )]
-    NotOne { count: usize, subject: String, attributes: Vec<String> },
-    #[error("the account {0:?} is empty, has a control character, or begins or ends with a space")]
-    Unusable(String),
-}
+use super::{Field, Identity, Mapping, Part, Script};
+use crate::refusal::{Code, Refusal};
 
 #[derive(Clone)]
 pub struct AccountMapper {
-    pub template: Template,
+    pub rule: AccountRule,
+    /// Added after an `@`, whatever the rule gives.
+    pub scope: Option<String>,
 }
 
-impl Default for AccountMapper {
-    fn default() -> Self {
-        Self { template: Field::Uid.into() }
-    }
+#[derive(Clone)]
+pub enum AccountRule {
+    Mapping(Mapping),
+    Script(Script),
 }
 
 impl AccountMapper {
     /// For names that are accounts already.
     pub fn unchanged() -> Self {
-        Self { template: Field::Subject.into() }
+        Self { rule: AccountRule::Mapping(Field::Subject.into()), scope: None }
     }
 
-    pub(super) fn account(&self, person: &Identity) -> Result<String, AccountError> {
-        let [account] = <[String; 1]>::try_from(self.template.expand(person)).map_err(|rows| {
-            AccountError::NotOne {
-                count: rows.len(),
-                subject: person.claims().subject.clone(),
-                attributes: person.claims().attributes.keys().cloned().collect(),
-            }
+    pub(super) fn account(&self, person: &Identity) -> Result<String, Refusal> {
+        let names = match &self.rule {
+            AccountRule::Mapping(mapping) => mapping.apply(person),
+            AccountRule::Script(script) => vec![script.account(person)?],
+        };
+        let [name] = <[String; 1]>::try_from(names).map_err(|names| {
+            let (subject, received) = (&person.claims().subject, person.claims().attributes.keys());
+            Code::NoAccount.because(format!("`account` gives {} values for subject {subject:?}, not one; the attributes received are {received:?}", names.len()))
         })?;
-        if account.is_empty() || account.trim() != account || account.contains(char::is_control) {
-            return Err(AccountError::Unusable(account));
+        if name.is_empty() || name.trim() != name || name.contains(char::is_control) {
+            return Err(Code::NoAccount.because(format!("the account {name:?} is empty, has a control character, or begins or ends with a space")));
         }
-        Ok(account)
+        Ok(name + self.suffix().as_str())
     }
 
     pub fn namespace(&self) -> Namespace {
+        let parts = match &self.rule {
+            AccountRule::Mapping(Mapping { template, pattern: None, table: None }) => {
+                template.parts()
+            }
+            _ => &[],
+        };
         let fixed = |part: Option<&Part>| match part {
             Some(Part::Text(text)) => text.to_lowercase(),
             _ => String::new(),
         };
-        let parts = self.template.parts();
-        Namespace { prefix: fixed(parts.first()), suffix: fixed(parts.last()) }
+        Namespace {
+            prefix: fixed(parts.first()),
+            suffix: fixed(parts.last()) + self.suffix().to_lowercase().as_str(),
+        }
+    }
+
+    fn suffix(&self) -> String {
+        self.scope.as_ref().map(|scope| format!("@{scope}")).unwrap_or_default()
     }
 }
 

@@ -1,18 +1,24 @@
 //! Who someone is, and what follows from it. Knows nothing of any protocol.
 
 mod account;
+mod mapping;
 mod path;
 mod rules;
+mod script;
 mod template;
 
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-pub use account::{AccountError, AccountMapper, Namespace};
+pub use account::{AccountMapper, AccountRule, Namespace};
+pub use mapping::{Mapping, Release};
 pub use path::{Prefixes, Reading, readings};
 pub use rules::{Condition, Rule, Rules, Verdict};
-pub use template::{Field, Part, Template};
+pub use script::Script;
+pub use template::{Field, Part, Template, first_dn_value};
+
+use crate::refusal::Refusal;
 
 pub type Attributes = BTreeMap<String, Vec<String>>;
 
@@ -45,11 +51,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(
-        partner: &str,
-        proof: impl Proof,
-        mapper: &AccountMapper,
-    ) -> Result<Self, AccountError> {
+    pub fn new(partner: &str, proof: impl Proof, mapper: &AccountMapper) -> Result<Self, Refusal> {
         let mut identity = Self {
             partner: partner.to_owned(),
             account: String::new(),

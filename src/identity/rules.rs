@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Field, Identity, Reading};
+use crate::refusal::{Code, Refusal};
 
 pub struct Rule {
     pub path: Reading,
@@ -43,7 +44,25 @@ impl Rules {
         Self(rules)
     }
 
-    pub fn judge(
+    /// Refuses unless every reading of the path, with every method, gets the same verdict.
+    pub fn verdict<'m>(
+        &self,
+        paths: &[Reading],
+        methods: impl IntoIterator<Item = &'m str>,
+        person: Option<&Identity>,
+        now: Timestamp,
+    ) -> Result<Verdict<'_>, Refusal> {
+        let mut verdicts = methods
+            .into_iter()
+            .flat_map(|method| paths.iter().map(move |path| self.judge(path, method, person, now)));
+        let first = verdicts.next().unwrap_or(Verdict::NeedsLogin);
+        match verdicts.find(|other| std::mem::discriminant(other) != std::mem::discriminant(&first)) {
+            None => Ok(first),
+            Some(other) => Err(Code::AmbiguousPath.because(format!("the verdict is {first:?}, but {other:?} if the app reads the path or method another way"))),
+        }
+    }
+
+    fn judge(
         &self,
         path: &Reading,
         method: &str,

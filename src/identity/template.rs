@@ -99,7 +99,7 @@ impl FromStr for Template {
             parts.push(Part::Field(name.parse()?));
             rest = after;
         }
-        parts.push(Part::Text(text + &rest.replace("}}", "}")));
+        parts.push(Part::Text(text + rest.replace("}}", "}").as_str()));
         parts.retain(|part| !matches!(part, Part::Text(text) if text.is_empty()));
         Ok(Self(parts))
     }
@@ -149,7 +149,7 @@ impl FromStr for Field {
 ///
 /// A lone `a=b` is not taken for a name, since base64 and e-mail addresses can look like that; nor
 /// is a first component with several values, since no one of them is unique.
-fn first_dn_value(name: &str) -> Option<String> {
+pub fn first_dn_value(name: &str) -> Option<String> {
     let mut rest = after_attribute_type(name)?.trim_ascii_start().as_bytes();
     let mut value = Vec::new();
     let mut significant = 0;

@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Body, Idle, Request, Response, Workers};
+use super::{Body, Idle, Pin, Request, Response, Workers};
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(300);
@@ -24,6 +24,10 @@ const MAX_HEAD_BYTES: u32 = 64 * 1024;
 /// What is known of the other end of a connection.
 pub struct Connection {
     pub peer: IpAddr,
+    /// The key that the client proved to hold.
+    pub certificate: Option<Pin>,
+    /// Whether it came to the listener that is for partners alone.
+    pub is_back_channel: bool,
     has_spoken: AtomicBool,
 }
 
@@ -38,6 +42,7 @@ pub trait Handler: Send + Sync + 'static {
 pub struct Listener {
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
+    is_back_channel: bool,
 }
 
 impl Listener {
@@ -45,7 +50,15 @@ impl Listener {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(4096)?, tls: tls.map(TlsAcceptor::from) })
+        Ok(Self {
+            socket: socket.listen(4096)?,
+            tls: tls.map(TlsAcceptor::from),
+            is_back_channel: false,
+        })
+    }
+
+    pub fn for_back_channel(self) -> Self {
+        Self { is_back_channel: true, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -62,8 +75,14 @@ impl Listener {
             {
                 Ok((stream, peer)) => {
                     let (tls, handler) = (self.tls.clone(), Arc::clone(&handler));
+                    let connection = Connection {
+                        peer: peer.ip().to_canonical(),
+                        certificate: None,
+                        is_back_channel: self.is_back_channel,
+                        has_spoken: AtomicBool::new(false),
+                    };
                     workers.spawn(async move {
-                        if let Err(error) = greet(stream, peer, tls, handler).await {
+                        if let Err(error) = greet(stream, connection, tls, handler).await {
                             tracing::debug!(%peer, %error, "connection failed");
                         }
                     });
@@ -80,21 +99,20 @@ impl Listener {
 
 async fn greet(
     stream: std::net::TcpStream,
-    peer: SocketAddr,
+    mut connection: Connection,
     tls: Option<TlsAcceptor>,
     handler: Arc<impl Handler>,
 ) -> io::Result<()> {
     let stream = TcpStream::from_std(stream)?;
     stream.set_nodelay(true)?;
     let stream = Idle::writes_only(stream, SLOW_READER_TIMEOUT);
-    let connection =
-        Connection { peer: peer.ip().to_canonical(), has_spoken: AtomicBool::new(false) };
-    match tls {
-        Some(tls) => {
-            converse(timeout(HEAD_TIMEOUT, tls.accept(stream)).await??, connection, handler).await
-        }
-        None => converse(stream, connection, handler).await,
-    }
+    let Some(tls) = tls else {
+        return converse(stream, connection, handler).await;
+    };
+    let stream = timeout(HEAD_TIMEOUT, tls.accept(stream)).await??;
+    connection.certificate =
+        stream.get_ref().1.peer_certificates().and_then(|chain| Pin::of_der(chain.first()?).ok());
+    converse(stream, connection, handler).await
 }
 
 async fn converse(

@@ -5,6 +5,7 @@ mod client;
 mod idle;
 mod listener;
 mod pinning;
+mod resolve;
 mod tls;
 mod workers;
 
@@ -12,7 +13,9 @@ pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
 pub use idle::Idle;
 pub use listener::{Connection, Handler, Listener};
-pub use tls::{ClientTls, KeyPair, ServerTrust, server_config};
+pub use pinning::Pin;
+pub use resolve::Resolver;
+pub use tls::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};
 pub use workers::{Workers, current_worker};
 
 pub type Request = http::Request<Body>;

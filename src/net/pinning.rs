@@ -7,7 +7,8 @@ use openssl::error::ErrorStack;
 use openssl::x509::{X509, X509Ref};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
-use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 use super::tls::PROVIDER;
 
@@ -108,6 +109,32 @@ impl ServerCertVerifier for PinnedServer {
         } else {
             Err(Error::General("the server's certificate is not the one in `pin`".to_owned()))
         }
+    }
+
+    require_possession_of_the_key!();
+}
+
+/// Lets in any client, but one that shows a certificate must hold its key. Whose key that is
+/// gets decided later, against `hostlist`.
+#[derive(Debug)]
+pub(super) struct AnyKeyHolder;
+
+impl ClientCertVerifier for AnyKeyHolder {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(ClientCertVerified::assertion())
     }
 
     require_possession_of_the_key!();

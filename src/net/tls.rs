@@ -10,7 +10,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::BoxError;
-use super::pinning::PinnedServer;
+use super::pinning::{AnyKeyHolder, PinnedServer};
 
 pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
@@ -48,6 +48,15 @@ pub fn server_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    Ok(Arc::new(config))
+}
+
+/// Asks callers for a certificate, which would make a browser prompt its user.
+pub fn back_channel_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
+    let config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(Arc::new(AnyKeyHolder))
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
     Ok(Arc::new(config))
 }
 

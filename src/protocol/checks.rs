@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Use, Verified};
+use super::{Subject, Use, Verified};
 use crate::identity::Claims;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, Signed, Verifier};
@@ -14,7 +14,7 @@ pub const MAX_ASSERTIONS: usize = 8;
 
 /// What must be true of a message from one partner.
 pub struct Expected<'a> {
-    pub issuer: &'a str,
+    pub issuers: &'a [String],
     pub verifier: &'a Verifier,
     /// Whether a trusted channel is not enough.
     pub require_signature: bool,
@@ -91,6 +91,26 @@ impl<'a> Checks<'a> {
         })
     }
 
+    /// The query plays no part, nor does letter case.
+    pub(super) fn addressed_to(
+        &mut self,
+        ours: &url::Url,
+        what: &str,
+        given: Option<&str>,
+    ) -> Result<(), Refusal> {
+        let up_to_query = |url: &url::Url| url[..url::Position::AfterPath].to_ascii_lowercase();
+        let is_ours = given
+            .and_then(|text| url::Url::parse(text).ok())
+            .is_some_and(|url| up_to_query(&url) == up_to_query(ours));
+        self.require(Code::WrongRecipient, is_ours, || {
+            format!(
+                "{what} is {:?}; by server.public_url, ours is {:?}",
+                given.unwrap_or("absent"),
+                ours.as_str()
+            )
+        })
+    }
+
     pub(super) fn answers(
         &mut self,
         in_response_to: Option<&str>,
@@ -105,11 +125,12 @@ impl<'a> Checks<'a> {
     }
 
     pub(super) fn terms(&mut self, terms: &Terms) -> Result<(), Refusal> {
-        let issuer = self.expected.issuer;
-        self.require(Code::WrongIssuer, terms.issuer == issuer, || {
+        let issuers = self.expected.issuers;
+        self.require(Code::WrongIssuer, issuers.contains(&terms.issuer), || {
             format!(
-                "the assertion's issuer is {:?}; the partner's `issuer` is {issuer:?}",
-                terms.issuer
+                "the assertion's issuer is {:?}; the partner's `issuer` is {:?}",
+                terms.issuer,
+                issuers.join(" or ")
             )
         })?;
         let (Some(issued), false) = (terms.issued, terms.id.is_empty()) else {
@@ -152,10 +173,14 @@ impl<'a> Checks<'a> {
         })
     }
 
-    pub(super) fn conclude(&mut self, mut claims: Claims) -> Result<Verified, Refusal> {
+    pub(super) fn conclude(
+        &mut self,
+        subject: Subject,
+        mut claims: Claims,
+    ) -> Result<Verified, Refusal> {
         // A time in the future would make the login look fresh for too long.
         claims.auth_time = claims.auth_time.min(self.expected.now);
-        Ok(Verified { claims, uses: std::mem::take(&mut self.uses) })
+        Ok(Verified { claims, subject, uses: std::mem::take(&mut self.uses) })
     }
 }
 
@@ -170,9 +195,9 @@ mod tests {
     /// Checks an assertion issued at second 1000, with 10 s of skew and a default life of 60 s.
     fn at(now: i64, not_before: Option<i64>, not_on_or_after: Option<i64>) -> Result<i64, Code> {
         let time = |second| Timestamp::from_second(second).unwrap();
-        let verifier = Verifier::default();
+        let (verifier, issuers) = (Verifier::default(), [String::new()]);
         let mut checks = Checks::new(Expected {
-            issuer: "",
+            issuers: &issuers,
             verifier: &verifier,
             require_signature: false,
             audiences: Vec::new(),

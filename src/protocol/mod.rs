@@ -3,10 +3,12 @@
 mod checks;
 pub mod saml1;
 pub mod soap;
+mod summary;
 
 use jiff::Timestamp;
 
 pub use checks::{Checks, Expected, MAX_ASSERTIONS};
+pub use summary::summarise;
 
 use crate::identity::{Claims, Proof};
 use crate::refusal::{Code, Refusal};
@@ -16,6 +18,26 @@ use crate::xml::{self, Node, Read, SignatureError};
 pub struct Verified {
     claims: Claims,
     uses: Vec<Use>,
+    subject: Subject,
+}
+
+/// A name for a person. It is empty where a message gives none.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Subject {
+    pub name: String,
+    pub qualifier: Option<String>,
+    pub format: Option<String>,
+}
+
+impl Subject {
+    fn is_same(&self, other: &Self) -> bool {
+        let format = |subject: &Self| {
+            subject.format.clone().filter(|format| !format.ends_with(":nameid-format:unspecified"))
+        };
+        self.name == other.name
+            && self.qualifier == other.qualifier
+            && format(self) == format(other)
+    }
 }
 
 /// An assertion's ID, and how long a repeat of it would pass the other checks.
@@ -27,6 +49,10 @@ pub struct Use {
 impl Verified {
     pub fn uses(&self) -> &[Use] {
         &self.uses
+    }
+
+    pub fn subject(&self) -> &Subject {
+        &self.subject
     }
 }
 

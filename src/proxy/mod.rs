@@ -8,7 +8,7 @@ mod identity;
 mod pool;
 mod wire;
 
-pub use clean::clean;
+pub use clean::{clean, methods};
 pub use cookies::{OWN_COOKIE_PREFIX, OwnCookies, retain_cookies};
 pub use forward::Proxy;
 pub use forwarded::Client;

@@ -44,7 +44,7 @@ impl Sso {
         Ok(())
     }
 
-    pub(super) fn whoami(&self, request: &Request, visit: &Visit) -> Answer {
+    pub fn whoami(&self, request: &Request, visit: &Visit) -> Answer {
         let accepts =
             request.headers().get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
         let wants_json = accepts.contains("application/json");

@@ -2,9 +2,9 @@
 
 use super::pages::redirect;
 use super::target::Target;
-use super::{Answer, Sso, Visit};
-use crate::config::{Config, Partner, Source};
-use crate::identity::{AccountError, Identity};
+use super::{Answer, Sso, Visit, source_of};
+use crate::config::{Config, Partner};
+use crate::identity::Identity;
 use crate::protocol::{Checks, Expected, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, Session, SessionData, Token};
@@ -20,19 +20,27 @@ impl Sso {
     pub(super) async fn identify(
         &self,
         partner: &Partner,
-        source: &Source,
-        login: Verified,
+        mut login: Verified,
         visit: &Visit<'_>,
     ) -> Result<Identity, Refusal> {
         for used in login.uses() {
-            let key = Key::new(Kind::Used, &["assertion", &partner.name, &used.id]);
+            let key = Key::new(
+                Kind::Used,
+                &["assertion", partner.issuers.first().unwrap_or(&partner.name), &used.id],
+            );
             if self.store.count(key, 1, visit.now, used.until).await? != 1 {
                 return Err(
                     Code::Replayed.because(format!("the assertion {:?} was used before", used.id))
                 );
             }
         }
-        Ok(Identity::new(&partner.name, login, &source.account)?)
+        if let Some(authority) = &source_of(partner)?.attribute_authority {
+            login = self.fetch_attributes(partner, authority, login).await?;
+        }
+        self.compute(partner, |_, partner| {
+            Identity::new(&partner.name, login, &source_of(partner)?.account)
+        })
+        .await
     }
 
     pub(super) async fn admit(
@@ -44,7 +52,7 @@ impl Sso {
         let Arrival { identity, message } = arrival;
         target.admits(identity.partner())?;
         if let Some(app) = target.app {
-            app.check_account(&identity)?;
+            app.login.check_account(&identity)?;
         }
         let mut response = self.go_to(target, &identity)?;
 
@@ -104,10 +112,14 @@ pub fn checks_for<'a>(
     now: jiff::Timestamp,
 ) -> Checks<'a> {
     let (site, source) = (&config.site, partner.source.as_ref());
-    let mut audiences = vec![site.issuer.as_str(), site.artifact_url.as_str()];
+    let mut audiences =
+        vec![site.issuer.as_str(), site.artifact_url.as_str(), site.post_url.as_str()];
+    audiences.extend(
+        site.instances.iter().flat_map(|all| &all.others).map(|other| other.issuer.as_str()),
+    );
     audiences.extend(source.iter().flat_map(|source| &source.audiences).map(String::as_str));
     Checks::new(Expected {
-        issuer: partner.issuer.as_deref().unwrap_or_default(),
+        issuers: &partner.issuers,
         verifier: &partner.verifier,
         require_signature: partner.require_signature,
         audiences,
@@ -116,10 +128,4 @@ pub fn checks_for<'a>(
         clock_skew: site.clock_skew,
         default_lifetime: site.assertion_timeout,
     })
-}
-
-impl From<AccountError> for Refusal {
-    fn from(error: AccountError) -> Self {
-        Code::NoAccount.because(error)
-    }
 }

@@ -3,17 +3,16 @@
 use http::Method;
 use jiff::Timestamp;
 
-use super::admit::{Arrival, checks_for, fingerprint};
+use super::admit::{Arrival, fingerprint};
 use super::form::Form;
 use super::target::Target;
-use super::{Answer, Sso, Visit, back_channel};
-use crate::config::{Message, Partner, Source};
+use super::{Answer, Sso, Visit};
+use crate::config::Partner;
 use crate::net::Request;
-use crate::protocol::saml1::{self, Artifact, Origin};
-use crate::protocol::{MAX_ASSERTIONS, Verified, new_id, soap};
+use crate::protocol::MAX_ASSERTIONS;
+use crate::protocol::saml1::{Artifact, Origin};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
-use crate::xml;
 
 impl Sso {
     /// Whether a request for an app is really a login, arriving at the app's own URL.
@@ -37,7 +36,7 @@ impl Sso {
             .all(&site.artifact_parameter)
             .map(Artifact::parse)
             .collect::<Result<Vec<_>, _>>()?;
-        let (partner, source) = self.issuer_of(&artifacts)?;
+        let partner = self.issuer_of(&artifacts)?;
         visit.concerns(&partner.name);
         // Judged first, so that a bad link does not use the artifact up.
         let target =
@@ -57,7 +56,7 @@ impl Sso {
                 return Err(replayed());
             }
         }
-        let login = self.resolve(partner, source, artifacts).await.map_err(|refusal| Refusal {
+        let login = self.resolve(partner, artifacts).await.map_err(|refusal| Refusal {
             // A partner's error message may repeat the artifact.
             cause: texts
                 .iter()
@@ -75,11 +74,11 @@ impl Sso {
                 return Err(replayed());
             }
         }
-        let identity = self.identify(partner, source, login, visit).await?;
+        let identity = self.identify(partner, login, visit).await?;
         self.admit(Arrival { identity, message }, &target, visit).await
     }
 
-    fn issuer_of(&self, artifacts: &[Artifact]) -> Result<(&Partner, &Source), Refusal> {
+    fn issuer_of(&self, artifacts: &[Artifact]) -> Result<&Partner, Refusal> {
         let origin = match artifacts {
             [first, rest @ ..]
                 if rest.len() < MAX_ASSERTIONS
@@ -99,43 +98,5 @@ impl Sso {
                 Origin::Responder(url) => format!("no partner has soap_url = {url:?}"),
             })
         })
-    }
-
-    async fn resolve(
-        &self,
-        partner: &Partner,
-        source: &Source,
-        artifacts: Vec<Artifact>,
-    ) -> Result<Verified, Refusal> {
-        let back_channel = source
-            .soap
-            .as_ref()
-            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
-        let (request_id, count, version, channel) =
-            (new_id(), artifacts.len(), source.version, back_channel.channel);
-        let id = request_id.clone();
-        let request = self.compute(partner, move |config, partner| {
-            saml1::artifact_request(
-                &id,
-                version,
-                &artifacts,
-                Timestamp::now(),
-                partner.signer(Message::Request, &config.site),
-            )
-        });
-        let answer = back_channel::call(back_channel, request.await?).await?;
-        self.compute(partner, move |config, partner| {
-            let text = xml::decode(&answer)?;
-            let document = xml::parse(&text)?;
-            let mut checks = checks_for(config, partner, Timestamp::now());
-            saml1::accept_artifact_response(
-                soap::unwrap(document.root_element())?,
-                &request_id,
-                count,
-                channel,
-                &mut checks,
-            )
-        })
-        .await
     }
 }

@@ -41,7 +41,9 @@ pub fn is_guarded(app: &App, host: &Host, readings: &[Reading]) -> bool {
                 "" => in_folder.is_some_and(|name| name.is_empty() || is_index(name)),
                 _ => {
                     reading.is_within(&whole)
-                        || stem.as_ref().is_some_and(|stem| reading.is_within(stem))
+                        || stem.as_ref().is_some_and(|stem| {
+                            reading.below(stem).is_some_and(|rest| rest.len() < 2)
+                        })
                         || (is_index(file.to_lowercase().as_bytes())
                             && in_folder.is_some_and(<[u8]>::is_empty))
                 }
@@ -56,7 +58,12 @@ pub async fn guard_assertion(
 ) -> Result<Request, Refusal> {
     let (mut head, body) = request.into_parts();
     // ASP.NET and PHP can look a parameter up among the cookies too.
-    retain_cookies(&mut head.headers, |name, _| !is_assertion(name));
+    retain_cookies(&mut head.headers, |name, value| {
+        // Older parsers also start a new cookie after a comma or a space.
+        let mut pieces =
+            [name, value].into_iter().flat_map(|half| half.split(|byte| b", \t".contains(byte)));
+        !pieces.any(|piece| is_assertion(name_of(piece)))
+    });
     if let Some(query) = head.uri.query().and_then(|query| without_assertion(query.as_bytes(), &[]))
     {
         let separator: &[u8] = if query.is_empty() { b"" } else { b"?" };
@@ -76,7 +83,7 @@ pub async fn guard_assertion(
         (BodyKind::Multipart, None) if has_only_other_parts(&bytes) => {}
         (BodyKind::Multipart, _) => {
             return Err(uncheckable(
-                "a multipart body has a field that could be read as ASSERTION",
+                "a part of the body is called ASSERTION, or its headers are too unusual to tell",
             ));
         }
     }
@@ -88,8 +95,8 @@ pub async fn guard_assertion(
 pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
     // Some parsers split at `;` as well.
     let is_suspect = |pair: &&[u8]| {
-        pair.split(|&byte| byte == b';')
-            .any(|piece| is_assertion(piece.split(|&byte| byte == b'=').next().unwrap_or_default()))
+        let mut hidden = pair.split(|&byte| byte == b';').filter(|piece| piece.contains(&b'='));
+        is_assertion(name_of(pair)) || hidden.any(|piece| is_assertion(name_of(piece)))
     };
     let pairs = || form.split(|&byte| byte == b'&');
     let first = pairs().position(|pair| is_suspect(&pair))?;
@@ -98,6 +105,10 @@ pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
     let mut kept: Vec<&[u8]> = pairs().filter(|pair| !is_suspect(pair)).collect();
     kept.splice(first..first, ours.iter().map(String::as_bytes));
     Some(kept.join(&b'&'))
+}
+
+fn name_of(pair: &[u8]) -> &[u8] {
+    pair.split(|&byte| byte == b'=').next().unwrap_or_default()
 }
 
 /// Frameworks decode twice, fold case, skip stray `%` and spaces, read `%uXXXX`, and treat
@@ -159,7 +170,7 @@ impl BodyKind {
 /// stands, and each must be as plain as a browser writes it.
 fn has_only_other_parts(body: &[u8]) -> bool {
     static PATTERNS: LazyLock<Option<[Regex; 2]>> = LazyLock::new(|| {
-        let plain = r#"content-disposition: form-data; name="([^"\\;=\r\n]+)"(?:; filename="[^"\\;\r\n]*")?\r\n(?:content-type: [\w.+/-]+\r\n)?\r\n"#;
+        let plain = r#"content-disposition: form-data; name="([^"\\;=\r\n]+)"(?:; filename="[^"\\=\r\n]*")?\r\n(?:content-type: [\w.+/;= -]+\r\n)?\r\n"#;
         Some([
             Regex::new("(?i-u)content-(?:disposition|id:)").ok()?,
             Regex::new(&format!("(?i-u){plain}")).ok()?,

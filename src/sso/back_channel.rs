@@ -1,20 +1,103 @@
 //! Calls a partner's SOAP responder.
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
 
-use crate::config::BackChannel;
-use crate::net::{BodyError, CallError, Request, full};
-use crate::protocol::soap;
-use crate::refusal::{Code, Refusal};
-use crate::xml;
+use jiff::Timestamp;
 
-pub async fn call(channel: &BackChannel, message: String) -> Result<Bytes, Refusal> {
+use super::admit::checks_for;
+use super::{Sso, source_of};
+use crate::config::{BackChannel, Config, Message, Partner};
+use crate::net::{BodyError, CallError, Request, full};
+use crate::protocol::saml1::{self, Artifact, RequestDraft};
+use crate::protocol::{Checks, Verified, new_id, soap};
+use crate::refusal::{Code, Refusal};
+use crate::xml::{self, Node};
+
+impl Sso {
+    pub(super) async fn resolve(
+        &self,
+        partner: &Partner,
+        artifacts: Vec<Artifact>,
+    ) -> Result<Verified, Refusal> {
+        let responder = source_of(partner)?
+            .soap
+            .as_ref()
+            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let (count, channel) = (artifacts.len(), responder.channel);
+        let ask = move |config: &Config, partner: &Partner, id: &str| {
+            saml1_request(config, partner, id)?.resolve(&artifacts)
+        };
+        self.converse(partner, responder, ask, move |answer, id, checks| {
+            saml1::accept_artifact_response(answer, id, count, channel, checks)
+        })
+        .await
+    }
+
+    pub(super) async fn fetch_attributes(
+        &self,
+        partner: &Partner,
+        authority: &BackChannel,
+        login: Verified,
+    ) -> Result<Verified, Refusal> {
+        let (subject, channel) = (login.subject().clone(), authority.channel);
+        let ask = move |config: &Config, partner: &Partner, id: &str| {
+            saml1_request(config, partner, id)?.attributes_of(&subject, &config.site.issuer)
+        };
+        let answer = self.converse(partner, authority, ask, move |answer, id, checks| {
+            saml1::accept_attributes(answer, id, channel, login, checks)
+        });
+        answer.await.map_err(|Refusal { code, cause }| {
+            code.because(format!("the attribute query: {cause}"))
+        })
+    }
+
+    /// Sends what `ask` writes and gives the answer to `accept`. Both are told the request's ID.
+    pub(super) async fn converse<T: Send + 'static>(
+        &self,
+        partner: &Partner,
+        channel: &BackChannel,
+        ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
+        accept: impl FnOnce(Node, &str, &mut Checks) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (request, id) = self
+            .compute(partner, |config, partner| {
+                let id = new_id();
+                Ok((ask(config, partner, &id)?, id))
+            })
+            .await?;
+        let answer = call(channel, request).await?;
+        self.compute(partner, move |config, partner| {
+            let text = xml::decode(&answer)?;
+            let document = xml::parse(&text)?;
+            accept(
+                soap::unwrap(document.root_element())?,
+                &id,
+                &mut checks_for(config, partner, Timestamp::now()),
+            )
+        })
+        .await
+    }
+}
+
+fn saml1_request<'a>(
+    config: &'a Config,
+    partner: &Partner,
+    id: &'a str,
+) -> Result<RequestDraft<'a>, Refusal> {
+    let signer = partner.signer(Message::Request, &config.site);
+    Ok(RequestDraft { id, version: source_of(partner)?.version, issued: Timestamp::now(), signer })
+}
+
+async fn call(channel: &BackChannel, message: String) -> Result<Bytes, Refusal> {
     let mut request = Request::new(full(soap::wrap(message)));
     *request.method_mut() = Method::POST;
     request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(soap::CONTENT_TYPE));
     request.headers_mut().insert("soapaction", HeaderValue::from_static(soap::ACTION));
+    request
+        .headers_mut()
+        .extend(channel.basic.iter().filter_map(|basic| Some((AUTHORIZATION, basic.header()?))));
 
     let url = &channel.endpoint.url;
     let response =

@@ -5,7 +5,8 @@ use url::Url;
 use super::form::Form;
 use super::pages::{Chooser, Link, redirect};
 use super::target::Target;
-use super::{Answer, LOGIN_PATH, Sso, Visit, WHOAMI_PATH};
+use super::{Answer, LOGIN_PATH, Sso, Visit, WHOAMI_PATH, source_of};
+use crate::config::{Binding, LoginStyle};
 use crate::identity::LOCAL;
 use crate::refusal::Code;
 
@@ -41,7 +42,7 @@ impl Sso {
                 target.admits(name)?;
                 vec![name.to_owned()]
             }
-            (None, Some(app)) => app.login.clone(),
+            (None, Some(app)) => app.login.names.clone(),
             (None, None) => {
                 let partners =
                     self.config.partners.sources().map(|(partner, _)| partner.name.clone());
@@ -81,11 +82,25 @@ impl Sso {
     }
 
     fn send_to_partner(&self, name: &str, target: &str) -> Answer {
-        let mut url = self
-            .partner_login_url(name)
-            .cloned()
-            .ok_or_else(|| Code::Internal.because("no login_url"))?;
-        url.query_pairs_mut().append_pair(&self.config.site.target_parameter, target);
+        let (site, source) = (&self.config.site, source_of(self.partner(name)?)?);
+        let mut url = source
+            .login_url
+            .clone()
+            .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
+        let shire =
+            if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
+        let time = jiff::Timestamp::now().as_second().to_string();
+        url.query_pairs_mut().extend_pairs(match source.login_style {
+            LoginStyle::Shibboleth => vec![
+                ("providerId", site.issuer.as_str()),
+                ("shire", shire.as_str()),
+                ("target", target),
+                ("time", &time),
+            ],
+            // Only the artifact profile's parameter can be renamed.
+            LoginStyle::Target if source.soap.is_none() => vec![("TARGET", target)],
+            LoginStyle::Target => vec![(site.target_parameter.as_str(), target)],
+        });
         redirect(&url)
     }
 }

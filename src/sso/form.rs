@@ -4,9 +4,13 @@ use http::{Method, Uri};
 
 use crate::net::{BodyError, Request, read_body};
 use crate::refusal::{Code, Refusal};
+use crate::xml;
 
 /// The size limit of a form that carries no message.
 pub const SMALL: usize = 64 * 1024;
+
+/// Room for the largest message, in base64 and then form-encoded.
+pub const WITH_MESSAGE: usize = 2 * xml::MAX_BYTES;
 
 pub struct Form(Vec<(String, String)>);
 
@@ -46,6 +50,13 @@ impl Form {
             );
         }
         Ok(first)
+    }
+
+    /// The text of a message that was posted in base64.
+    pub fn xml(&self, name: &str) -> Result<String, Refusal> {
+        let bytes = xml::decode_base64(self.required(name)?)
+            .ok_or_else(|| Code::BadXml.because(format!("{name} is not base64")))?;
+        Ok(xml::decode(&bytes)?)
     }
 
     pub fn required(&self, name: &str) -> Result<&str, Refusal> {

@@ -5,12 +5,17 @@ mod admit;
 mod artifact_consumer;
 mod assertion_guard;
 mod back_channel;
+mod callers;
 mod cookies;
 mod entry;
 mod form;
+mod instances;
+mod issued;
 mod pages;
 mod password;
+mod post_consumer;
 mod post_to_target;
+mod queries;
 mod receiver;
 mod target;
 mod transfer;
@@ -24,9 +29,10 @@ pub use assertion_guard::{guard_assertion, is_guarded};
 pub use pages::Pages;
 pub use visit::Visit;
 
-use crate::config::{Config, Partner};
-use crate::net::{Request, Response};
+use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
+use crate::net::{Request, Resolver, Response};
 use crate::offload::offload;
+use crate::protocol::saml1::Confirmation;
 use crate::refusal::{Code, Refusal};
 use crate::store::Store;
 use form::Form;
@@ -41,11 +47,12 @@ pub struct Sso {
     pub config: Arc<Config>,
     pub store: Arc<Store>,
     pub pages: Pages,
+    resolver: Resolver,
 }
 
 impl Sso {
     pub fn new(config: Arc<Config>, store: Arc<Store>) -> Self {
-        Self { pages: Pages::new(), config, store }
+        Self { pages: Pages::new(), resolver: Resolver::default(), config, store }
     }
 
     pub async fn serve(&self, request: Request, visit: &Visit<'_>) -> Answer {
@@ -60,6 +67,13 @@ impl Sso {
             }
         };
         match (uri.path(), is_post) {
+            (path, true) if path == site.soap_url.path() => {
+                Ok(self.receive_soap(request, visit).await)
+            }
+            (INSTANCE_PATH, true) => self.run_errand(request, visit).await,
+            _ if visit.is_back_channel => {
+                Err(Code::NotFound.because("soap_listen serves only the back channel"))
+            }
             (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri), visit),
             (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (LOGOUT_PATH, _) => self.log_out(request, visit).await,
@@ -69,17 +83,25 @@ impl Sso {
                 if form.has(&site.artifact_parameter) {
                     self.consume_artifacts(&form, visit).await
                 } else {
-                    self.transfer(&form, visit).await
+                    self.transfer(&form, Confirmation::Artifact, visit).await
                 }
             }
-            (path, true) if path == site.soap_url.path() => {
-                Ok(self.receive_soap(request, visit).await)
+            (path, true) if path == site.post_url.path() => self.consume_post(request, visit).await,
+            (path, false) if path == site.post_url.path() => {
+                self.transfer(&Form::of_query(&uri), Confirmation::Bearer, visit).await
             }
             (path, _) if path == WHOAMI_PATH || path == site.soap_url.path() => {
                 Err(Code::WrongMethod.because(format!("{} is not taken here", request.method())))
             }
             _ => Err(Code::NotFound.because("the gateway has no such endpoint")),
         }
+    }
+
+    fn partner(&self, name: &str) -> Result<&Partner, Refusal> {
+        self.config
+            .partners
+            .named(name)
+            .ok_or_else(|| Code::UnknownPartner.because(format!("there is no partner {name:?}")))
     }
 
     /// Runs a job that signs, verifies or maps for `partner`, off the forwarding threads.
@@ -100,4 +122,16 @@ impl Sso {
         })
         .await
     }
+}
+
+fn source_of(partner: &Partner) -> Result<&Source, Refusal> {
+    partner.source.as_ref().ok_or_else(|| {
+        Code::UnknownPartner.because(format!("`{}` has no [partner.source]", partner.name))
+    })
+}
+
+fn destination_of(partner: &Partner) -> Result<&Destination, Refusal> {
+    partner.destination.as_ref().ok_or_else(|| {
+        Code::UnknownPartner.because(format!("`{}` has no [partner.destination]", partner.name))
+    })
 }

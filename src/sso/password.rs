@@ -12,7 +12,7 @@ use super::form::{self, Form};
 use super::pages::PasswordForm;
 use super::target::Target;
 use super::{Answer, Sso, Visit, WHOAMI_PATH};
-use crate::directory::{Authenticated, Directory};
+use crate::directory::{self, Known};
 use crate::identity::{AccountMapper, Identity, LOCAL};
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
@@ -77,42 +77,59 @@ impl Sso {
         username: &str,
         password: &str,
         visit: &Visit<'_>,
-    ) -> Result<Authenticated, Refusal> {
+    ) -> Result<Known, Refusal> {
         let login = self
             .config
             .login
             .as_ref()
             .ok_or_else(|| Code::NotFound.because("there is no [login] table"))?;
-        let (user, address) = (username.to_lowercase(), network_of(visit.client.address));
-        let limits = [
-            (["", &address], PER_ADDRESS, "from this address"),
-            ([&user, &address], PER_USER_AND_ADDRESS, "for this user from this address"),
-            ([&user, ""], PER_USER, "for this user"),
-        ];
+        let address = network_of(visit.client.address);
         let mut counted = Vec::new();
-        let mut exceeded = None;
-        for ([user, address], limit, whose) in limits {
-            let key = Key::new(Kind::Attempts, &[whose, user, address]);
-            counted.push(key);
-            if self.store.count(key, 1, visit.now, visit.now + WINDOW).await? > limit {
-                exceeded =
-                    Some(Code::Throttled.because(format!(
-                        "more than {limit} wrong passwords {whose} in {WINDOW:#}"
-                    )));
-                break;
-            }
+        let outcome = async {
+            self.count_attempt(
+                ["from this address", "", &address],
+                PER_ADDRESS,
+                &mut counted,
+                visit,
+            )
+            .await?;
+            // Counted under the account's own name, since a directory takes many spellings of it.
+            let found = directory::find(login, username).await?;
+            let user = found.name.to_lowercase();
+            self.count_attempt(
+                ["for this user from this address", &user, &address],
+                PER_USER_AND_ADDRESS,
+                &mut counted,
+                visit,
+            )
+            .await?;
+            self.count_attempt(["for this user", &user, ""], PER_USER, &mut counted, visit).await?;
+            found.authenticate(password, &self.config.site.issuer, visit.now).await
         }
-        let directory = Directory { login, issuer: &self.config.site.issuer };
-        let outcome = match exceeded {
-            Some(refusal) => Err(refusal),
-            None => directory.authenticate(username, password, visit.now).await,
-        };
+        .await;
         if !matches!(&outcome, Err(refusal) if refusal.code == Code::BadPassword) {
             for key in counted {
                 self.store.count(key, -1, visit.now, visit.now + WINDOW).await?;
             }
         }
         outcome
+    }
+
+    async fn count_attempt(
+        &self,
+        whose: [&str; 3],
+        limit: i64,
+        counted: &mut Vec<Key>,
+        visit: &Visit<'_>,
+    ) -> Result<(), Refusal> {
+        let key = Key::new(Kind::Attempts, &whose);
+        let count = self.store.count(key, 1, visit.now, visit.now + WINDOW).await?;
+        counted.push(key);
+        if count > limit {
+            return Err(Code::Throttled
+                .because(format!("more than {limit} wrong passwords {} in {WINDOW:#}", whose[0])));
+        }
+        Ok(())
     }
 }
 

@@ -36,7 +36,7 @@ impl<'a> Target<'a> {
             None => {
                 let listing = || config.apps.iter().filter(|app| lists_it(&app.post_to_target));
                 let app = listing()
-                    .find(|app| from.is_some_and(|partner| app.takes(&partner.name)))
+                    .find(|app| from.is_some_and(|partner| app.login.takes(&partner.name)))
                     .or(listing().next());
                 Some(app.ok_or_else(|| {
                     foreign(&url, "is not under public_url or an app's url, nor in post_to_target")
@@ -49,10 +49,12 @@ impl<'a> Target<'a> {
 
     pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
         match self.app {
-            Some(app) if !app.takes(partner) => Err(Code::PartnerNotAllowed.because(format!(
-                "the login is from `{partner}`; the `login` of app `{}` is {:?}",
-                app.name, app.login
-            ))),
+            Some(app) if !app.login.takes(partner) => {
+                Err(Code::PartnerNotAllowed.because(format!(
+                    "the login is from `{partner}`; the `login` of app `{}` is {:?}",
+                    app.name, app.login.names
+                )))
+            }
             _ => Ok(()),
         }
     }

@@ -1,111 +1,177 @@
 //! The intersite transfer service: vouches for someone who is logged in here to a partner.
 
-use jiff::{SignedDuration, Timestamp};
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+use url::Url;
 
 use super::form::Form;
+use super::issued::{Issued, draft, subject_for};
 use super::pages::redirect;
-use super::{Answer, Sso, Visit, target};
-use crate::config::{Destination, Message, Partner, Site};
-use crate::identity::Identity;
-use crate::protocol::new_id;
-use crate::protocol::saml1::{Artifact, AssertionDraft, Confirmation, Statement, Subject};
+use super::{Answer, Sso, Visit, destination_of, target};
+use crate::config::{Destination, Partner};
+use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind, SessionId};
 
-/// An assertion that waits for its artifact to be resolved.
-#[derive(Serialize, Deserialize)]
-pub struct Waiting {
-    pub partner: String,
-    pub session: SessionId,
-    pub assertion: String,
+/// Where someone is going, and by which profile.
+struct Journey<'a> {
+    partner: &'a Partner,
+    destination: &'a Destination,
+    profile: Confirmation,
+    /// A URL, or a Shibboleth SP's opaque state.
+    target: &'a str,
 }
 
 impl Sso {
-    pub(super) async fn transfer(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+    /// `profile` is that of the path that was called.
+    pub(super) async fn transfer(
+        &self,
+        form: &Form,
+        profile: Confirmation,
+        visit: &Visit<'_>,
+    ) -> Answer {
         let site = &self.config.site;
-        let target = form.required(&site.target_parameter)?;
-        let (partner, destination) = target::destination(&self.config, target)?;
+        let (mut here, parameter) = match profile {
+            Confirmation::Artifact => (site.artifact_url.clone(), site.target_parameter.as_str()),
+            Confirmation::Bearer => (site.post_url.clone(), "TARGET"),
+        };
+        let journey = match form.optional("providerId")? {
+            Some(provider) => self.shibboleth_journey(provider, form, profile)?,
+            None => {
+                let target = form.required(parameter)?;
+                let (partner, destination) = target::destination(&self.config, target)?;
+                Journey { partner, destination, profile, target }
+            }
+        };
+        let Journey { partner, destination, profile, target } = journey;
         visit.concerns(&partner.name);
-        let mut consumer = destination.artifact_url.clone().ok_or_else(|| {
-            Code::ForeignTarget.because("the partner whose `targets` match has no artifact_url")
+        let mut consumer = consumer_url(destination, profile).cloned().ok_or_else(|| {
+            Code::ForeignTarget
+                .because("the partner has no URL for this profile (artifact_url or post_url)")
         })?;
-        let session =
-            visit.session.as_ref().filter(|(_, data)| destination.takes(data.identity.partner()));
-        let Some((session, data)) = session else {
-            let mut here = site.artifact_url.clone();
-            here.query_pairs_mut().append_pair(&site.target_parameter, target);
-            return self.ask_to_log_in(here.as_str(), &destination.login);
+        let Some((session, data)) = visit
+            .session
+            .as_ref()
+            .filter(|(_, data)| destination.login.takes(data.identity.partner()))
+        else {
+            for name in [parameter, "providerId", "shire", "target"] {
+                here.query_pairs_mut()
+                    .extend_pairs(form.optional(name)?.map(|value| (name, value)));
+            }
+            return self.ask_to_log_in(here.as_str(), &destination.login.names);
         };
 
-        let draft =
-            draft(site, partner, destination, &data.identity, visit.now, site.artifact_timeout)?;
-        let id = draft.id.clone();
-        let assertion = self
+        destination.login.check_account(&data.identity)?;
+        let (now, signed_for) = (visit.now, Arc::clone(data));
+        let (assertion, name) = self
             .compute(partner, move |config, partner| {
-                draft.write(partner.signer(Message::Assertion, &config.site))
+                let (site, destination, person) =
+                    (&config.site, destination_of(partner)?, &signed_for.identity);
+                let lifetime = if profile == Confirmation::Artifact {
+                    site.artifact_timeout
+                } else {
+                    site.assertion_timeout
+                };
+                let mut draft = draft(
+                    site,
+                    partner,
+                    destination,
+                    subject_for(destination, person)?,
+                    now,
+                    lifetime,
+                );
+                draft.confirmation = Some(profile);
+                draft.statements = vec![
+                    Statement::authentication(person.claims()),
+                    Statement::Attributes {
+                        namespace: destination.attribute_namespace.clone(),
+                        attributes: destination.attributes.apply(person)?,
+                    },
+                ];
+                Ok((Issued::new(&draft, partner, site)?, draft.subject.name))
             })
             .await?;
-        let artifact = Artifact::generate(site.source_id).encode();
-        let waiting = Waiting { partner: partner.name.clone(), session: session.id, assertion };
-        self.store
-            .put(
-                Key::new(Kind::Artifact, &[&artifact]),
-                &waiting,
-                visit.now + site.artifact_timeout,
-            )
-            .await?;
-        tracing::info!(request = %visit.id, partner = partner.name, account = data.identity.account(), assertion_id = id, "issued");
+        self.record(&assertion, data.identity.account(), visit).await?;
+        self.note_sent(partner, &name, session).await?;
 
+        if profile == Confirmation::Bearer {
+            let response = self.post_response(partner, assertion, consumer.clone(), now).await?;
+            return self.pages.self_submitting(
+                consumer.as_str(),
+                vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
+            );
+        }
+        let artifact = self.artifact_for(assertion, session.id).await?;
         consumer
             .query_pairs_mut()
             .append_pair(&site.target_parameter, target)
             .append_pair(&site.artifact_parameter, &artifact);
         redirect(&consumer)
     }
+
+    /// `shire` is a stranger's word, so it may only choose between the partner's own URLs.
+    fn shibboleth_journey<'a>(
+        &'a self,
+        provider: &str,
+        form: &'a Form,
+        called: Confirmation,
+    ) -> Result<Journey<'a>, Refusal> {
+        let found = self
+            .config
+            .partners
+            .with_issuer(provider)
+            .find_map(|partner| Some((partner, partner.destination.as_ref()?)));
+        let (partner, destination) = found.ok_or_else(|| {
+            Code::UnknownPartner.because(format!("no destination has issuer = {provider:?}"))
+        })?;
+        let shire = form.optional("shire")?;
+        let is_wanted = |url: &Url| shire.is_none_or(|shire| Url::parse(shire).as_ref() == Ok(url));
+        let mut profiles = [called, Confirmation::Bearer, Confirmation::Artifact].into_iter();
+        let profile = profiles
+            .find(|profile| consumer_url(destination, *profile).is_some_and(is_wanted))
+            .ok_or_else(|| {
+                Code::ForeignTarget.because(format!(
+                    "shire {:?} is neither the post_url nor the artifact_url of `{}`",
+                    shire.unwrap_or_default(),
+                    partner.name
+                ))
+            })?;
+        Ok(Journey {
+            partner,
+            destination,
+            profile,
+            target: form.optional("target")?.unwrap_or("default"),
+        })
+    }
+
+    /// The profile demands a signed response, whatever `sign` says.
+    async fn post_response(
+        &self,
+        partner: &Partner,
+        assertion: Issued,
+        recipient: Url,
+        issued: jiff::Timestamp,
+    ) -> Result<String, Refusal> {
+        self.compute(partner, move |config, partner| {
+            let signer = partner.mandatory_signer(&config.site)?;
+            let draft = ResponseDraft {
+                version: destination_of(partner)?.version,
+                issued,
+                in_response_to: None,
+                // Shibboleth compares it with its own URL up to the query.
+                recipient: Some(&recipient[..url::Position::AfterPath]),
+                status: Status::Success,
+                message: None,
+                assertions: vec![assertion.xml],
+            };
+            Ok(openssl::base64::encode_block(draft.write(Some(signer))?.as_bytes()))
+        })
+        .await
+    }
 }
 
-fn draft(
-    site: &Site,
-    partner: &Partner,
-    destination: &Destination,
-    person: &Identity,
-    now: Timestamp,
-    lifetime: SignedDuration,
-) -> Result<AssertionDraft, Refusal> {
-    let [name] = <[String; 1]>::try_from(destination.subject.expand(person)).map_err(|names| {
-        Code::NoAccount
-            .because(format!("the destination's `subject` gives {} values, not one", names.len()))
-    })?;
-    let released = destination
-        .attributes
-        .iter()
-        .map(|(name, template)| (name.clone(), template.expand(person)));
-    let claims = person.claims();
-    Ok(AssertionDraft {
-        id: new_id(),
-        version: destination.version,
-        issuer: site.issuer.clone(),
-        issued: now,
-        // Some receivers allow no skew of their own.
-        not_before: now - site.clock_skew,
-        not_on_or_after: now + lifetime,
-        audience: partner.issuer.clone(),
-        subject: Subject {
-            name,
-            qualifier: destination.name_qualifier.clone(),
-            format: destination.name_format.clone(),
-        },
-        confirmation: Some(Confirmation::Artifact),
-        statements: vec![
-            Statement::Authentication {
-                method: claims.auth_method.clone(),
-                time: claims.auth_time,
-            },
-            Statement::Attributes {
-                namespace: destination.attribute_namespace.clone(),
-                attributes: released.filter(|(_, values)| !values.is_empty()).collect(),
-            },
-        ],
-    })
+fn consumer_url(destination: &Destination, profile: Confirmation) -> Option<&Url> {
+    match profile {
+        Confirmation::Artifact => destination.artifact_url.as_ref(),
+        Confirmation::Bearer => destination.post_url.as_ref(),
+    }
 }

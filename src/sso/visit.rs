@@ -9,6 +9,7 @@ use http::header::ORIGIN;
 use jiff::Timestamp;
 
 use crate::config::Host;
+use crate::net::Pin;
 use crate::proxy::{Client, OwnCookies};
 use crate::refusal::Refusal;
 use crate::store::{Session, SessionData};
@@ -20,6 +21,8 @@ pub struct Visit<'a> {
     pub now: Timestamp,
     pub host: &'a Host,
     pub client: Client,
+    pub certificate: Option<&'a Pin>,
+    pub is_back_channel: bool,
     pub cookies: OwnCookies,
     pub session: Option<(Arc<Session>, Arc<SessionData>)>,
     /// The partner that this request turned out to concern, for the log.
@@ -33,6 +36,8 @@ impl<'a> Visit<'a> {
             now,
             host,
             client,
+            certificate: None,
+            is_back_channel: false,
             cookies: OwnCookies::default(),
             session: None,
             partner: OnceLock::new(),

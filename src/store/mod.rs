@@ -35,6 +35,10 @@ pub enum Kind {
     Used,
     /// An assertion that waits for its artifact to be resolved.
     Artifact,
+    /// An assertion that a partner may ask for again by its ID.
+    Issued,
+    /// That someone was sent to a partner, which may therefore ask about them.
+    Sent,
     /// A count of password attempts.
     Attempts,
 }

@@ -13,7 +13,8 @@ const MAX_ELEMENTS: usize = 20_000;
 const MAX_ATTRIBUTES: usize = 40;
 /// Canonicalisation costs the square of this for each element.
 const MAX_NAMESPACES: usize = 40;
-const ID_ATTRIBUTES: [&str; 6] = ["AssertionID", "ResponseID", "RequestID", "ID", "Id", "xml:id"];
+/// Not `Id`: nothing is looked up by it, and Microsoft repeats the assertion's ID in one.
+const ID_ATTRIBUTES: [&str; 5] = ["AssertionID", "ResponseID", "RequestID", "ID", "xml:id"];
 
 pub(super) fn screen(text: &str) -> Result<(), Error> {
     within(text.len(), MAX_BYTES, "bytes")?;
@@ -79,7 +80,7 @@ mod tests {
         type Maker = fn(usize) -> String;
         let cases: [(usize, Maker); 5] = [
             (MAX_BYTES, |n| format!("<a>{}</a>", "x".repeat(n - 7))),
-            (MAX_DEPTH, |n| "<a>".repeat(n) + &"</a>".repeat(n)),
+            (MAX_DEPTH, |n| "<a>".repeat(n) + "</a>".repeat(n).as_str()),
             (MAX_ELEMENTS, |n| format!("<a>{}</a>", "<b/>".repeat(n - 1))),
             (MAX_ATTRIBUTES, |n| format!("<a{}/>", numbered(n, |i| format!(" a{i}=''")))),
             (MAX_NAMESPACES, |n| {

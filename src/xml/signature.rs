@@ -79,9 +79,12 @@ pub fn is_signed(element: Node) -> bool {
     element.all(SIGNATURE).next().is_some()
 }
 
-/// Whether the signature has `URI=""`, the style of SAML 1.0.
+/// Whether the signature has `URI=""`, the style of SAML 1.0, or no URI, as Microsoft's may.
 pub(super) fn signs_whole_document(element: Node) -> bool {
-    element.one(SIGNATURE).and_then(reference_of).is_ok_and(|node| node.attr("URI") == Some(""))
+    element
+        .one(SIGNATURE)
+        .and_then(reference_of)
+        .is_ok_and(|node| node.attr("URI").is_none_or(str::is_empty))
 }
 
 /// Inclusive canonicalisation digests every namespace in scope; exclusive, those that it lists.
@@ -190,13 +193,10 @@ fn check_parts(signature: Node) -> Result<(), SignatureError> {
 fn refers_by_id(signature: Node, id: &str) -> Result<bool, SignatureError> {
     // libxmlsec1 pastes the ID into an XPointer expression.
     let plain = id.chars().all(|c| c.is_alphanumeric() || "_-.:+/=".contains(c));
-    match reference_of(signature)?.attr("URI") {
-        Some("") => Ok(false),
-        Some(uri) if plain && uri.strip_prefix('#') == Some(id) => Ok(true),
-        uri => Err(shape(format!(
-            "refers to {:?}, not to its parent {id:?}",
-            uri.unwrap_or("nothing")
-        ))),
+    match reference_of(signature)?.attr("URI").unwrap_or_default() {
+        "" => Ok(false),
+        uri if plain && uri.strip_prefix('#') == Some(id) => Ok(true),
+        uri => Err(shape(format!("refers to {uri:?}, not to its parent {id:?}"))),
     }
 }
 

@@ -150,6 +150,7 @@ fn requests_are_signed_when_there_is_a_key_and_state_their_length() {
         site.log_in(&assertion("alice"));
         let request = site.responder.last();
         assert_eq!(request.header("Content-Length"), Some(request.body.len().to_string().as_str()));
+        assert_valid(&request.text());
         assert_eq!(request.text().contains("SignatureValue"), is_signed);
         if is_signed {
             assert_verifies(&request.text(), "Request", "ours");

@@ -95,7 +95,7 @@ fn however_the_field_is_spelled_the_app_gets_only_the_verified_one() {
     browser.send(
         "PUT",
         &site.at("/wiki/sso.jsp?ASSERTION=evil"),
-        &["Cookie: assertion=evil; a=b"],
+        &["Cookie: assertion=evil; a=b; c=1, ASSERTION=evil"],
         "ASSERTION=evil",
     );
     let seen = site.app.last();
@@ -138,6 +138,7 @@ fn however_the_path_is_spelled_it_is_guarded_and_other_paths_are_not() {
     ] {
         assert_eq!(delivered(path), verified, "{path}");
     }
+    assert_eq!(delivered("/wiki/sso/api"), "ASSERTION=evil");
     assert_eq!(delivered("/wiki/other.jsp"), "ASSERTION=evil");
     assert_eq!(delivered("/wiki/portal/other.jsp"), "ASSERTION=evil");
 }

@@ -1,10 +1,10 @@
 //! Decides whether a response logs someone in.
 
-use super::assertion::{Assertion, Says, Statement, Subject};
+use super::assertion::{Assertion, Says, Statement};
 use super::{Confirmation, SAML, SAMLP, Version, status};
 use crate::identity::{Attributes, Claims};
 use crate::protocol::checks::MAX_ASSERTIONS;
-use crate::protocol::{Checks, Verified};
+use crate::protocol::{Checks, Subject, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, Signed};
 
@@ -36,8 +36,54 @@ pub fn accept_artifact_response(
     log_in(assertions, Confirmation::Artifact, checks)
 }
 
+/// The issuer that a response claims, which selects the partner whose checks it must then pass.
+pub fn claimed_issuer(response: Node) -> Result<String, Refusal> {
+    if let Some(assertion) = response.all((SAML, "Assertion")).next() {
+        return Ok(assertion.required("Issuer")?.to_owned());
+    }
+    let (_, words) = status::read(response, response)?;
+    Err(Code::PartnerRefused
+        .because(format!("the response has no assertion; its unverified status is {words}")))
+}
+
+pub fn accept_post_response(
+    arrived: Node,
+    consumer: &url::Url,
+    allow_unsigned_response: bool,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    checks.require(Code::Unsigned, xml::is_signed(arrived) || allow_unsigned_response, || {
+        "a posted response must be signed as a whole, unless allow_unsigned_response is set"
+            .to_owned()
+    })?;
+    let assertions = open_response(arrived, Channel::Untrusted, checks, |response, checks| {
+        checks.addressed_to(consumer, "Recipient", response.attr("Recipient"))
+    })?;
+    log_in(assertions, Confirmation::Bearer, checks)
+}
+
+/// Adds the answer to an AttributeQuery to a login.
+pub fn accept_attributes(
+    arrived: Node,
+    request_id: &str,
+    channel: Channel,
+    mut login: Verified,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    let assertions = open_response(arrived, channel, checks, |response, checks| {
+        checks.answers(response.attr("InResponseTo"), request_id)
+    })?;
+    for (name, fetched) in attributes_of(&login.subject, &assertions, checks)? {
+        let values = login.claims.attributes.entry(name).or_default();
+        let known: std::collections::HashSet<_> = values.iter().cloned().collect();
+        values.extend(fetched.into_iter().filter(|value| !known.contains(value)));
+    }
+    Ok(login)
+}
+
 /// An assertion whose origin and terms are in order.
 struct Believed {
+    issuer: String,
     statements: Vec<Statement>,
     as_issued: String,
 }
@@ -91,7 +137,7 @@ fn open_assertion(
     check_version(element, checks)?;
     let Assertion { terms, statements } = Assertion::read(element)?;
     checks.terms(&terms)?;
-    Ok(Believed { statements, as_issued: xml::lift(arrived)? })
+    Ok(Believed { issuer: terms.issuer, statements, as_issued: xml::lift(arrived)? })
 }
 
 fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
@@ -137,14 +183,14 @@ fn log_in(
         })?;
     }
     let claims = Claims {
-        issuer: checks.expected.issuer.to_owned(),
+        issuer: assertions.first().map(|first| first.issuer.clone()).unwrap_or_default(),
         subject: subject.name.clone(),
         auth_method: method.clone(),
         auth_time: time,
         attributes: attributes_of(subject, &assertions, checks)?,
         assertions: assertions.iter().map(|assertion| assertion.as_issued.clone()).collect(),
     };
-    checks.conclude(claims)
+    checks.conclude(subject.clone(), claims)
 }
 
 /// The attributes in `assertions`, all of whose statements must be about `subject`.

@@ -36,6 +36,35 @@ impl fmt::Display for SourceId {
     }
 }
 
+/// Two characters that say which of a site's instances issued an artifact or assertion.
+#[derive(Clone, Copy, PartialEq)]
+pub struct ServerId([u8; 2]);
+
+impl ServerId {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl FromStr for ServerId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let id = <[u8; 2]>::try_from(text.as_bytes())
+            .ok()
+            .filter(|id| id.iter().all(u8::is_ascii_alphanumeric));
+        id.map(Self).ok_or_else(|| {
+            format!("{text:?} is not a server id; use two letters or digits, as in \"01\"")
+        })
+    }
+}
+
+impl fmt::Display for ServerId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&String::from_utf8_lossy(&self.0))
+    }
+}
+
 #[derive(Clone, PartialEq)]
 pub enum Origin {
     /// Type 0x0001.
@@ -51,8 +80,12 @@ pub struct Artifact {
 }
 
 impl Artifact {
-    pub fn generate(source: SourceId) -> Self {
-        Self { origin: Origin::Source(source), handle: crate::random::bytes() }
+    pub fn generate(source: SourceId, server: Option<ServerId>) -> Self {
+        let mut handle = crate::random::bytes();
+        if let (Some(ServerId(id)), Some(end)) = (server, handle.last_chunk_mut()) {
+            *end = id;
+        }
+        Self { origin: Origin::Source(source), handle }
     }
 
     pub fn parse(text: &str) -> Result<Self, Refusal> {

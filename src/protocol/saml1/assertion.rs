@@ -4,11 +4,9 @@ use jiff::Timestamp;
 
 use super::SAML;
 use crate::protocol::checks::Terms;
-use crate::protocol::read_time;
+use crate::protocol::{Subject, read_time};
 use crate::refusal::Refusal;
 use crate::xml::{Node, Read};
-
-const UNSPECIFIED_FORMAT: &str = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified";
 
 pub struct Assertion {
     pub terms: Terms,
@@ -33,34 +31,16 @@ pub struct Attribute {
     pub values: Vec<(String, Option<String>)>,
 }
 
-/// A NameIdentifier. The name is empty where there is none.
-#[derive(Clone, Debug, Default)]
-pub struct Subject {
-    pub name: String,
-    pub qualifier: Option<String>,
-    pub format: Option<String>,
-}
-
-impl Subject {
-    pub(super) fn read(subject: Node) -> Result<Self, Refusal> {
-        let Some(name) = subject.optional((SAML, "NameIdentifier"))? else {
-            return Ok(Self::default());
-        };
-        let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
-        Ok(Self {
-            name: name.content(),
-            qualifier: attribute("NameQualifier"),
-            format: attribute("Format"),
-        })
-    }
-
-    pub fn is_same(&self, other: &Self) -> bool {
-        let format =
-            |subject: &Self| subject.format.clone().filter(|format| format != UNSPECIFIED_FORMAT);
-        self.name == other.name
-            && self.qualifier == other.qualifier
-            && format(self) == format(other)
-    }
+pub(super) fn read_subject(subject: Node) -> Result<Subject, Refusal> {
+    let Some(name) = subject.optional((SAML, "NameIdentifier"))? else {
+        return Ok(Subject::default());
+    };
+    let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
+    Ok(Subject {
+        name: name.content(),
+        qualifier: attribute("NameQualifier"),
+        format: attribute("Format"),
+    })
 }
 
 impl Assertion {
@@ -91,7 +71,7 @@ impl Assertion {
             let methods =
                 confirmation.into_iter().flat_map(|node| node.all((SAML, "ConfirmationMethod")));
             let confirmations = methods.map(Read::content).collect();
-            statements.push(Statement { subject: Subject::read(subject)?, confirmations, says });
+            statements.push(Statement { subject: read_subject(subject)?, confirmations, says });
         }
         Ok(Self { terms: read_terms(assertion)?, statements })
     }

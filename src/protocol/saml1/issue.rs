@@ -2,9 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::{Artifact, SAML, SAMLP, Status, Subject, Version};
-use crate::identity::Attributes;
-use crate::protocol::{new_id, write_time};
+use super::{Action, Artifact, Decision, SAML, SAMLP, Status, Version};
+use crate::identity::{Attributes, Claims};
+use crate::protocol::{Subject, new_id, write_time};
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
 
@@ -12,11 +12,13 @@ use crate::xml::{Element, Reference, Signer};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Confirmation {
     Artifact,
+    Bearer,
 }
 
 impl Confirmation {
     pub(super) fn uri(self, version: Version) -> &'static str {
         match (self, version) {
+            (Self::Bearer, _) => "urn:oasis:names:tc:SAML:1.0:cm:bearer",
             (Self::Artifact, Version::V1_0) => "urn:oasis:names:tc:SAML:1.0:cm:artifact-01",
             (Self::Artifact, Version::V1_1) => "urn:oasis:names:tc:SAML:1.0:cm:artifact",
         }
@@ -26,6 +28,18 @@ impl Confirmation {
 pub enum Statement {
     Authentication { method: String, time: Timestamp },
     Attributes { namespace: String, attributes: Attributes },
+    Decision { resource: String, decision: Decision, actions: Vec<Action> },
+}
+
+impl Statement {
+    /// The original method and time, however many sites the person has passed through.
+    pub fn authentication(claims: &Claims) -> Self {
+        let method = Some(claims.auth_method.as_str()).filter(|method| !method.is_empty());
+        Self::Authentication {
+            method: method.unwrap_or("urn:oasis:names:tc:SAML:1.0:am:unspecified").to_owned(),
+            time: claims.auth_time,
+        }
+    }
 }
 
 pub struct AssertionDraft {
@@ -74,6 +88,18 @@ impl AssertionDraft {
                     .attr("AuthenticationMethod", method)
                     .attr("AuthenticationInstant", write_time(*time))
                     .child(subject)
+            }
+            Statement::Decision { resource, decision, actions } => {
+                let action = |action: &Action| {
+                    Element::new("saml:Action")
+                        .optional_attr("Namespace", action.namespace.as_ref())
+                        .text(&action.name)
+                };
+                Element::new("saml:AuthorizationDecisionStatement")
+                    .attr("Resource", resource)
+                    .attr("Decision", decision.name())
+                    .child(subject)
+                    .children(actions.iter().map(action))
             }
             // The schema has no empty AttributeStatement.
             Statement::Attributes { attributes, .. } if attributes.is_empty() => return None,
@@ -137,20 +163,38 @@ impl ResponseDraft<'_> {
     }
 }
 
-pub fn artifact_request(
-    id: &str,
-    version: Version,
-    artifacts: &[Artifact],
-    now: Timestamp,
-    signer: Option<Signer>,
-) -> Result<String, Refusal> {
-    let header = Header { id_attribute: "RequestID", id, version, issued: now };
-    let request = header.write(Element::new("samlp:Request").attr("xmlns:samlp", SAMLP)).children(
-        artifacts
-            .iter()
-            .map(|artifact| Element::new("samlp:AssertionArtifact").text(&artifact.encode())),
-    );
-    header.finish(request, signer, 0)
+pub struct RequestDraft<'a> {
+    pub id: &'a str,
+    pub version: Version,
+    pub issued: Timestamp,
+    pub signer: Option<Signer<'a>>,
+}
+
+impl RequestDraft<'_> {
+    pub fn resolve(&self, artifacts: &[Artifact]) -> Result<String, Refusal> {
+        self.write(
+            artifacts
+                .iter()
+                .map(|artifact| Element::new("samlp:AssertionArtifact").text(&artifact.encode())),
+        )
+    }
+
+    /// `asker` is our own name, which Shibboleth's attribute authorities look for in Resource.
+    pub fn attributes_of(&self, subject: &Subject, asker: &str) -> Result<String, Refusal> {
+        let subject = write_subject(subject, None).attr("xmlns:saml", SAML);
+        self.write([Element::new("samlp:AttributeQuery").attr("Resource", asker).child(subject)])
+    }
+
+    fn write(&self, question: impl IntoIterator<Item = Element>) -> Result<String, Refusal> {
+        let header = Header {
+            id_attribute: "RequestID",
+            id: self.id,
+            version: self.version,
+            issued: self.issued,
+        };
+        let request = header.write(Element::new("samlp:Request").attr("xmlns:samlp", SAMLP));
+        header.finish(request.children(question), self.signer, 0)
+    }
 }
 
 /// What requests, responses and assertions all begin with.

@@ -3,16 +3,21 @@
 mod accept;
 mod artifact;
 mod assertion;
+mod decision;
 mod issue;
 mod request;
 mod status;
+mod summary;
 
-pub use accept::{Channel, accept_artifact_response};
-pub use artifact::{Artifact, Origin, SourceId};
-pub use assertion::Subject;
-pub use issue::{AssertionDraft, Confirmation, ResponseDraft, Statement, artifact_request};
-pub use request::{Question, Request};
+pub use accept::{
+    Channel, accept_artifact_response, accept_attributes, accept_post_response, claimed_issuer,
+};
+pub use artifact::{Artifact, Origin, ServerId, SourceId};
+pub use decision::{Action, Decision};
+pub use issue::{AssertionDraft, Confirmation, RequestDraft, ResponseDraft, Statement};
+pub use request::{Inquiry, Query, Question, Request};
 pub use status::Status;
+pub(super) use summary::summarise;
 
 use crate::xml::{Node, Read};
 
@@ -20,7 +25,7 @@ use crate::xml::{Node, Read};
 const SAML: &str = "urn:oasis:names:tc:SAML:1.0:assertion";
 const SAMLP: &str = "urn:oasis:names:tc:SAML:1.0:protocol";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Version {
     #[serde(rename = "1.0")]
     V1_0,

@@ -1,21 +1,55 @@
 //! Reads what a partner asks of our SOAP receiver.
 
-use super::{SAMLP, Status, Version};
-use crate::protocol::checks::MAX_ASSERTIONS;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::assertion::read_subject;
+use super::{Action, SAML, SAMLP, Status, Version};
+use crate::protocol::{MAX_ASSERTIONS, Subject, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 
+const STATEMENTS: [&str; 3] =
+    ["AuthenticationStatement", "AttributeStatement", "AuthorizationDecisionStatement"];
+const MAX_ACTIONS: usize = 32;
+
 pub struct Request {
     pub id: String,
+    pub issued: Option<Timestamp>,
+    /// Or else the status and message that are its whole answer.
+    pub inquiry: Result<Inquiry, (Status, String)>,
     /// The version to answer in.
     pub version: Version,
-    pub question: Question,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Inquiry {
+    pub question: Question,
+    /// The kinds of statement that the caller can take. Empty means all.
+    respond_with: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Question {
     Artifacts(Vec<String>),
-    /// A request that gets only this status and message.
-    Unanswerable(Status, String),
+    AssertionIds(Vec<String>),
+    About(Subject, Query),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Query {
+    Authentication {
+        method: Option<String>,
+    },
+    /// Designators are a name and a namespace. With none, all that is released is wanted.
+    Attributes {
+        designators: Vec<(String, String)>,
+        resource: Option<String>,
+    },
+    Decision {
+        resource: String,
+        actions: Vec<Action>,
+    },
 }
 
 impl Request {
@@ -25,38 +59,125 @@ impl Request {
                 Code::BadXml.because(format!("<{}> is not a SAML 1 Request", request.local_name()))
             );
         }
-        let id = request.required("RequestID")?.to_owned();
-        let (version, question) = match Version::of(request) {
-            Ok(version) => {
-                let unreadable =
-                    |refusal: Refusal| Question::Unanswerable(Status::Requester, refusal.cause);
-                (version, read_question(request).unwrap_or_else(unreadable))
+        let inquiry = match Version::of(request) {
+            Ok(_) => Inquiry::read(request),
+            Err(("" | "0", _)) => {
+                Err((Status::VersionTooLow, "the lowest version is 1.0".to_owned()))
             }
-            Err((major, _)) => {
-                let status = if matches!(major, "" | "0") {
-                    Status::VersionTooLow
-                } else {
-                    Status::VersionTooHigh
-                };
-                (
-                    Version::V1_1,
-                    Question::Unanswerable(
-                        status,
-                        "versions 1.0 and 1.1 are understood".to_owned(),
-                    ),
-                )
-            }
+            Err(_) => Err((Status::VersionTooHigh, "the highest version is 1.1".to_owned())),
         };
-        Ok(Self { id, version, question })
+        Ok(Self {
+            id: request.required("RequestID")?.to_owned(),
+            issued: read_time(request, "IssueInstant")?,
+            version: Version::of(request).unwrap_or_default(),
+            inquiry,
+        })
+    }
+}
+
+impl Inquiry {
+    fn read(request: Node) -> Result<Self, (Status, String)> {
+        let mut respond_with = Vec::new();
+        for node in request.all((SAMLP, "RespondWith")) {
+            let name = node.content();
+            // A signature's canonical form drops the prefix, so an unbound one is forgiven.
+            match node.resolve(&name) {
+                (None | Some(SAML), local) if STATEMENTS.contains(&local) => {
+                    respond_with.push(local.to_owned())
+                }
+                _ => {
+                    return Err((
+                        Status::Responder,
+                        format!("RespondWith {name:?} is not a statement that we make"),
+                    ));
+                }
+            }
+        }
+        let question =
+            read_question(request).map_err(|refusal| (Status::Requester, refusal.cause))?;
+        Ok(Self { question, respond_with })
+    }
+
+    /// Whether the caller can take every statement in an assertion that we wrote.
+    pub fn can_take(&self, assertion: &str) -> bool {
+        let mut present =
+            STATEMENTS.into_iter().filter(|kind| assertion.contains(&format!("<saml:{kind}")));
+        self.respond_with.is_empty()
+            || present.all(|kind| self.respond_with.iter().any(|wanted| wanted == kind))
+    }
+
+    pub fn with_question(&self, question: Question) -> Self {
+        Self { question, respond_with: self.respond_with.clone() }
     }
 }
 
 fn read_question(request: Node) -> Result<Question, Refusal> {
-    let artifacts: Vec<_> = request.all((SAMLP, "AssertionArtifact")).map(Read::content).collect();
-    match artifacts.len() {
-        1..=MAX_ASSERTIONS => Ok(Question::Artifacts(artifacts)),
-        count => Err(Code::BadXml.because(format!(
-            "the request has {count} artifacts; 1 to {MAX_ASSERTIONS} are taken"
+    let asked: Vec<_> = request
+        .elements()
+        .filter(|node| !matches!(node.local_name(), "RespondWith" | "Signature"))
+        .collect();
+    let all_are = |name| {
+        (1..=MAX_ASSERTIONS).contains(&asked.len()) && asked.iter().all(|node| node.is(name))
+    };
+    let texts = || asked.iter().map(|node| node.content()).collect();
+    match asked.as_slice() {
+        _ if all_are((SAMLP, "AssertionArtifact")) => Ok(Question::Artifacts(texts())),
+        _ if all_are((SAML, "AssertionIDReference")) => Ok(Question::AssertionIds(texts())),
+        [query] if query.tag_name().namespace() == Some(SAMLP) => {
+            let kind = read_query(*query)?;
+            Ok(Question::About(subject_of(*query)?, kind))
+        }
+        _ => Err(Code::BadXml.because(format!(
+            "a request holds one query, or 1 to {MAX_ASSERTIONS} artifacts or assertion IDs"
         ))),
+    }
+}
+
+/// Sun's clients may leave the name out, and enclose an earlier assertion that has it.
+fn subject_of(query: Node) -> Result<Subject, Refusal> {
+    let own = read_subject(query.one((SAML, "Subject"))?)?;
+    let enclosed = query
+        .descendants()
+        .find(|node| node.is((SAML, "NameIdentifier")))
+        .and_then(|name| name.parent_element());
+    match enclosed {
+        Some(subject) if own.name.is_empty() => read_subject(subject),
+        _ => Ok(own),
+    }
+}
+
+fn read_query(query: Node) -> Result<Query, Refusal> {
+    let optional = |name| query.attr(name).map(str::to_owned);
+    match query.local_name() {
+        "AuthenticationQuery" => {
+            Ok(Query::Authentication { method: optional("AuthenticationMethod") })
+        }
+        "AttributeQuery" => {
+            let designator = |node: Node| {
+                Ok((
+                    node.required("AttributeName")?.to_owned(),
+                    node.required("AttributeNamespace")?.to_owned(),
+                ))
+            };
+            let designators = query
+                .all((SAML, "AttributeDesignator"))
+                .map(designator)
+                .collect::<Result<_, Refusal>>()?;
+            Ok(Query::Attributes { designators, resource: optional("Resource") })
+        }
+        "AuthorizationDecisionQuery" => {
+            let action = |node: Node| Action {
+                name: node.content(),
+                namespace: node.attr("Namespace").map(str::to_owned),
+            };
+            let actions: Vec<_> = query.all((SAML, "Action")).map(action).collect();
+            if !(1..=MAX_ACTIONS).contains(&actions.len()) {
+                return Err(
+                    Code::BadXml.because(format!("the query must have 1 to {MAX_ACTIONS} actions"))
+                );
+            }
+            Ok(Query::Decision { resource: query.required("Resource")?.to_owned(), actions })
+        }
+        other => Err(Code::BadXml.because(format!("<{other}> is not a query that we answer"))),
     }
 }

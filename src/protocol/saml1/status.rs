@@ -11,6 +11,7 @@ pub enum Status {
     VersionTooHigh,
     VersionTooLow,
     Requester,
+    Responder,
 }
 
 impl Status {
@@ -20,6 +21,7 @@ impl Status {
             Self::VersionTooHigh => ("samlp:VersionMismatch", Some("samlp:RequestVersionTooHigh")),
             Self::VersionTooLow => ("samlp:VersionMismatch", Some("samlp:RequestVersionTooLow")),
             Self::Requester => ("samlp:Requester", None),
+            Self::Responder => ("samlp:Responder", None),
         };
         let code = |value| Element::new("samlp:StatusCode").attr("Value", value);
         Element::new("samlp:Status")

@@ -28,8 +28,25 @@ impl Port {
         Self { number: socket.local_addr().unwrap().as_socket().unwrap().port(), _socket: socket }
     }
 
+    /// For a program that does not say when it listens.
+    pub fn wait_until_open(&self) {
+        eventually("the port opens", || {
+            std::net::TcpStream::connect(("127.0.0.1", self.number)).is_ok()
+        });
+    }
+
     pub fn url(&self) -> String {
         format!("http://127.0.0.1:{}", self.number)
+    }
+}
+
+/// Polls for something that another process will bring about, and cannot announce.
+#[track_caller]
+pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
+    let start = std::time::Instant::now();
+    while !has_happened() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::park_timeout(Duration::from_millis(20));
     }
 }
 

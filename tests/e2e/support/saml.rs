@@ -144,6 +144,47 @@ pub fn assert_verifies_with(xml: &str, element: &str, certificate: &str) {
     xmlsec1(&options, &format!("(//*[local-name()='{element}'])[1]"), xml).success();
 }
 
+/// Has xmllint validate a message, in its SOAP envelope or bare, against the OASIS schemas.
+#[track_caller]
+pub fn assert_valid(xml: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    let saml1 = if xml.contains("MinorVersion=\"0\"") { "01" } else { "1.1" };
+    let imports: String = [
+        ("http://www.w3.org/XML/1998/namespace", "xmltooling/xml"),
+        ("http://www.w3.org/2000/09/xmldsig#", "xmltooling/xmldsig-core-schema"),
+        ("http://www.w3.org/2001/04/xmlenc#", "xmltooling/xenc-schema"),
+        ("http://schemas.xmlsoap.org/soap/envelope/", "xmltooling/soap-envelope"),
+        (
+            "urn:oasis:names:tc:SAML:1.0:protocol",
+            &format!("opensaml/cs-sstc-schema-protocol-{saml1}"),
+        ),
+        ("urn:oasis:names:tc:SAML:2.0:protocol", "opensaml/saml-schema-protocol-2.0"),
+        ("urn:oasis:names:tc:SAML:2.0:metadata", "opensaml/saml-schema-metadata-2.0"),
+    ]
+    .map(|(namespace, file)| {
+        format!("<import namespace='{namespace}' schemaLocation='/usr/share/xml/{file}.xsd'/>")
+    })
+    .concat();
+    let schema = folder.path().join("all.xsd");
+    std::fs::write(
+        &schema,
+        format!("<schema xmlns='http://www.w3.org/2001/XMLSchema'>{imports}</schema>"),
+    )
+    .unwrap();
+    let validate = |xml: &str| {
+        run(
+            Command::new("xmllint").args(["--nonet", "--noout", "--schema"]).arg(&schema).arg("-"),
+            xml,
+        )
+        .success()
+    };
+    validate(xml);
+    // The envelope's schema would let an unknown message through.
+    if xml.contains("<soap:Body>") && !xml.contains("<soap:Fault>") {
+        validate(between(xml, "<soap:Body>", "</soap:Body>"));
+    }
+}
+
 fn xmlsec1(options: &str, parent: &str, xml: &str) -> Finished {
     let mut command = Command::new("xmlsec1");
     command.args(options.split(' ')).args(ID_OPTIONS.split(' '));

@@ -212,17 +212,27 @@ impl Source {
 
     pub fn ask_with(&self, headers: &[&str], body: &str) -> Message {
         let headers = [headers, &["Content-Type: text/xml"]].concat();
-        Browser::default().send(
+        let answer = Browser::default().send(
             "POST",
             &self.gateway.at("/amserver/SAMLSOAPReceiver"),
             &headers,
             body,
-        )
+        );
+        assert_valid(&answer.text());
+        answer
     }
 
     pub fn resolve(&self, artifact: &str) -> String {
         self.ask(&artifact_request(&[artifact])).text()
     }
+}
+
+pub fn subject(name: &str) -> String {
+    format!("<saml:Subject><saml:NameIdentifier>{name}</saml:NameIdentifier></saml:Subject>")
+}
+
+pub fn attribute_query(name: &str, designators: &str) -> String {
+    request(&format!("<samlp:AttributeQuery>{}{designators}</samlp:AttributeQuery>", subject(name)))
 }
 
 #[track_caller]

@@ -1,0 +1,118 @@
+//! How a partner proves itself on the back channel.
+
+use std::net::IpAddr;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderValue;
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::file::{File, Result};
+use super::keys::{certificates, unusable};
+use super::values::{Network, Secret, reveal};
+use crate::net::Pin;
+use crate::xml::decode_base64;
+
+const CERTIFICATE_EXTENSIONS: [&str; 4] = [".pem", ".crt", ".cer", ".der"];
+
+/// A caller must match any one entry.
+#[derive(Default)]
+pub struct Hostlist {
+    pub ranges: Vec<IpNet>,
+    pub names: Vec<String>,
+    pub certificates: Vec<Pin>,
+}
+
+impl Hostlist {
+    pub(super) fn check(
+        entries: &[Spanned<String>],
+        has_soap_listener: bool,
+        file: &File,
+    ) -> Result<Self> {
+        let mut list = Self::default();
+        for entry in entries {
+            let text = entry.get_ref().trim();
+            if CERTIFICATE_EXTENSIONS.iter().any(|extension| text.ends_with(extension)) {
+                if !has_soap_listener {
+                    return Err(file.error(
+                        entry,
+                        "only server.soap_listen asks callers for a certificate; set it",
+                    ));
+                }
+                for certificate in certificates(entry, file)? {
+                    list.certificates
+                        .push(Pin::of(&certificate).map_err(|error| unusable(entry, error, file))?);
+                }
+                continue;
+            }
+            let is_name =
+                text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+                    && matches!(url::Host::parse(text), Ok(url::Host::Domain(_)));
+            match text.parse() {
+                Ok(Network(range)) => list.ranges.push(range),
+                Err(_) if is_name => list.names.push(text.to_owned()),
+                Err(problem) => {
+                    return Err(file.error(
+                        entry,
+                        format!("{problem}; a host name or a .pem file will do too"),
+                    ));
+                }
+            }
+        }
+        Ok(list)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ranges.is_empty() && self.names.is_empty() && self.certificates.is_empty()
+    }
+
+    /// Host names are not looked at, since they need a look-up.
+    pub fn has(&self, address: IpAddr, certificate: Option<&Pin>) -> bool {
+        self.ranges.iter().any(|range| range.contains(&address))
+            || certificate.is_some_and(|pin| self.certificates.contains(pin))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RawBasic {
+    user: Spanned<String>,
+    password: Spanned<Secret>,
+}
+
+/// HTTP Basic credentials.
+#[derive(Clone)]
+pub struct Basic(String);
+
+impl RawBasic {
+    pub fn check(self, file: &File) -> Result<Basic> {
+        if self.user.get_ref().contains(':') {
+            return Err(
+                file.error(&self.user, "a Basic user name cannot have a colon; take it out")
+            );
+        }
+        Ok(Basic(format!("{}:{}", self.user.get_ref(), reveal(&self.password, file)?)))
+    }
+}
+
+impl Basic {
+    pub fn header(&self) -> Option<HeaderValue> {
+        HeaderValue::try_from(format!("Basic {}", STANDARD.encode(&self.0))).ok()
+    }
+
+    pub fn matches(&self, header: Option<&HeaderValue>) -> bool {
+        let given = header.and_then(|header| header.to_str().ok()?.split_once(' '));
+        let given = given
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Basic"))
+            .and_then(|(_, rest)| decode_base64(rest));
+        // Hashes, so that the time taken tells nothing of the password or its length.
+        given.is_some_and(|given| {
+            openssl::memcmp::eq(
+                &openssl::sha::sha256(&given),
+                &openssl::sha::sha256(self.0.as_bytes()),
+            )
+        })
+    }
+}

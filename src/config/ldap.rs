@@ -1,0 +1,149 @@
+//! `[login.ldap]`.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use toml::Spanned;
+use url::Url;
+
+use super::file::{File, Result};
+use super::keys::{RawClientTls, client_tls};
+use super::values::{Duration, Parsed, Secret, reveal};
+
+pub struct Ldap {
+    pub url: Url,
+    pub start_tls: bool,
+    pub tls: Arc<rustls::ClientConfig>,
+    /// The DN and password under which we search. Without them, anonymously.
+    pub service: Option<(String, String)>,
+    pub base_dn: String,
+    pub filter: Filter,
+    pub account_attribute: String,
+    pub attributes: Vec<String>,
+    pub groups: Option<Groups>,
+    pub timeout: std::time::Duration,
+}
+
+pub struct Groups {
+    pub base_dn: String,
+    pub filter: Filter,
+    pub attribute: String,
+}
+
+/// A search filter with placeholders.
+pub struct Filter(String);
+
+impl Filter {
+    /// Fills in escaped values, in one pass so that a value cannot bring a placeholder of its own.
+    pub fn fill(&self, values: &[(&str, &str)]) -> String {
+        let mut pieces = self.0.split('{');
+        let mut filter = pieces.next().unwrap_or_default().to_owned();
+        for piece in pieces {
+            match values.iter().find_map(|(name, value)| {
+                Some((value, piece.strip_prefix(name)?.strip_prefix('}')?))
+            }) {
+                Some((value, rest)) => filter.extend([&*ldap3::ldap_escape(*value), rest]),
+                None => filter.extend(["{", piece]),
+            }
+        }
+        filter
+    }
+
+    fn check(
+        given: Option<Spanned<String>>,
+        default: &str,
+        names: &[&str],
+        file: &File,
+    ) -> Result<Self> {
+        let Some(at) = given else { return Ok(Self(default.to_owned())) };
+        let filter = Self(at.get_ref().clone());
+        let filled = filter.fill(&names.iter().map(|name| (*name, "x")).collect::<Vec<_>>());
+        if filled == filter.0 || filled.contains('{') || ldap3::parse_filter(&filled).is_err() {
+            return Err(file.error(
+                &at,
+                format!(
+                    "this must be an LDAP filter that uses {{{}}}, as in \"{default}\"",
+                    names.join("} or {")
+                ),
+            ));
+        }
+        Ok(filter)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Raw {
+    url: Spanned<Parsed<Url>>,
+    #[serde(default)]
+    allow_plain: bool,
+    tls: Option<Spanned<RawClientTls>>,
+    bind_dn: Option<Spanned<String>>,
+    bind_password: Option<Spanned<Secret>>,
+    base_dn: String,
+    filter: Option<Spanned<String>>,
+    account_attribute: Option<String>,
+    attributes: Option<Vec<String>>,
+    groups: Option<RawGroups>,
+    timeout: Option<Duration>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawGroups {
+    base_dn: String,
+    filter: Option<Spanned<String>>,
+    attribute: Option<String>,
+}
+
+impl Raw {
+    pub fn check(self, file: &File) -> Result<Ldap> {
+        let url = self.url.get_ref().0.clone();
+        if !matches!(url.scheme(), "ldap" | "ldaps") || url.host_str().is_none_or(str::is_empty) {
+            return Err(file.error(
+                &self.url,
+                "write this as in \"ldaps://ldap.example.org\" or \"ldap://ldap.example.org:389\"",
+            ));
+        }
+        let service = match (self.bind_dn, self.bind_password) {
+            (Some(dn), Some(password)) => Some((dn.into_inner(), reveal(&password, file)?)),
+            (None, None) => None,
+            _ => {
+                return Err(
+                    file.error(&self.url, "bind_dn and bind_password go together; add the other")
+                );
+            }
+        };
+        let account_attribute = self.account_attribute.unwrap_or_else(|| "uid".to_owned());
+        let groups = self.groups.map(|raw| {
+            let default = "(|(member={dn})(uniqueMember={dn})(memberUid={account}))";
+            let filter = Filter::check(raw.filter, default, &["dn", "account"], file)?;
+            Ok(Groups {
+                base_dn: raw.base_dn,
+                filter,
+                attribute: raw.attribute.unwrap_or_else(|| "cn".to_owned()),
+            })
+        });
+        Ok(Ldap {
+            start_tls: url.scheme() == "ldap" && !self.allow_plain,
+            tls: client_tls(self.tls, file)?
+                .config()
+                .map_err(|error| file.error(&self.url, error))?,
+            url,
+            service,
+            base_dn: self.base_dn,
+            filter: Filter::check(
+                self.filter,
+                &format!("({account_attribute}={{username}})"),
+                &["username"],
+                file,
+            )?,
+            account_attribute,
+            attributes: self.attributes.unwrap_or_else(|| {
+                ["cn", "mail", "givenName", "sn", "displayName"].map(str::to_owned).into()
+            }),
+            groups: groups.transpose()?,
+            timeout: Duration::or_seconds(self.timeout, 10),
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Reads the old server's strings, as pasted from its console or taken from an export.
+
+use url::Url;
+
+use super::Import;
+use crate::config::values::HttpUrl;
+
+const EXPORT_PREFIX: &str = "iplanet-am-saml-";
+
+#[derive(Default)]
+pub struct Input {
+    pub sites: Vec<Entry>,
+    pub partners: Vec<Entry>,
+    pub post_to_target: Vec<Url>,
+    /// The service's single values, by their export names less the prefix.
+    pub settings: Entry,
+    pub problems: Vec<String>,
+}
+
+/// One `key=value|key=value` string. Values are taken out as they are used, so that whatever is
+/// left can be reported.
+#[derive(Default)]
+pub struct Entry {
+    pub line: usize,
+    pairs: Vec<(String, String)>,
+}
+
+impl Input {
+    pub fn read(text: &str) -> Self {
+        let mut input = Self::default();
+        let mut attribute = None;
+        for (number, line) in unfold(text) {
+            let line = line.trim_start_matches("sunKeyValue:").trim();
+            if let Some(name) = between(line, "name=\"", "\"").filter(|_| line.starts_with('<')) {
+                attribute = name.strip_prefix(EXPORT_PREFIX).map(str::to_owned);
+            }
+            if line.starts_with('<') {
+                for value in
+                    line.split("<Value>").skip(1).filter_map(|rest| rest.split("</Value>").next())
+                {
+                    input.add(
+                        number,
+                        attribute.as_deref(),
+                        quick_xml::escape::unescape(value).unwrap_or(value.into()).trim(),
+                    );
+                }
+            } else if let Some((name, value)) =
+                line.strip_prefix(EXPORT_PREFIX).and_then(|rest| rest.split_once('='))
+            {
+                input.add(number, Some(name.trim()), value.trim());
+            } else if !line.starts_with('#') {
+                input.add(number, None, line);
+            }
+        }
+        input
+    }
+
+    fn add(&mut self, line: usize, setting: Option<&str>, text: &str) {
+        let has = |key: &str| {
+            text.split('|')
+                .filter_map(|part| part.split_once('='))
+                .any(|(name, _)| name.trim().eq_ignore_ascii_case(key))
+        };
+        if text.is_empty() {
+        } else if has("instanceID") {
+            self.sites.push(Entry::parse(line, text, &mut self.problems));
+        } else if has("SourceID") {
+            self.partners.push(Entry::parse(line, text, &mut self.problems));
+        } else if let Some(name) = setting.filter(|name| !name.ends_with("-urls")) {
+            self.settings.pairs.push((name.to_owned(), text.to_owned()));
+        } else if let Ok(HttpUrl(url)) = text.to_owned().try_into() {
+            self.post_to_target.push(url);
+        } else {
+            // Only the keys are repeated, since a value could be a password.
+            let keys: Vec<_> = text
+                .split('|')
+                .map(|part| part.split('=').next().unwrap_or_default().trim())
+                .collect();
+            self.problems.push(format!(
+                "line {line} ({}) was left out: it has no instanceID or SourceID, and is not a URL. Complete it and import again.",
+                keys.join(", ")
+            ));
+        }
+    }
+}
+
+/// Numbers the lines, and joins those that LDIF has folded.
+fn unfold(text: &str) -> Vec<(usize, String)> {
+    let mut lines: Vec<(usize, String)> = Vec::new();
+    for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
+        match (line.strip_prefix(' '), lines.last_mut()) {
+            (Some(rest), Some((_, last))) if last.starts_with("sunKeyValue:") => {
+                last.push_str(rest)
+            }
+            _ => lines.push((index + 1, line.to_owned())),
+        }
+    }
+    lines
+}
+
+fn between<'a>(text: &'a str, before: &str, after: &str) -> Option<&'a str> {
+    Some(text.split_once(before)?.1.split_once(after)?.0)
+}
+
+impl Entry {
+    fn parse(line: usize, text: &str, problems: &mut Vec<String>) -> Self {
+        let mut entry = Self { line, pairs: Vec::new() };
+        for (index, part) in text.split('|').enumerate().filter(|(_, part)| !part.trim().is_empty())
+        {
+            match part.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
+                Some((key, value)) if !value.is_empty() => entry.pairs.push((key.to_owned(), value.to_owned())),
+                broken => problems.push(format!(
+                    "line {line}, part {} ({}) has no value. The old server ignored the rest of the entry from there; here the rest was kept, so check that you want it.",
+                    index + 1,
+                    broken.map_or(part.trim(), |(key, _)| key)
+                )),
+            }
+        }
+        entry
+    }
+
+    pub fn peek(&self, key: &str) -> Option<&str> {
+        self.pairs
+            .iter()
+            .rfind(|(name, _)| name.eq_ignore_ascii_case(key))
+            .map(|(_, value)| value.as_str())
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.peek(key).is_some()
+    }
+
+    /// Keys ignore case. Of a repeated key, the last counts and the others are left over.
+    pub fn take(&mut self, key: &str) -> Option<String> {
+        let position = self.pairs.iter().rposition(|(name, _)| name.eq_ignore_ascii_case(key))?;
+        Some(self.pairs.remove(position).1)
+    }
+
+    /// A value that `parse` refuses is left over.
+    pub fn take_as<T>(&mut self, key: &str, parse: impl Fn(&str) -> Option<T>) -> Option<T> {
+        let parsed = parse(self.peek(key)?)?;
+        self.take(key).map(|_| parsed)
+    }
+
+    pub fn take_url(&mut self, key: &str) -> Option<Url> {
+        self.take_as(key, |text| HttpUrl::try_from(text.to_owned()).ok().map(|url| url.0))
+    }
+
+    pub fn report_leftovers(&mut self, owner: &str, out: &mut Import) {
+        for (key, value) in self.pairs.drain(..) {
+            let value = if key.to_lowercase().contains("password") { "..." } else { &value };
+            out.todo(format!("{owner}: {key}={value} was not carried over: it is unknown, repeated, malformed or has no use in this entry. Correct it if it matters."));
+        }
+    }
+}

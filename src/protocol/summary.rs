@@ -1,0 +1,50 @@
+//! What a message says, for people to read. Nothing here is believed.
+
+use serde::Serialize;
+
+use super::{saml1, soap};
+use crate::identity::Attributes;
+use crate::refusal::{Code, Refusal};
+use crate::xml::{Node, Read};
+
+#[derive(Default, Serialize)]
+pub struct Summary {
+    pub kind: &'static str,
+    pub version: Option<String>,
+    pub issuer: Option<String>,
+    pub subject: Option<String>,
+    pub attributes: Attributes,
+    pub audience: Vec<String>,
+    pub recipient: Option<String>,
+    pub status: Option<String>,
+    pub artifacts: Vec<String>,
+    pub issued: Option<jiff::Timestamp>,
+    pub not_before: Option<jiff::Timestamp>,
+    pub not_on_or_after: Option<jiff::Timestamp>,
+    pub soap: bool,
+}
+
+/// An element that could carry a signature, and the name of its ID attribute.
+pub type Signable<'a> = (Node<'a>, &'static str);
+
+pub fn summarise(root: Node<'_>) -> Result<(Summary, Vec<Signable<'_>>), Refusal> {
+    let mut summary = Summary { soap: root.local_name() == "Envelope", ..Summary::default() };
+    let message = if summary.soap { soap::unwrap(root)? } else { root };
+    let signables = saml1::summarise(message, &mut summary)?;
+    if summary.kind.is_empty() {
+        return Err(Code::BadXml
+            .because(format!("<{}> is not a message that samlgate knows", message.local_name())));
+    }
+    Ok((summary, signables))
+}
+
+impl Summary {
+    /// The first assertion's terms stand for all.
+    pub(super) fn note_terms(&mut self, terms: super::checks::Terms) {
+        self.issuer = self.issuer.take().or(Some(terms.issuer).filter(|issuer| !issuer.is_empty()));
+        self.issued = self.issued.or(terms.issued);
+        self.not_before = self.not_before.or(terms.not_before);
+        self.not_on_or_after = self.not_on_or_after.or(terms.not_on_or_after);
+        self.audience.extend(terms.audience_restrictions.into_iter().flatten());
+    }
+}

@@ -1,0 +1,67 @@
+//! Authenticated encryption, for values that leave the gateway and come back.
+
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::refusal::{Code, Refusal};
+
+#[derive(Clone)]
+pub struct Seal([u8; 32]);
+
+impl Seal {
+    pub fn new(secret: &[u8]) -> Self {
+        Self(openssl::sha::sha256(secret))
+    }
+
+    /// What is sealed for one `purpose` opens for no other.
+    pub fn close(&self, purpose: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
+        let nonce = crate::random::bytes::<NONCE_LEN>();
+        let mut bytes = serde_json::to_vec(value).map_err(|error| Code::Internal.because(error))?;
+        self.key()
+            .and_then(|key| {
+                key.seal_in_place_append_tag(
+                    Nonce::assume_unique_for_key(nonce),
+                    Aad::from(purpose),
+                    &mut bytes,
+                )
+                .ok()
+            })
+            .ok_or_else(|| Code::Internal.because("encryption failed"))?;
+        Ok([nonce.as_slice(), &bytes].concat())
+    }
+
+    pub fn open<T: DeserializeOwned>(&self, purpose: &str, sealed: &[u8]) -> Option<T> {
+        let (&nonce, rest) = sealed.split_first_chunk()?;
+        let mut bytes = rest.to_vec();
+        let plain = self
+            .key()?
+            .open_in_place(Nonce::assume_unique_for_key(nonce), Aad::from(purpose), &mut bytes)
+            .ok()?;
+        serde_json::from_slice(plain).ok()
+    }
+
+    /// SIV, since strangers can make us seal any number of values and random nonces may repeat.
+    fn key(&self) -> Option<LessSafeKey> {
+        UnboundKey::new(&AES_256_GCM_SIV, &self.0).ok().map(LessSafeKey::new)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_opens_only_unchanged_with_its_key_and_purpose() {
+        let seal = Seal::new(b"secret");
+        let sealed = seal.close("one", &7).unwrap();
+        assert_eq!(seal.open("one", &sealed), Some(7));
+        assert_eq!(seal.open::<u8>("other", &sealed), None);
+        assert_eq!(Seal::new(b"other").open::<u8>("one", &sealed), None);
+        for index in 0..sealed.len() {
+            let mut changed = sealed.clone();
+            changed[index] ^= 1;
+            assert_eq!(seal.open::<u8>("one", &changed), None);
+        }
+    }
+}

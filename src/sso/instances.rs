@@ -1,0 +1,206 @@
+//! Takes a partner's request to the instance that can answer it.
+//!
+//! Instances tell each other who the caller is, under a shared key, and the one that holds the
+//! assertion decides whether that caller may have it.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::issued::Issued;
+use super::pages::respond;
+use super::{Answer, Sso, Visit};
+use crate::config::{Instance, Instances};
+use crate::net::{Request, full, read_body};
+use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
+use crate::refusal::{Code, Refusal};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_BYTES: usize = 16 << 20;
+const ERRAND: &str = "errand 1";
+
+#[derive(Serialize, Deserialize)]
+struct Errand {
+    /// The answer is sealed for this, so it fits no other errand.
+    nonce: String,
+    sent: Timestamp,
+    callers: Vec<String>,
+    inquiry: Inquiry,
+    version: Version,
+}
+
+/// The assertions, or why there are none.
+type Outcome = Result<Vec<Issued>, String>;
+
+impl Sso {
+    pub(super) async fn answer_inquiry(
+        &self,
+        inquiry: &Inquiry,
+        version: Version,
+        callers: &[String],
+        visit: &Visit<'_>,
+    ) -> Result<Vec<Issued>, Refusal> {
+        let site = &self.config.site;
+        let mut assertions = Vec::new();
+        for (holder, part) in self.split(inquiry)? {
+            let mut answer = match (holder, &site.instances) {
+                (Some(holder), Some(all)) => {
+                    ask(all, holder, &part, version, callers, visit.now).await
+                }
+                _ => self.answer_here(&part, version, callers, visit).await,
+            };
+            // Nothing in a query says which instance the person came through.
+            if let (Question::About(..), Some(all)) = (&part.question, &site.instances) {
+                for other in &all.others {
+                    if answer.as_ref().is_err_and(|refusal| {
+                        matches!(refusal.code, Code::NothingToTell | Code::InstanceUnreachable)
+                    }) {
+                        answer = ask(all, other, &part, version, callers, visit.now).await.or_else(
+                            |refusal| match refusal.code {
+                                Code::NothingToTell => answer,
+                                _ => Err(refusal),
+                            },
+                        );
+                    }
+                }
+            }
+            assertions.extend(answer?);
+        }
+        Ok(assertions)
+    }
+
+    /// Divides artifacts and IDs among the instances that issued them. `None` is this one.
+    fn split(&self, inquiry: &Inquiry) -> Result<Vec<(Option<&Instance>, Inquiry)>, Refusal> {
+        let site = &self.config.site;
+        let others = || site.instances.iter().flat_map(|all| &all.others);
+        let issuer_of =
+            |ending: &[u8]| others().position(|other| ending.ends_with(other.id.as_bytes()));
+        let (items, make, holders): (_, fn(_) -> _, Vec<_>) = match &inquiry.question {
+            Question::About(..) => return Ok(vec![(None, inquiry.clone())]),
+            Question::AssertionIds(ids) => (
+                ids,
+                Question::AssertionIds,
+                ids.iter().map(|id| issuer_of(id.as_bytes())).collect(),
+            ),
+            Question::Artifacts(texts) => {
+                let holder = |text: &String| {
+                    let artifact = Artifact::parse(text)?;
+                    let mut ours = others().map(|other| other.source_id).chain([site.source_id]);
+                    match ours.any(|id| artifact.origin == Origin::Source(id)) {
+                        true => Ok(issuer_of(&artifact.handle)),
+                        false => {
+                            Err(Code::BadArtifact
+                                .because("the artifact's SourceID is not this site's"))
+                        }
+                    }
+                };
+                (texts, Question::Artifacts, texts.iter().map(holder).collect::<Result<_, _>>()?)
+            }
+        };
+        let mut groups = std::collections::BTreeMap::<_, Vec<String>>::new();
+        for (item, holder) in items.iter().zip(holders) {
+            groups.entry(holder).or_default().push(item.clone());
+        }
+        Ok(groups
+            .into_iter()
+            .map(|(holder, items)| {
+                (holder.and_then(|index| others().nth(index)), inquiry.with_question(make(items)))
+            })
+            .collect())
+    }
+
+    async fn answer_here(
+        &self,
+        inquiry: &Inquiry,
+        version: Version,
+        callers: &[String],
+        visit: &Visit<'_>,
+    ) -> Result<Vec<Issued>, Refusal> {
+        match &inquiry.question {
+            Question::Artifacts(artifacts) => {
+                self.redeem(artifacts, inquiry, callers, visit.now).await
+            }
+            Question::AssertionIds(ids) => self.recall(ids, inquiry, callers, visit.now).await,
+            Question::About(subject, query) => Ok(vec![
+                self.answer_query((subject, query), inquiry, version, callers, visit).await?,
+            ]),
+        }
+    }
+
+    /// The other end of [`ask`].
+    pub(super) async fn run_errand(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let site = &self.config.site;
+        let seal = &site
+            .instances
+            .as_ref()
+            .ok_or_else(|| Code::NotFound.because("there is no [[site.instance]]"))?
+            .seal;
+        let errand: Errand = seal
+            .open(ERRAND, &read_body(request.into_body(), crate::xml::MAX_BYTES).await?)
+            .ok_or_else(|| {
+                Code::UnknownCaller.because("the call was not sealed with our instance_secret")
+            })?;
+        if visit.now.duration_since(errand.sent).abs() > site.clock_skew + site.assertion_timeout {
+            return Err(Code::Expired.because(format!(
+                "the other instance's clock says {:.0}; ours, {:.0}",
+                errand.sent, visit.now
+            )));
+        }
+        let outcome: Outcome =
+            match self.answer_here(&errand.inquiry, errand.version, &errand.callers, visit).await {
+                Err(refusal)
+                    if !matches!(refusal.code, Code::ArtifactUnresolved | Code::NothingToTell) =>
+                {
+                    return Err(refusal);
+                }
+                answer => answer.map_err(|refusal| refusal.cause),
+            };
+        Ok(respond(
+            StatusCode::OK,
+            "application/octet-stream",
+            seal.close(&errand.nonce, &outcome)?,
+        ))
+    }
+}
+
+async fn ask(
+    all: &Instances,
+    other: &Instance,
+    inquiry: &Inquiry,
+    version: Version,
+    callers: &[String],
+    sent: Timestamp,
+) -> Result<Vec<Issued>, Refusal> {
+    let errand = Errand {
+        nonce: crate::random::hex::<16>(),
+        sent,
+        callers: callers.to_vec(),
+        inquiry: inquiry.clone(),
+        version,
+    };
+    let mut request = Request::new(full(all.seal.close(ERRAND, &errand)?));
+    *request.method_mut() = Method::POST;
+    let failed = |problem: String| {
+        Code::InstanceUnreachable
+            .because(format!("instance {} at {}: {problem}", other.id, other.endpoint.url))
+    };
+    let response = other
+        .endpoint
+        .call(request, TIMEOUT, MAX_BYTES)
+        .await
+        .map_err(|error| failed(error.to_string()))?;
+    let outcome: Outcome = all.seal.open(&errand.nonce, response.body()).ok_or_else(|| {
+        failed(format!(
+            "HTTP {} and no sealed answer; see its log, and compare instance_secret",
+            response.status()
+        ))
+    })?;
+    let code = if matches!(inquiry.question, Question::Artifacts(_)) {
+        Code::ArtifactUnresolved
+    } else {
+        Code::NothingToTell
+    };
+    outcome.map_err(|cause| code.because(format!("instance {}: {cause}", other.id)))
+}

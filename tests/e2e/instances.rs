@@ -1,0 +1,88 @@
+//! Several instances behind one load balancer.
+
+use crate::support::*;
+
+const SECRET: &str = "0123456789abcdef0123456789abcdef";
+
+fn pair(second_secret: &str) -> [Source; 2] {
+    let setups = [Setup::new(), Setup::new()];
+    let list = format!(
+        "[[site.instance]]\nid = '01'\nurl = '{}'\nissuer = 'one'\n[[site.instance]]\nid = '02'\nurl = '{}'\nissuer = 'two'",
+        setups[0].url, setups[1].url
+    );
+    let other = "[[partner]]\nname = 'other'\n[partner.destination]\nhostlist = ['192.0.2.7']";
+    let mut settings = [("01", SECRET), ("02", second_secret)].into_iter();
+    setups.map(|setup| {
+        let (id, secret) = settings.next().unwrap();
+        let site = format!("server_id = '{id}'\ninstance_secret = '{secret}'\n{list}");
+        Source {
+            gateway: setup.serve(&format!(
+                "trusted_proxies = ['127.0.0.1']\n{}",
+                Source::config(Extra { site: &site, app: other, ..Extra::default() })
+            )),
+        }
+    })
+}
+
+#[test]
+fn an_artifact_of_one_instance_resolves_at_another_once_and_only_for_its_partner() {
+    let [one, two] = pair(SECRET);
+    let artifact = one.artifact(&mut one.gateway.log_in("alice"));
+    let bytes = unbase64(&artifact);
+    assert_eq!(
+        (&bytes[2..22], &bytes[40..]),
+        (openssl::sha::sha1(b"one").as_slice(), b"01".as_slice())
+    );
+
+    assert_empty_success(
+        &two.ask_with(&["X-Forwarded-For: 192.0.2.7"], &envelope(&artifact_request(&[&artifact])))
+            .text(),
+    );
+    let answer = two.resolve(&artifact);
+    assert_contains(&answer, "Issuer=\"one\"");
+    assert_verifies(&answer, "Assertion", "ours");
+    assert_empty_success(&two.resolve(&artifact));
+    assert_empty_success(&one.resolve(&artifact));
+
+    let id = between(&answer, "AssertionID=\"", "\"");
+    assert!(id.ends_with("01"));
+    assert_contains(
+        &two.ask(&request(&format!("<saml:AssertionIDReference>{id}</saml:AssertionIDReference>")))
+            .text(),
+        ">alice<",
+    );
+    assert_contains(&two.ask(&attribute_query("alice", "")).text(), ">alice@example.org<");
+    assert_empty_success(&two.ask(&attribute_query("bob", "")).text());
+}
+
+#[test]
+fn without_the_secret_nobody_gets_an_instances_artifact() {
+    let [one, two] = pair(&SECRET.to_uppercase());
+    let artifact = one.artifact(&mut one.gateway.log_in("alice"));
+    assert_contains(&two.resolve(&artifact), "samlp:Responder");
+    two.gateway.process.wait_for(&["instance-unreachable", "instance_secret"]);
+    one.gateway.assert_refused(
+        &Browser::default().post(&one.gateway.at("/_sso/instance"), &[("a", &artifact)]),
+        "unknown-caller",
+        "instance_secret",
+    );
+    assert_contains(&one.resolve(&artifact), ">alice<");
+}
+
+#[test]
+fn a_partner_may_itself_have_several_site_ids_and_issuers() {
+    let site = Destination::start(Extra {
+        partner: "issuer = ['one', 'two']",
+        role: PLAIN,
+        ..Extra::default()
+    });
+    let arrive = |issuer, source| {
+        site.will_answer(&swap(&assertion("alice"), ISSUER, issuer));
+        Browser::default().get(&site.consumer_url("/wiki/", &artifact_of(source)))
+    };
+    assert_eq!(
+        [arrive("one", "one"), arrive("two", "two")].map(|arrival| site.account_after(&arrival)),
+        ["alice", "alice"]
+    );
+    site.gateway.assert_refused(&arrive("three", "two"), "wrong-issuer", "one or two");
+}

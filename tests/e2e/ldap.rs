@@ -1,0 +1,192 @@
+//! Logins and attributes from a real slapd.
+
+use std::process::Command;
+
+use crate::support::*;
+
+const GROUPS: usize = 1000;
+
+struct Slapd {
+    plain: Port,
+    secure: Port,
+    process: Process,
+    _folder: tempfile::TempDir,
+}
+
+impl Slapd {
+    /// It takes a bind with an empty password, as many servers do.
+    fn start(settings: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let schemas = ["core", "cosine", "inetorgperson"]
+            .map(|name| format!("include /etc/ldap/schema/{name}.schema\n"))
+            .concat();
+        let config = format!(
+            "{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nallow bind_anon_dn\n{settings}\ndatabase mdb\nsuffix dc=org\ndirectory .\nmaxsize 67108864\n"
+        );
+        std::fs::write(folder.path().join("slapd.conf"), with_keys(&config)).unwrap();
+        let person = |uid, rdn| {
+            format!(
+                "dn: {rdn},dc=org\nobjectClass: inetOrgPerson\nuid: {uid}\ncn: {uid}\nsn: Doe\nmail: {uid}@example.org\nuserPassword: secret\n\n"
+            )
+        };
+        let group = |number| {
+            format!(
+                "dn: cn=g{number},dc=org\nobjectClass: groupOfNames\ncn: g{number}\nmember: uid=dora,dc=org\n\n"
+            )
+        };
+        let people = [
+            person("dora", "uid=dora"),
+            person("Alice", "uid=Alice"),
+            person("twin", "uid=twin"),
+            person("twin", "cn=twin"),
+        ]
+        .concat();
+        let entries = format!(
+            "dn: dc=org\nobjectClass: domain\ndc: org\n\n{people}{}",
+            (0..GROUPS).map(group).collect::<String>()
+        );
+        run(
+            Command::new("/usr/sbin/slapadd").args(["-q", "-f", "slapd.conf"]).current_dir(&folder),
+            entries,
+        )
+        .success();
+
+        let (plain, secure) = (Port::reserve(), Port::reserve());
+        let mut urls = format!("ldap://127.0.0.1:{}", plain.number);
+        if settings.contains("TLS") {
+            urls += &format!(" ldaps://127.0.0.1:{}", secure.number);
+        }
+        let process = Process::start(
+            Command::new("/usr/sbin/slapd")
+                .args(["-d", "stats", "-f", "slapd.conf", "-h", &urls])
+                .current_dir(&folder),
+        );
+        process.wait_for(&["slapd starting"]);
+        plain.wait_until_open();
+        Self { plain, secure, process, _folder: folder }
+    }
+
+    fn with_tls() -> Self {
+        Self::start(
+            "sizelimit size.prtotal=unlimited\nTLSCertificateFile $CERT(burns)\nTLSCertificateKeyFile $KEY(burns)",
+        )
+    }
+
+    fn site(&self, scheme: &str, settings: &str) -> Source {
+        let port = if scheme == "ldaps" { self.secure.number } else { self.plain.number };
+        let ldap = format!(
+            "[login.ldap]\nurl = '{scheme}://127.0.0.1:{port}'\nbase_dn = 'dc=org'\ngroups = {{ base_dn = 'dc=org' }}\n{settings}"
+        );
+        Source::start(Extra {
+            role: "query_anyone = true\nsubject = '{attr.dn}'",
+            app: &ldap,
+            ..Extra::default()
+        })
+    }
+}
+
+const TRUST: &str = "tls = { ca = '$CERT(burns)' }";
+
+fn attempt(site: &Source, browser: &mut Browser, user: &str, password: &str) -> Message {
+    browser.post(&site.gateway.at("/_sso/login"), &[("username", user), ("password", password)])
+}
+
+#[test]
+fn a_user_logs_in_over_ldaps_or_starttls_with_attributes_and_every_group() {
+    let slapd = Slapd::with_tls();
+    for scheme in ["ldaps", "ldap"] {
+        let site = slapd.site(
+            scheme,
+            &format!("{TRUST}\nbind_dn = 'uid=twin,dc=org'\nbind_password = 'secret'"),
+        );
+        assert_contains(
+            &site.ask(&attribute_query("uid=dora,dc=org", "")).text(),
+            ">dora@example.org<",
+        );
+        let mut browser = Browser::default();
+        assert_eq!(attempt(&site, &mut browser, " DORA", "secret").status(), 302);
+        let person = site.gateway.whoami(&mut browser);
+        assert_eq!(
+            (&person["account"], &person["attributes"]["mail"][0]),
+            (&"dora".into(), &"dora@example.org".into())
+        );
+        assert_eq!(person["attributes"]["groups"].as_array().unwrap().len(), GROUPS);
+        assert_contains(
+            &site.resolve(&site.artifact(&mut browser)),
+            ">uid=dora,dc=org</saml:NameIdentifier>",
+        );
+        site.gateway.log_in("bob");
+    }
+    slapd.process.wait_for(&["STARTTLS"]);
+    assert!(
+        !slapd.process.output().contains("bind_ssf=0 ssf=0"),
+        "a password was sent in the clear"
+    );
+}
+
+#[test]
+fn no_empty_password_filter_trick_or_namesake_gets_in() {
+    let slapd = Slapd::with_tls();
+    let site = slapd.site("ldaps", TRUST);
+    let status = |user, password| attempt(&site, &mut Browser::default(), user, password).status();
+    for (user, password) in [
+        ("dora", ""),
+        ("dora", "\0"),
+        ("dora", "wrong"),
+        ("dor*", "secret"),
+        ("dora)(uid=*", "secret"),
+        ("\\64ora", "secret"),
+        ("", "secret"),
+        ("Alice", "secret"),
+        ("alice", "secret"),
+    ] {
+        assert_eq!(status(user, password), 401, "{user:?} {password:?}");
+    }
+    site.gateway.assert_refused(
+        &attempt(&site, &mut Browser::default(), "twin", "secret"),
+        "directory-failed",
+        "matches 2 entries",
+    );
+    assert_eq!(status("dora", "secret"), 302);
+    // The directory takes all of these for dora, so they share her five attempts.
+    assert_eq!(
+        ["ｄora", "dｏra", "doｒa"].map(|spelling| status(spelling, "wrong")),
+        [401, 401, 429]
+    );
+}
+
+#[test]
+fn a_directory_that_cannot_be_trusted_or_answers_in_part_logs_nobody_in() {
+    let refused = |site: Source, cause| {
+        site.gateway.assert_refused(
+            &attempt(&site, &mut Browser::default(), "dora", "secret"),
+            "directory-failed",
+            cause,
+        )
+    };
+    let secure = Slapd::with_tls();
+    refused(secure.site("ldaps", ""), "UnknownIssuer");
+    refused(secure.site("ldap", "tls = { pin = '$CERT(stranger)' }"), "`pin`");
+    refused(
+        secure.site(
+            "ldaps",
+            &format!("{TRUST}\nbind_dn = 'uid=twin,dc=org'\nbind_password = 'wrong'"),
+        ),
+        "bind_dn",
+    );
+    let plain = Slapd::start("sizelimit 600");
+    refused(plain.site("ldap", ""), "allow_plain");
+    refused(plain.site("ldaps", ""), "refused");
+    refused(plain.site("ldap", "allow_plain = true"), "sizeLimitExceeded");
+    let generous = Slapd::start("sizelimit unlimited");
+    assert_eq!(
+        attempt(
+            &generous.site("ldap", "allow_plain = true"),
+            &mut Browser::default(),
+            "dora",
+            "secret"
+        )
+        .status(),
+        302
+    );
+}
