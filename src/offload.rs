@@ -3,22 +3,43 @@
 use std::num::NonZeroUsize;
 use std::sync::LazyLock;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
 
 use crate::refusal::{Code, Refusal};
 
-/// More jobs at once than there are cores would only add memory.
-static CORES: LazyLock<Semaphore> = LazyLock::new(|| {
-    Semaphore::new(std::thread::available_parallelism().map_or(1, NonZeroUsize::get))
+const MAX_WAITING: usize = 1024;
+/// Only reserved, not used, unless a script nests its data as deeply as its limits allow.
+const STACK_BYTES: usize = 256 << 20;
+
+/// More threads than cores would only add memory.
+static THREADS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    Builder::new_current_thread()
+        .max_blocking_threads(std::thread::available_parallelism().map_or(1, NonZeroUsize::get))
+        .thread_name("logins")
+        .thread_stack_size(STACK_BYTES)
+        .on_thread_start(give_way)
+        .build()
 });
 
 pub async fn offload<T: Send + 'static>(
     job: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
-    let permit = CORES.acquire().await.map_err(|error| Code::Internal.because(error))?;
-    let running = tokio::task::spawn_blocking(move || {
-        let _permit = permit;
-        job()
-    });
+    static WAITING: Semaphore = Semaphore::const_new(MAX_WAITING);
+    let place = WAITING.try_acquire().map_err(|_| {
+        Code::Unavailable.because(format!("{MAX_WAITING} jobs are waiting for a core already"))
+    })?;
+    let running = THREADS.as_ref().map_err(|error| Code::Internal.because(error))?.spawn_blocking(
+        move || {
+            let _place = place;
+            job()
+        },
+    );
     running.await.map_err(|error| Code::Internal.because(error))?
+}
+
+/// Lets people who are logged in go first when a core is short. Only Linux can do so by thread.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
 }

@@ -69,6 +69,11 @@ codes! {
     UncheckableBody "uncheckable-body" 415 "This address takes only ordinary web forms.";
 
     LoginElsewhere "login-elsewhere" 403 "To open this page, log in at your own organisation and follow its link to here.";
+    LoginLoop "login-loop" 403 "You keep being sent back here without being logged in. Most likely the login provider's address is set wrongly on this site.";
+    NoCookie "no-cookie" 403 "Your browser did not send back this site's cookie. Allow cookies for this site, and finish a login in the browser where you began it.";
+    LoginTooWeak "login-too-weak" 403 "This page needs a more recent or a stronger login than your login provider gave. Log out there, then try again.";
+    FormNotHeld "form-not-held" 401 "You are not logged in, and what you sent was not delivered or kept. Log in from a new tab, then reload this one to send it again.";
+    FormLost "form-lost" 409 "You are logged in now, but what you sent before the login was not delivered. Please enter it again.";
     BadPassword "bad-password" 401 "The user name or password is not right.";
     Throttled "throttled" 429 "There have been too many attempts. Wait five minutes, then try again.";
 

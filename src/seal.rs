@@ -1,17 +1,35 @@
-//! Authenticated encryption, for values that leave the gateway and come back.
+//! Authenticated encryption and keyed hashes, for values that leave the gateway and come back.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::hmac;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::refusal::{Code, Refusal};
 
 #[derive(Clone)]
-pub struct Seal([u8; 32]);
+pub struct Seal {
+    encryption: [u8; 32],
+    authentication: std::sync::Arc<hmac::Key>,
+}
 
 impl Seal {
     pub fn new(secret: &[u8]) -> Self {
-        Self(openssl::sha::sha256(secret))
+        let derive = |purpose: &[u8]| openssl::sha::sha256(&[purpose, secret].concat());
+        Self {
+            encryption: derive(b"seal "),
+            authentication: hmac::Key::new(hmac::HMAC_SHA256, &derive(b"tag ")).into(),
+        }
+    }
+
+    /// A keyed hash. The first part should name what it is for.
+    pub fn tag(&self, parts: &[&[u8]]) -> [u8; 32] {
+        let mut context = hmac::Context::with_key(&self.authentication);
+        for part in parts {
+            context.update(&(part.len() as u64).to_be_bytes());
+            context.update(part);
+        }
+        context.sign().as_ref().first_chunk().copied().unwrap_or_default()
     }
 
     /// What is sealed for one `purpose` opens for no other.
@@ -43,7 +61,7 @@ impl Seal {
 
     /// SIV, since strangers can make us seal any number of values and random nonces may repeat.
     fn key(&self) -> Option<LessSafeKey> {
-        UnboundKey::new(&AES_256_GCM_SIV, &self.0).ok().map(LessSafeKey::new)
+        UnboundKey::new(&AES_256_GCM_SIV, &self.encryption).ok().map(LessSafeKey::new)
     }
 }
 

@@ -9,14 +9,18 @@ use url::Url;
 use super::admission::{Admission, Logins};
 use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
-use super::values::{Duration, HttpUrl, Name, Short};
+use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, reveal};
 use super::{Header, Hosts, header, rule};
-use crate::identity::{LOCAL, Rules};
+use crate::identity::{LOCAL, Rules, Template};
 use crate::net::Endpoint;
 
 pub struct App {
     pub name: String,
+    pub url: Url,
+    /// None where the app is reached through another proxy, by forward-auth.
     pub upstreams: Vec<Endpoint>,
+    pub upstream_host: UpstreamHost,
+    pub upstream_path: Option<String>,
     /// How long the app may be silent.
     pub timeout: std::time::Duration,
     pub login: Admission,
@@ -24,7 +28,36 @@ pub struct App {
     /// Whole URLs, whether behind this app or outside.
     pub post_to_target: Vec<Url>,
     pub headers: Vec<Header>,
+    /// The user name, and the password that everyone gets.
+    pub basic_auth: Option<(Template, String)>,
+    pub sets_authorization: bool,
+    pub jwt_audience: String,
+    pub jwt_claims: BTreeMap<String, Template>,
+    /// The names of its own cookies that are tied to our session. A final `*` matches any rest.
+    pub cookies: Vec<String>,
     pub rules: Rules,
+    logout: Vec<Url>,
+}
+
+impl App {
+    /// The path must be the listed one, and the query must have all of the listed parameters.
+    pub fn is_logout(&self, uri: &http::Uri) -> bool {
+        let query = || form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+        self.logout.iter().any(|listed| {
+            let path = uri.path().split(';').next().unwrap_or_default().trim_end_matches('/');
+            path.eq_ignore_ascii_case(listed.path().trim_end_matches('/'))
+                && listed.query_pairs().all(|pair| query().any(|given| given == pair))
+        })
+    }
+}
+
+/// Which Host header the app is sent.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamHost {
+    #[default]
+    Public,
+    Internal,
 }
 
 #[derive(Deserialize)]
@@ -32,8 +65,11 @@ pub struct App {
 pub struct Raw {
     name: Spanned<Name>,
     url: Spanned<HttpUrl>,
-    upstream: Spanned<HttpUrl>,
+    upstream: Spanned<OneOrMore<HttpUrl>>,
     upstream_tls: Option<Spanned<RawClientTls>>,
+    #[serde(default)]
+    upstream_host: UpstreamHost,
+    upstream_path: Option<Spanned<String>>,
     timeout: Option<Duration>,
     login: Spanned<Vec<Spanned<String>>>,
     #[serde(default)]
@@ -43,8 +79,23 @@ pub struct Raw {
     post_to_target: Vec<Spanned<String>>,
     #[serde(default)]
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
+    basic_auth: Option<RawBasicAuth>,
+    jwt_audience: Option<String>,
+    #[serde(default)]
+    jwt_claims: BTreeMap<String, Parsed<Template>>,
+    #[serde(default)]
+    cookies: Vec<String>,
+    #[serde(default)]
+    logout: Vec<Spanned<String>>,
     #[serde(default)]
     rule: Vec<rule::Raw>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawBasicAuth {
+    user: Parsed<Template>,
+    password: Spanned<Secret>,
 }
 
 pub struct Context<'a> {
@@ -69,13 +120,43 @@ impl Raw {
             .map_err(|problem| file.error(&self.url, problem))?;
 
         let tls = client_tls(self.upstream_tls, file)?;
-        let upstream = endpoint(&self.upstream, &tls, file)?;
-        if upstream.url.path() != "/" || upstream.url.query().is_some() {
-            return Err(file.error(
-                &self.upstream,
-                "an upstream is a scheme, host and port; take the path out",
-            ));
+        let mut upstreams = Vec::new();
+        for address in &self.upstream.get_ref().0 {
+            if address.0.path() != "/" || address.0.query().is_some() {
+                return Err(file.error(
+                    &self.upstream,
+                    "an upstream is a scheme, host and port; move the path to upstream_path",
+                ));
+            }
+            upstreams.push(endpoint(
+                &Spanned::new(self.upstream.span(), address.clone()),
+                &tls,
+                file,
+            )?);
         }
+        if upstreams.is_empty()
+            && !(self.post_to_target.is_empty()
+                && self.cookies.is_empty()
+                && self.logout.is_empty()
+                && self.basic_auth.is_none())
+        {
+            return Err(file.error(&self.upstream, "post_to_target, cookies, logout and basic_auth do not work by forward-auth; name an upstream"));
+        }
+        if let Some(path) = self.upstream_path.as_ref().filter(|path| {
+            url.join(path.get_ref()).ok().is_none_or(|url| url.path() != path.get_ref())
+        }) {
+            return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
+        }
+        let headers = header::check(self.headers, file)?;
+        let basic_auth = self
+            .basic_auth
+            .map(|raw| Ok((raw.user.0, reveal(&raw.password, file)?)))
+            .transpose()?;
+        let logout = |entry: &Spanned<String>| {
+            let path = entry.get_ref().split('?').next().unwrap_or_default();
+            rule::path_in_app(&Spanned::new(entry.span(), path.to_owned()), url.path(), file)?;
+            url.join(entry.get_ref()).map_err(|error| file.error(entry, error))
+        };
 
         let login = context.logins.admit(self.login.get_ref(), self.shared_accounts, file)?;
         if login.names.is_empty() {
@@ -88,7 +169,9 @@ impl Raw {
         }
         Ok(App {
             name,
-            upstreams: vec![upstream],
+            upstreams,
+            upstream_host: self.upstream_host,
+            upstream_path: self.upstream_path.map(Spanned::into_inner),
             timeout: Duration::or_seconds(self.timeout, 300),
             login,
             intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
@@ -97,8 +180,20 @@ impl Raw {
                 .iter()
                 .map(|entry| listed_url(entry, &url, file))
                 .collect::<Result<_>>()?,
-            headers: header::check(self.headers, file)?,
+            sets_authorization: basic_auth.is_some()
+                || headers.iter().any(|header| header.name == http::header::AUTHORIZATION),
+            headers,
+            basic_auth,
+            jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
+            jwt_claims: self
+                .jwt_claims
+                .into_iter()
+                .map(|(name, template)| (name, template.0))
+                .collect(),
+            cookies: self.cookies,
+            logout: self.logout.iter().map(logout).collect::<Result<_>>()?,
             rules: rule::check(self.rule, url.path(), file)?,
+            url,
         })
     }
 }

@@ -95,6 +95,18 @@ impl Raw {
         };
         let login =
             self.login.unwrap_or_else(|| vec![Spanned::new(context.name.span(), LOCAL.to_owned())]);
+        let login = logins.admit(&login, self.shared_accounts, file)?;
+        let subject =
+            self.subject.map_or(Ok(Field::Account.into()), |raw| mapper::mapping(raw, file))?;
+        let keeps_account = subject.pattern.is_none()
+            && subject.table.is_none()
+            && subject.template.fields().eq([&Field::Account]);
+        if login.names.len() > 1 && !self.shared_accounts && !keeps_account {
+            return Err(file.error(context.name, "with this `subject`, people from two logins could arrive as the same account; make it of {account} and fixed text, or set shared_accounts = true"));
+        }
+        if login.names.is_empty() {
+            file.warn(context.name, "`login` is empty, so nobody can be sent to this partner");
+        }
         let mut targets: Vec<_> =
             self.targets.into_iter().map(|Parsed(Target(target))| target).collect();
         targets.sort();
@@ -109,11 +121,9 @@ impl Raw {
                 file,
             )?,
             soap_basic: self.soap_basic.map(|raw| raw.check(file)).transpose()?,
-            login: logins.admit(&login, self.shared_accounts, file)?,
+            login,
             version: self.version,
-            subject: self
-                .subject
-                .map_or(Ok(Field::Account.into()), |raw| mapper::mapping(raw, file))?,
+            subject,
             name_qualifier: self.name_qualifier,
             name_format: self.name_format,
             attribute_namespace: self

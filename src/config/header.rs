@@ -13,7 +13,8 @@ use super::values::{Parsed, Short, Shorthand};
 use crate::identity::Template;
 
 /// Headers that frame or route a message, or that the gateway sets itself.
-const NOT_FOR_IDENTITY: [&str; 16] = [
+const NOT_FOR_IDENTITY: [&str; 17] = [
+    "x-forwarded-prefix",
     "connection",
     "content-length",
     "cookie",
@@ -45,6 +46,12 @@ pub struct Header {
     pub encoding: Encoding,
     pub separator: String,
     pub filter: Option<Regex>,
+}
+
+impl Header {
+    pub fn is_seen_as(&self, other: &HeaderName) -> bool {
+        as_apps_see(self.name.as_str()).eq(as_apps_see(other.as_str()))
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]

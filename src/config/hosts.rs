@@ -8,26 +8,56 @@ use url::{Position, Url};
 use crate::identity::{Prefixes, Reading};
 use crate::refusal::{Code, Refusal};
 
+/// Every cookie of ours is called this, alone or followed by `-` or `.` and more.
+pub const OWN_COOKIE_PREFIX: &str = "samlgate";
+
 pub struct Host {
+    /// Its path is `/`.
+    pub url: Url,
     /// Scheme, host and port, without a final slash.
     pub origin: String,
     pub authority: HeaderValue,
     pub is_https: bool,
-    /// The port, where it is not the scheme's default.
-    pub unusual_port: Option<u16>,
+    pub cookie_name: String,
+    pub cookie_domain: Option<String>,
+    /// Whether the cookie of the main host reaches this one. If not, sessions are handed off to it.
+    pub shares_session: bool,
     apps: Prefixes,
 }
 
 impl Host {
-    fn new(url: &Url) -> Self {
+    fn new(url: &Url, public_url: &Url, cookie_domain: Option<&str>) -> Self {
+        let is_https = url.scheme() == "https";
+        let cookie_domain = cookie_domain
+            .filter(|domain| domain_covers(domain, url) && url.scheme() == public_url.scheme());
+        // `__Host-` keeps other hosts of the same domain from planting a cookie of this name.
+        let guard = match (is_https, cookie_domain) {
+            (true, None) => "__Host-",
+            (true, Some(_)) => "__Secure-",
+            (false, _) => "",
+        };
+        // Browsers share cookies between ports, so the port is part of the name.
+        let port = if cookie_domain.is_some() { public_url.port() } else { url.port() };
         Self {
+            url: url.join("/").unwrap_or_else(|_| url.clone()),
             origin: url.origin().ascii_serialization(),
-            authority: HeaderValue::from_str(authority(url))
+            authority: HeaderValue::from_str(url.authority())
                 .unwrap_or(HeaderValue::from_static("")),
-            is_https: url.scheme() == "https",
-            unusual_port: url.port(),
+            is_https,
+            cookie_name: format!(
+                "{guard}{OWN_COOKIE_PREFIX}{}",
+                port.map(|port| format!("-{port}")).unwrap_or_default()
+            ),
+            cookie_domain: cookie_domain.map(str::to_owned),
+            shares_session: cookie_domain.is_some() || url.origin() == public_url.origin(),
             apps: Prefixes::default(),
         }
+    }
+
+    pub fn url_of(&self, path: &str) -> Url {
+        let mut url = self.url.clone();
+        url.set_path(path);
+        url
     }
 
     /// The position in [`super::Config::apps`] of the app that serves `path`.
@@ -50,21 +80,28 @@ impl Host {
 }
 
 pub struct Hosts {
-    /// That of `public_url`.
+    /// That of `public_url`, where all logins happen.
     pub main: Host,
     others: HashMap<String, Host>,
 }
 
 impl Hosts {
-    pub(super) fn new(public_url: &Url) -> Self {
-        Self { main: Host::new(public_url), others: HashMap::new() }
+    pub(super) fn new(public_url: &Url, cookie_domain: Option<&str>) -> Self {
+        Self { main: Host::new(public_url, public_url, cookie_domain), others: HashMap::new() }
     }
 
     pub(super) fn mount(&mut self, url: &Url, app: usize) -> Result<(), &'static str> {
-        if url.origin().ascii_serialization() != self.main.origin {
-            return Err("an app's url must begin with server.public_url");
+        let Self { main, others } = self;
+        let host = match url.authority() == main.url.authority() {
+            true => main,
+            false => others
+                .entry(url.authority().to_owned())
+                .or_insert_with(|| Host::new(url, &main.url, main.cookie_domain.as_deref())),
+        };
+        if host.url.scheme() != url.scheme() {
+            return Err("this host is given as both http and https; use one");
         }
-        match self.main.apps.insert(&Reading::literal(url.path()), app) {
+        match host.apps.insert(&Reading::literal(url.path()), app) {
             Some(_) => Err("another app has this url; give each its own path or host"),
             None => Ok(()),
         }
@@ -72,7 +109,7 @@ impl Hosts {
 
     /// The host that a request names. An unknown or absent name means the main one.
     pub fn named(&self, authority: &str) -> &Host {
-        if self.others.is_empty() {
+        if self.others.is_empty() || self.main.authority == authority {
             return &self.main;
         }
         let name = authority.to_ascii_lowercase();
@@ -86,10 +123,12 @@ impl Hosts {
 
     /// The host of `url`, if it is one of ours.
     pub fn of(&self, url: &Url) -> Option<&Host> {
-        Some(self.named(authority(url))).filter(|host| host.origin == url[..Position::BeforePath])
+        Some(self.named(url.authority())).filter(|host| host.origin == url[..Position::BeforePath])
     }
 }
 
-fn authority(url: &Url) -> &str {
-    &url[Position::BeforeHost..Position::AfterPort]
+/// Whether a cookie with this Domain is sent to `url`.
+pub fn domain_covers(domain: &str, url: &Url) -> bool {
+    let rest = url.host_str().and_then(|host| host.strip_suffix(domain.trim_start_matches('.')));
+    rest.is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }

@@ -137,13 +137,16 @@ impl RawKeyPair {
 pub struct RawClientTls {
     ca: Option<Spanned<String>>,
     pin: Option<Spanned<String>>,
+    #[serde(default)]
+    legacy: bool,
     cert: Option<Spanned<String>>,
     key: Option<Spanned<String>>,
     key_password: Option<Spanned<Secret>>,
 }
 
 pub fn client_tls(raw: Option<Spanned<RawClientTls>>, file: &File) -> Result<ClientTls> {
-    let Some(RawClientTls { ca, pin, cert, key, key_password }) = raw.map(Spanned::into_inner)
+    let Some(RawClientTls { ca, pin, legacy, cert, key, key_password }) =
+        raw.map(Spanned::into_inner)
     else {
         return Ok(ClientTls::default());
     };
@@ -162,7 +165,7 @@ pub fn client_tls(raw: Option<Spanned<RawClientTls>>, file: &File) -> Result<Cli
         }
         (None, None) => None,
     };
-    Ok(ClientTls { trust, identity })
+    Ok(ClientTls { trust, identity, is_legacy: legacy })
 }
 
 pub fn endpoint(url: &Spanned<HttpUrl>, tls: &ClientTls, file: &File) -> Result<Endpoint> {

@@ -114,6 +114,13 @@ impl Raw {
                 );
             }
         };
+        let tls = client_tls(self.tls, file)?;
+        if tls.is_legacy {
+            return Err(file.error(
+                &self.url,
+                "legacy TLS is for apps and SOAP partners, not LDAP; take `legacy` out",
+            ));
+        }
         let account_attribute = self.account_attribute.unwrap_or_else(|| "uid".to_owned());
         let groups = self.groups.map(|raw| {
             let default = "(|(member={dn})(uniqueMember={dn})(memberUid={account}))";
@@ -126,9 +133,7 @@ impl Raw {
         });
         Ok(Ldap {
             start_tls: url.scheme() == "ldap" && !self.allow_plain,
-            tls: client_tls(self.tls, file)?
-                .config()
-                .map_err(|error| file.error(&self.url, error))?,
+            tls: tls.config().map_err(|error| file.error(&self.url, error))?,
             url,
             service,
             base_dn: self.base_dn,

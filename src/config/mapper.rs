@@ -9,7 +9,7 @@ use toml::Spanned;
 use super::file::{File, Result};
 use super::keys::unusable;
 use super::values::{Parsed, Short, Shorthand};
-use crate::identity::{Mapping, Release, Script, Template};
+use crate::identity::{Field, Mapping, Release, Script, Template};
 
 pub type RawMapping = Spanned<Short<Raw>>;
 
@@ -40,6 +40,9 @@ impl Shorthand for Raw {
 pub fn mapping(raw: RawMapping, file: &File) -> Result<Mapping> {
     let at = Spanned::new(raw.span(), ());
     let Short(Raw { value, pattern, table }) = raw.into_inner();
+    if value.0.fields().any(|field| *field == Field::Jwt) {
+        return Err(file.error(&at, "{jwt} is for an app's headers alone; take it out"));
+    }
     let whole = pattern.map(|Parsed(pattern)| {
         Regex::new(&format!("^(?:{pattern})$")).map_err(|error| file.error(&at, error))
     });

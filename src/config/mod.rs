@@ -12,6 +12,7 @@ mod keys;
 mod ldap;
 mod login;
 mod mapper;
+mod pages;
 mod partner;
 mod rule;
 mod server;
@@ -25,16 +26,17 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
-pub use app::App;
+pub use app::{App, UpstreamHost};
 pub use caller::Hostlist;
 pub use destination::Destination;
 pub use file::ConfigError;
 pub use header::{Encoding, Header, Reserved};
-pub use hosts::{Host, Hosts};
+pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use keys::parse_certificates;
 pub use ldap::Ldap;
 pub use login::{Login, User};
+pub use pages::Branding;
 pub use partner::{Partner, Partners};
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
@@ -48,6 +50,7 @@ pub struct Config {
     pub sessions: Sessions,
     pub site: Site,
     pub login: Option<Login>,
+    pub branding: Branding,
     pub partners: Partners,
     pub apps: Vec<App>,
     pub hosts: Hosts,
@@ -64,6 +67,8 @@ struct Raw {
     session: Sessions,
     #[serde(default)]
     site: site::Raw,
+    #[serde(default)]
+    pages: pages::Raw,
     login: Option<Spanned<login::Raw>>,
     #[serde(default)]
     partner: Vec<partner::Raw>,
@@ -81,19 +86,24 @@ impl Config {
         let (partners, logins) =
             Partners::check(raw.partner, &file, &server, &site, login.is_some())?;
 
-        let mut hosts = Hosts::new(&server.public_url);
+        let mut hosts = Hosts::new(
+            &server.public_url,
+            raw.session.check_domain(&server.public_url, &file)?.as_deref(),
+        );
         let mut apps = Vec::new();
         for app in raw.app {
             let context = app::Context { file: &file, logins: &logins, earlier: &apps };
             apps.push(app.check(&context, &mut hosts)?);
         }
         let reserved_headers = Reserved::new(apps.iter().flat_map(|app| &app.headers));
+        let branding = raw.pages.check(&file)?;
         let warnings = file.into_warnings();
         Ok(Self {
             server,
             sessions: raw.session,
             site,
             login,
+            branding,
             partners,
             apps,
             hosts,

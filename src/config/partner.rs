@@ -19,6 +19,8 @@ use crate::xml::{Digest, PublicKey, Signer, Verifier};
 
 pub struct Partner {
     pub name: String,
+    /// What people see in the chooser.
+    pub label: String,
     /// Never empty for a source. For a destination, the first is the audience of what we issue.
     pub issuers: Vec<String>,
     pub verifier: Verifier,
@@ -66,6 +68,7 @@ impl Partner {
 #[serde(deny_unknown_fields)]
 pub struct Raw {
     name: Spanned<Name>,
+    label: Option<String>,
     issuer: Option<OneOrMore<String>>,
     source_id: Option<OneOrMore<Parsed<SourceId>>>,
     #[serde(default)]
@@ -165,6 +168,7 @@ impl Raw {
             source: self.source.map(|raw| raw.check(&context, source_ids)).transpose()?,
             destination: None,
             sign: what_to_sign(self.sign, &site.sign, site.signing_key.is_some(), file)?,
+            label: self.label.unwrap_or_else(|| self.name.get_ref().0.clone()),
             name: self.name.into_inner().0,
             issuers,
             verifier: Verifier { keys, allow_legacy: self.allow_legacy_crypto },

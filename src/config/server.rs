@@ -13,14 +13,13 @@ use url::Url;
 
 use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
-use super::values::{HttpUrl, Network, Parsed, duration};
+use super::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
 use crate::net;
 
 pub struct Server {
     pub listen: SocketAddr,
     /// An origin alone: its path is `/`.
     pub public_url: Url,
-    #[allow(dead_code)]
     pub state_dir: PathBuf,
     pub workers: usize,
     pub access_log: bool,
@@ -38,7 +37,7 @@ pub struct Raw {
     state_dir: Option<String>,
     workers: Option<Spanned<usize>>,
     access_log: Option<bool>,
-    tls: Option<RawKeyPair>,
+    tls: Option<OneOrMore<RawKeyPair>>,
     soap_listen: Option<Spanned<String>>,
     soap_tls: Option<RawKeyPair>,
     #[serde(default)]
@@ -53,12 +52,12 @@ impl Raw {
             return Err(file
                 .error(&self.public_url, format!("public_url takes no path; write \"{origin}\"")));
         }
-        if self.tls.is_some() && public_url.scheme() == "http" {
+        let pairs = self.tls.map(|given| given.0).unwrap_or_default();
+        if !pairs.is_empty() && public_url.scheme() == "http" {
             return Err(file
                 .error(&self.public_url, "`tls` is set, so public_url must begin with https://"));
         }
-        let soap_listener = match (&self.soap_listen, self.soap_tls.as_ref().or(self.tls.as_ref()))
-        {
+        let soap_listener = match (&self.soap_listen, self.soap_tls.as_ref().or(pairs.first())) {
             (Some(address), Some(raw)) => {
                 let tls = net::back_channel_config(&raw.load(file)?)
                     .map_err(|error| unusable(&raw.key, error, file))?;
@@ -74,8 +73,9 @@ impl Raw {
             }
             (None, _) => None,
         };
-        let tls = self.tls.map(|raw| {
-            net::server_config(&raw.load(file)?).map_err(|error| unusable(&raw.key, error, file))
+        let loaded = pairs.iter().map(|raw| raw.load(file)).collect::<Result<Vec<_>>>()?;
+        let tls = pairs.first().map(|first| {
+            net::server_config(&loaded).map_err(|error| unusable(&first.key, error, file))
         });
         let workers = match self.workers {
             Some(count) if (1..=1024).contains(count.get_ref()) => count.into_inner(),
@@ -112,13 +112,16 @@ fn socket_address(text: &Spanned<String>, file: &File) -> Result<SocketAddr> {
     })
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Sessions {
     #[serde(deserialize_with = "duration")]
     pub idle_timeout: SignedDuration,
     #[serde(deserialize_with = "duration")]
     pub lifetime: SignedDuration,
+    pub cookie_domain: Option<Spanned<String>>,
+    /// In bytes.
+    pub max_held_form: usize,
 }
 
 impl Default for Sessions {
@@ -126,6 +129,22 @@ impl Default for Sessions {
         Self {
             idle_timeout: SignedDuration::from_mins(30),
             lifetime: SignedDuration::from_hours(8),
+            cookie_domain: None,
+            max_held_form: 1 << 20,
         }
+    }
+}
+
+impl Sessions {
+    pub(super) fn check_domain(&self, public_url: &Url, file: &File) -> Result<Option<String>> {
+        let Some(at) = &self.cookie_domain else { return Ok(None) };
+        let domain = at.get_ref().trim().trim_start_matches('.').to_ascii_lowercase();
+        if !domain.contains('.')
+            || public_url.domain().is_none()
+            || !super::domain_covers(&domain, public_url)
+        {
+            return Err(file.error(at, "this must be a parent domain of public_url's host, as \"example.org\" is of sso.example.org"));
+        }
+        Ok(Some(domain))
     }
 }

@@ -55,7 +55,7 @@ impl<'de, T: Shorthand + Deserialize<'de>> Deserialize<'de> for Short<T> {
     }
 }
 
-/// A list, for which a lone string may stand.
+/// A list, for which a lone value may stand.
 pub struct OneOrMore<T>(pub Vec<T>);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
@@ -65,11 +65,15 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
             type Value = Vec<T>;
 
             fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-                formatter.write_str("a string, or a list of strings")
+                formatter.write_str("one value, or a list of them")
             }
 
             fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<Vec<T>, E> {
                 T::deserialize(text.into_deserializer()).map(|one| vec![one])
+            }
+
+            fn visit_map<M: MapAccess<'de>>(self, map: M) -> std::result::Result<Vec<T>, M::Error> {
+                T::deserialize(MapAccessDeserializer::new(map)).map(|one| vec![one])
             }
 
             fn visit_seq<S: SeqAccess<'de>>(

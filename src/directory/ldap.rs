@@ -94,6 +94,9 @@ async fn connect(config: &Ldap) -> Result<ldap3::Ldap, String> {
             LdapError::LdapResult { .. } => format!(
                 "StartTLS failed: {error}; to send passwords unencrypted, set allow_plain = true"
             ),
+            other if other.to_string().contains("certificate") => format!(
+                "{other}; to trust this server, set `ca` in `tls`, or `pin` if it is self-signed"
+            ),
             other => describe(other),
         })?;
     // It ends when the last handle is dropped.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use crate::sso::Visit;
+use crate::proxy::Visit;
 
 pub fn init_logging() {
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();

@@ -1,5 +1,6 @@
-//! A request's life: clean, route, find the session, apply the rules, add identity, forward, log.
+//! A request's life: clean, find the session, route, apply the rules, add identity, forward, log.
 
+mod forward_auth;
 mod log;
 mod run;
 
@@ -12,12 +13,13 @@ use jiff::Timestamp;
 pub use log::init_logging;
 pub use run::Running;
 
-use crate::config::Config;
-use crate::identity::{Verdict, readings};
-use crate::net::{Connection, Handler, Request, Response};
-use crate::proxy::{self, Client, IdentityHeaders, Proxy};
+use crate::config::{App, Config, Host};
+use crate::identity::{Reading, Verdict, readings};
+use crate::net::{BoxError, Connection, Handler, Request, Response};
+use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
 use crate::refusal::{Code, Refusal};
-use crate::sso::{self, Sso, Visit};
+use crate::seal::Seal;
+use crate::sso::{self, Sso};
 use crate::store::Store;
 
 pub struct Gateway {
@@ -28,66 +30,98 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    fn new(config: Arc<Config>, store: Arc<Store>) -> Self {
-        let proxies =
-            config.apps.iter().map(|app| Proxy::new(app, config.server.workers)).collect();
-        Self { sso: Sso::new(Arc::clone(&config), store), config, proxies }
+    fn new(config: Arc<Config>, store: Arc<Store>, seal: &Seal) -> Result<Self, BoxError> {
+        let jwt = Arc::new(JwtSigner::new(&config.site.issuer, seal)?);
+        let proxies = config.apps.iter().map(|app| Proxy::new(app, &config, seal, &jwt)).collect();
+        Ok(Self {
+            sso: Sso::new(Arc::clone(&config), store, seal.clone(), jwt.key_set.clone()),
+            config,
+            proxies,
+        })
     }
 
+    /// The rare branches are boxed, to keep the future of an ordinary request small.
     async fn answer(
         &self,
         mut request: Request,
         visit: &mut Visit<'_>,
     ) -> Result<Response, Refusal> {
-        let Self { config, sso, proxies } = self;
+        let Self { config, sso, .. } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
-        sso.find_session(visit).await?;
-        if visit.is_back_channel || config.site.owns(request.uri().path()) {
+        visit.user = sso.find_session(visit).await?;
+        let visit = &*visit;
+        if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
             return Box::pin(sso.serve(request, visit)).await;
         }
-
         if config.apps.is_empty() && request.uri() == "/" {
             return sso.whoami(&request, visit);
         }
-        let paths = readings(request.uri().path()).ok_or_else(|| {
-            Code::AmbiguousPath.because("the path has too many possible readings")
-        })?;
-        let index = visit.host.route(&paths)?;
-        let (Some(app), Some(proxy)) = (config.apps.get(index), proxies.get(index)) else {
-            return Err(Code::Internal.because("the route leads to no app"));
-        };
-        let verdict_for =
-            |person| app.rules.verdict(&paths, proxy::methods(&request), person, visit.now);
+
+        let (app, proxy, paths) = self.route(visit.host, request.uri().path())?;
+        let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
         if app.intercept_artifacts
             && sso.carries_artifact(&request)
-            && verdict_for(None)? != Verdict::Allow
+            && judge(app, &paths, ["GET"], None, visit.now)? != Verdict::Allow
         {
             return Box::pin(sso.intercept_artifacts(request, visit)).await;
         }
-
-        let person = visit.person().filter(|person| app.login.takes(person.partner()));
-        match verdict_for(person)? {
+        if let Some(user) = user.filter(|_| sso.is_marked(&request)) {
+            request = Box::pin(sso.release(request, user.person(), visit)).await?;
+        }
+        let is_logout = app.is_logout(request.uri());
+        match judge(app, &paths, proxy::methods(&request), user, visit.now)? {
             Verdict::Allow => {}
-            Verdict::NeedsLogin | Verdict::NeedsFreshLogin => {
-                let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-                return sso
-                    .ask_to_log_in(&format!("{}{path}", visit.host.origin), &app.login.names);
-            }
-            Verdict::Deny { unmet } => {
-                return Err(Code::AccessDenied
-                    .because(format!("a rule of app `{}` requires another {unmet}", app.name)));
-            }
+            _ if is_logout => return sso.logged_out_page(),
+            _ => return Box::pin(sso.challenge(request, visit)).await,
         }
 
-        let identity = person
-            .map(|person| {
-                app.login.check_account(person).and_then(|()| IdentityHeaders::new(app, person))
-            })
-            .transpose()?;
-        if sso::is_guarded(app, visit.host, &paths) {
-            request = Box::pin(sso::guard_assertion(request, person)).await?;
+        if is_logout {
+            Box::pin(sso.end_session(visit)).await?;
+            visit.remove_cookie("");
         }
-        proxy.forward(request, app, visit.host, visit.client, identity.as_ref()).await
+        if sso::is_guarded(app, visit.host, &paths) {
+            request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;
+        }
+        proxy.forward(request, app, visit, user).await
+    }
+
+    fn route(&self, host: &Host, path: &str) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
+        let paths = readings(path).ok_or_else(|| {
+            Code::AmbiguousPath.because("the path has too many possible readings")
+        })?;
+        let index = host.route(&paths)?;
+        let (app, proxy) = self
+            .config
+            .apps
+            .get(index)
+            .zip(self.proxies.get(index))
+            .ok_or_else(|| Code::Internal.because("the route leads to no app"))?;
+        // Under another prefix, `..` would climb to somewhere that no rule was asked about.
+        if app.upstream_path.is_some() && paths.iter().any(Reading::climbs) {
+            return Err(Code::AmbiguousPath
+                .because("the path has a `..` segment, and the app has an upstream_path"));
+        }
+        Ok((app, proxy, paths))
+    }
+
+    fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
+        visit.log_refusal(refusal);
+        self.sso.pages.refused(refusal, visit)
+    }
+}
+
+/// The rules' verdict, with a denial turned into a refusal.
+fn judge<'a, 'm>(
+    app: &'a App,
+    paths: &[Reading],
+    methods: impl IntoIterator<Item = &'m str>,
+    user: Option<&LoggedIn>,
+    now: Timestamp,
+) -> Result<Verdict<'a>, Refusal> {
+    match app.rules.verdict(paths, methods, user.map(LoggedIn::person), now)? {
+        Verdict::Deny { unmet } => Err(Code::AccessDenied
+            .because(format!("a rule of app `{}` requires another {unmet}", app.name))),
+        verdict => Ok(verdict),
     }
 }
 
@@ -99,17 +133,20 @@ impl Handler for Gateway {
             authority.or_else(|| request.headers().get(HOST)?.to_str().ok()).unwrap_or_default(),
         );
         let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
-        let mut visit = Visit::new(host, client, Timestamp::now());
-        visit.certificate = connection.certificate.as_ref();
-        visit.is_back_channel = connection.is_back_channel;
+        let mut visit = Visit::new(host, connection, client, Timestamp::now());
         let logged = server
             .access_log
             .then(|| (request.method().clone(), request.uri().clone(), Instant::now()));
 
-        let response = self.answer(request, &mut visit).await.unwrap_or_else(|refusal| {
-            visit.log_refusal(&refusal);
-            self.sso.pages.refused(&refusal, &visit)
-        });
+        let mut response =
+            if request.uri().path() == forward_auth::PATH && !connection.is_back_channel {
+                Box::pin(self.forward_auth(request, &mut visit)).await
+            } else {
+                self.answer(request, &mut visit)
+                    .await
+                    .unwrap_or_else(|refusal| self.refuse(&refusal, &visit))
+            };
+        visit.add_cookies_to(response.headers_mut());
         if let Some((method, uri, started)) = logged {
             log::access(&visit, &method, uri.path(), response.status(), started.elapsed());
         }

@@ -9,7 +9,8 @@ use jiff::Timestamp;
 use super::Gateway;
 use crate::config::Config;
 use crate::net::{Listener, Workers};
-use crate::store::Store;
+use crate::seal::Seal;
+use crate::store::{Store, load_secret};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -28,7 +29,11 @@ impl Running {
         let workers = Arc::new(Workers::start(config.server.workers)?);
         let (config, store) = (Arc::new(config), Arc::new(Store::default()));
         let idle_timeout = config.sessions.idle_timeout;
-        let gateway = Arc::new(Gateway::new(Arc::clone(&config), Arc::clone(&store)));
+        let seal = Seal::new(load_secret(&config.server.state_dir)?.as_bytes());
+        let gateway = Arc::new(
+            Gateway::new(Arc::clone(&config), Arc::clone(&store), &seal)
+                .map_err(io::Error::other)?,
+        );
         if let Some((address, tls)) = &config.server.soap_listener {
             let listener = bind(*address, Some(Arc::clone(tls)))?.for_back_channel();
             tokio::spawn(listener.serve(Arc::clone(&workers), Arc::clone(&gateway)));

@@ -79,6 +79,10 @@ impl Reading {
         matches!(rest, [] | [b'/', ..]).then_some(rest)
     }
 
+    pub fn climbs(&self) -> bool {
+        segments(&self.path).any(|segment| segment == b"..")
+    }
+
     /// The path without its final slash, which makes no difference to a prefix.
     pub fn stem(&self) -> &[u8] {
         self.path.strip_suffix(b"/").unwrap_or(&self.path)

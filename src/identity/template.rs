@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::Identity;
 
-const FIELDS: [(&str, Field); 7] = [
+const FIELDS: [(&str, Field); 8] = [
     ("account", Field::Account),
     ("subject", Field::Subject),
     ("uid", Field::Uid),
@@ -16,6 +16,7 @@ const FIELDS: [(&str, Field); 7] = [
     ("partner", Field::Partner),
     ("auth_method", Field::AuthMethod),
     ("assertion", Field::Assertion),
+    ("jwt", Field::Jwt),
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +38,8 @@ pub enum Field {
     Partner,
     AuthMethod,
     Assertion,
+    /// Has a value only in a header, since it is made for one app.
+    Jwt,
     Attribute(String),
 }
 
@@ -120,6 +123,7 @@ impl Field {
             Self::Assertion => {
                 claims.assertions.first().map(|xml| STANDARD.encode(xml)).unwrap_or_default().into()
             }
+            Self::Jwt => Cow::default(),
             Self::Attribute(name) => {
                 // An empty value must not yield an account that everyone without one shares.
                 let values = claims.attributes.get(name).into_iter().flatten();

@@ -14,7 +14,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
-use super::{Body, BodyError, BoxError, ClientTls, Request, explain, read_body};
+use super::legacy_tls::LegacyClient;
+use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain, read_body};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -27,7 +28,14 @@ pub struct Endpoint {
     pub authority: HeaderValue,
     host: String,
     port: u16,
-    tls: Option<(ServerName<'static>, Arc<rustls::ClientConfig>)>,
+    security: Security,
+}
+
+#[derive(Clone)]
+enum Security {
+    None,
+    Modern(ServerName<'static>, Arc<rustls::ClientConfig>),
+    Legacy(LegacyClient),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,24 +53,31 @@ impl Endpoint {
         let host = url.host_str().ok_or("the URL has no host")?.trim_matches(['[', ']']).to_owned();
         let port = url.port_or_known_default().ok_or("the URL has no port")?;
         let authority = HeaderValue::from_str(&url[Position::BeforeHost..Position::AfterPort])?;
-        let tls = match url.scheme() {
-            "https" => Some((ServerName::try_from(host.clone())?, tls.config()?)),
-            _ => None,
+        let security = match url.scheme() {
+            "https" if tls.is_legacy => Security::Legacy(LegacyClient::new(tls)?),
+            "https" => Security::Modern(ServerName::try_from(host.clone())?, tls.config()?),
+            _ => Security::None,
         };
-        Ok(Self { url, authority, host, port, tls })
+        Ok(Self { url, authority, host, port, security })
     }
 
     pub fn is_tls(&self) -> bool {
-        self.tls.is_some()
+        !matches!(self.security, Security::None)
     }
 
     pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
         let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
         stream.set_nodelay(true)?;
-        let Some((name, config)) = &self.tls else {
-            return Ok(Box::new(stream));
-        };
-        Ok(Box::new(TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await?))
+        Ok(match &self.security {
+            Security::None => Box::new(stream),
+            Security::Legacy(client) => Box::new(client.connect(&self.host, stream).await?),
+            Security::Modern(name, config) => Box::new(
+                TlsConnector::from(Arc::clone(config))
+                    .connect(name.clone(), stream)
+                    .await
+                    .map_err(with_mend)?,
+            ),
+        })
     }
 
     /// One exchange on a connection of its own, bounded in time and size. Follows no redirect.
@@ -72,7 +87,7 @@ impl Endpoint {
         time_limit: Duration,
         size_limit: usize,
     ) -> Result<http::Response<Bytes>, CallError> {
-        let exchange = self.exchange(request, size_limit);
+        let exchange = self.exchange(request, time_limit, size_limit);
         tokio::time::timeout(time_limit, exchange)
             .await
             .map_err(|_| CallError::Timeout(time_limit))?
@@ -81,6 +96,7 @@ impl Endpoint {
     async fn exchange(
         &self,
         mut request: Request,
+        time_limit: Duration,
         size_limit: usize,
     ) -> Result<http::Response<Bytes>, CallError> {
         fn failed(error: impl std::error::Error + 'static) -> CallError {
@@ -92,7 +108,8 @@ impl Endpoint {
                     .map_err(failed)?;
         }
         request.headers_mut().insert(HOST, self.authority.clone());
-        let stream = TokioIo::new(self.connect().await.map_err(failed)?);
+        let stream =
+            TokioIo::new(Idle::both_ways(self.connect().await.map_err(failed)?, time_limit * 2));
         let handshake =
             hyper::client::conn::http1::Builder::new().title_case_headers(true).handshake(stream);
         let (mut sender, connection) = handshake.await.map_err(failed)?;
@@ -103,4 +120,15 @@ impl Endpoint {
         // The connection ends once the sender is dropped, and its errors reach the answer.
         tokio::join!(answer, connection).0
     }
+}
+
+fn with_mend(error: io::Error) -> io::Error {
+    let mend = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::General(_)) => return error,
+        Some(rustls::Error::InvalidCertificate(_)) => {
+            "to trust this server, set `ca` or `pin` (`pin` if it is self-signed; for a short key, also legacy = true)"
+        }
+        _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
+    };
+    io::Error::other(format!("TLS failed: {error}; {mend} in upstream_tls or soap_tls"))
 }

@@ -2,11 +2,13 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
+
+const LINGER: Duration = Duration::from_secs(5);
 
 /// Fails a stream on which no byte has moved, either way, for a while.
 pub struct Idle<S> {
@@ -15,6 +17,7 @@ pub struct Idle<S> {
     /// Whether waiting to read counts. A client may well be silent while it waits for us.
     reads_time_out: bool,
     last_moved: Instant,
+    is_lingering: bool,
     /// Moved only when it goes off, since moving it for every read would cost more than the read.
     alarm: Pin<Box<Sleep>>,
 }
@@ -26,6 +29,7 @@ impl<S> Idle<S> {
             limit,
             reads_time_out: true,
             last_moved: Instant::now(),
+            is_lingering: false,
             alarm: Box::pin(sleep(limit)),
         }
     }
@@ -63,12 +67,18 @@ impl<S: AsyncRead + Unpin> AsyncRead for Idle<S> {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_read(context, buffer);
+        let poll = match Pin::new(&mut self.stream).poll_read(context, buffer) {
+            // Old servers end TLS by just closing. HTTP notices any body that this cuts short.
+            Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Ok(()))
+            }
+            poll => poll,
+        };
         if self.reads_time_out { self.watch(context, poll) } else { poll }
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Idle<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Idle<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -99,8 +109,23 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Idle<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_shutdown(context);
-        self.watch(context, poll)
+        if !self.is_lingering {
+            let poll = Pin::new(&mut self.stream).poll_shutdown(context);
+            ready!(self.watch(context, poll))?;
+            self.is_lingering = true;
+            self.alarm.as_mut().reset(Instant::now() + LINGER);
+        }
+        // Closing on a client that is still sending makes it drop our answer for a reset.
+        let mut discarded = [0; 4096];
+        while !self.reads_time_out && self.alarm.as_mut().poll(context).is_pending() {
+            let mut buffer = ReadBuf::new(&mut discarded);
+            if ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer)).is_err()
+                || buffer.filled().is_empty()
+            {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod idle;
+mod legacy_tls;
 mod listener;
 mod pinning;
 mod resolve;

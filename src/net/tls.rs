@@ -5,7 +5,8 @@ use std::sync::{Arc, LazyLock};
 use openssl::pkey::{PKey, Private};
 use openssl::x509::X509;
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
+use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
@@ -42,11 +43,28 @@ impl KeyPair {
     }
 }
 
-pub fn server_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
+/// Picks the first certificate that is valid for the name that a client asks for, else the first.
+#[derive(Debug)]
+struct ByName(Vec<Arc<CertifiedKey>>);
+
+impl ResolvesServerCert for ByName {
+    fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let covers = |key: &CertifiedKey| {
+            let certificate = webpki::EndEntityCert::try_from(key.cert.first()?).ok()?;
+            certificate.verify_is_valid_for_subject_name(name.as_ref()?).ok()
+        };
+        self.0.iter().find(|key| covers(key).is_some()).or(self.0.first()).cloned()
+    }
+}
+
+pub fn server_config(pairs: &[KeyPair]) -> Result<Arc<ServerConfig>, BoxError> {
     let mut config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
+        .with_cert_resolver(Arc::new(ByName(
+            pairs.iter().map(|pair| pair.certified().map(Arc::new)).collect::<Result<_, _>>()?,
+        )));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     Ok(Arc::new(config))
 }
@@ -74,11 +92,16 @@ pub enum ServerTrust {
 pub struct ClientTls {
     pub trust: ServerTrust,
     pub identity: Option<KeyPair>,
+    /// Use OpenSSL, with old protocols and ciphers.
+    pub is_legacy: bool,
 }
 
 impl ClientTls {
     pub fn is_default(&self) -> bool {
-        matches!(self, Self { trust: ServerTrust::SystemAuthorities, identity: None })
+        matches!(
+            self,
+            Self { trust: ServerTrust::SystemAuthorities, identity: None, is_legacy: false }
+        )
     }
 
     pub fn config(&self) -> Result<Arc<ClientConfig>, BoxError> {

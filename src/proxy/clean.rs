@@ -11,11 +11,23 @@ use crate::refusal::{Code, Refusal};
 const METHOD_OVERRIDES: [&str; 3] =
     ["x-http-method-override", "x-http-method", "x-method-override"];
 
+#[derive(Clone)]
+pub(super) struct WantsWebSocket;
+
 /// Afterwards the request has no identity header, hop-by-hop header or cookie of ours, so nothing
 /// that the client sent can remove or double what we add.
 pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, Refusal> {
     if request.method() == Method::CONNECT || !request.uri().path().starts_with('/') {
         return Err(Code::BadRequest.because("the request names no path"));
+    }
+    // No other protocol is let through, since one such as h2c could carry requests past the rules.
+    if request.method() == Method::GET
+        && request
+            .headers()
+            .get(UPGRADE)
+            .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+    {
+        request.extensions_mut().insert(WantsWebSocket);
     }
     let headers = request.headers_mut();
     if headers.get_all(HOST).iter().nth(1).is_some() {

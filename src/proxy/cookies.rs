@@ -4,14 +4,17 @@ use bytes::Bytes;
 use http::header::{COOKIE, Entry, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
-/// Every cookie of ours is called this, alone or followed by `-` or `.` and more.
-pub const OWN_COOKIE_PREFIX: &str = "samlgate";
+use crate::config::OWN_COOKIE_PREFIX;
 
 /// The gateway's cookies in one request.
 #[derive(Default)]
 pub struct OwnCookies(Vec<u8>);
 
 impl OwnCookies {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         pairs(&self.0).map(split_pair)
     }
@@ -88,7 +91,7 @@ fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
     header.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 
-fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
+pub(super) fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut halves = pair.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
     (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
 }

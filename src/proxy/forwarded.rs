@@ -6,10 +6,11 @@ use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
-use crate::config::Host;
+use crate::config::{App, Host};
 
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 #[derive(Clone, Copy)]
@@ -40,7 +41,7 @@ impl Client {
         Self { address }
     }
 
-    pub(super) fn announce(self, host: &Host, headers: &mut HeaderMap) {
+    pub(super) fn announce(self, host: &Host, app: &App, headers: &mut HeaderMap) {
         let (address, proto) = (self.address, if host.is_https { "https" } else { "http" });
         let authority = host.authority.to_str().unwrap_or_default();
         let forwarded = match address {
@@ -52,6 +53,12 @@ impl Client {
         }
         headers.insert(HOST, host.authority.clone());
         headers.insert(PROTO, HeaderValue::from_static(proto));
+        if app.upstream_path.as_deref() == Some("/") {
+            headers.extend(
+                HeaderValue::from_str(app.url.path().trim_end_matches('/'))
+                    .map(|prefix| (PREFIX, prefix)),
+            );
+        }
     }
 }
 

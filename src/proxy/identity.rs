@@ -2,8 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use jiff::Timestamp;
 
+use super::JwtSigner;
 use crate::config::{App, Encoding, Header};
 use crate::identity::{Field, Identity, Part};
 use crate::refusal::{Code, Refusal};
@@ -12,7 +15,20 @@ pub struct IdentityHeaders(Vec<(HeaderName, HeaderValue)>);
 
 impl IdentityHeaders {
     /// A header whose template names something that the person lacks is left out.
-    pub fn new(app: &App, person: &Identity) -> Result<Self, Refusal> {
+    pub fn new(
+        app: &App,
+        person: &Identity,
+        signer: &JwtSigner,
+        now: Timestamp,
+    ) -> Result<Self, Refusal> {
+        let wants_jwt = app
+            .headers
+            .iter()
+            .any(|header| header.template.fields().any(|field| *field == Field::Jwt));
+        let jwt = wants_jwt
+            .then(|| signer.sign(app, person, now))
+            .transpose()
+            .map_err(|error| Code::Internal.because(error))?;
         let mut headers = Vec::new();
         for header in &app.headers {
             let unfit = |problem| {
@@ -21,12 +37,33 @@ impl IdentityHeaders {
                     header.spelling
                 ))
             };
-            if let Some(bytes) = render(header, person).map_err(unfit)? {
+            if let Some(bytes) =
+                render(header, person, jwt.as_deref().unwrap_or_default()).map_err(unfit)?
+            {
                 let mut value =
                     HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
                 value.set_sensitive(true);
                 headers.push((header.name.clone(), value));
             }
+        }
+        if let Some((user, password)) = &app.basic_auth {
+            let name = <[String; 1]>::try_from(user.expand(person))
+                .ok()
+                .filter(|[name]| !name.contains(':'));
+            let value = name.and_then(|[name]| {
+                HeaderValue::try_from(format!(
+                    "Basic {}",
+                    STANDARD.encode(format!("{name}:{password}"))
+                ))
+                .ok()
+            });
+            headers.push((
+                AUTHORIZATION,
+                value.ok_or_else(|| {
+                    Code::HeaderUnfit
+                        .because("basic_auth's `user` must give one value, with no colon")
+                })?,
+            ));
         }
         Ok(Self(headers))
     }
@@ -38,7 +75,7 @@ impl IdentityHeaders {
     }
 }
 
-fn render(header: &Header, person: &Identity) -> Result<Option<Vec<u8>>, &'static str> {
+fn render(header: &Header, person: &Identity, jwt: &str) -> Result<Option<Vec<u8>>, &'static str> {
     let mut out = Vec::new();
     for part in header.template.parts() {
         let field = match part {
@@ -48,7 +85,7 @@ fn render(header: &Header, person: &Identity) -> Result<Option<Vec<u8>>, &'stati
             }
             Part::Field(field) => field,
         };
-        let mut values = field.values(person);
+        let mut values = if *field == Field::Jwt { vec![jwt.into()] } else { field.values(person) };
         let is_list = matches!(field, Field::Attribute(_));
         values.retain(|value| {
             !is_list || header.filter.as_ref().is_none_or(|filter| filter.is_match(value))

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use jiff::Timestamp;
 use tokio::time::timeout;
 
 use super::wire::Respelling;
@@ -22,6 +23,8 @@ const MAX_IDLE_PER_WORKER: usize = 256;
 pub struct Pool {
     pub endpoint: Endpoint,
     silence_limit: Duration,
+    /// The second until which it is tried last.
+    resting_until: AtomicI64,
     spellings: Arc<[String]>,
     /// One list for each worker, the longest idle first.
     idle: Vec<Mutex<VecDeque<(Link, Instant)>>>,
@@ -48,9 +51,18 @@ impl Pool {
         Self {
             endpoint,
             silence_limit: app.timeout,
+            resting_until: 0.into(),
             spellings: app.headers.iter().map(|header| header.spelling.clone()).collect(),
             idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
         }
+    }
+
+    pub fn is_resting(&self, now: Timestamp) -> bool {
+        now.as_second() < self.resting_until.load(Ordering::Relaxed)
+    }
+
+    pub fn rest_until(&self, time: Timestamp) {
+        self.resting_until.store(time.as_second(), Ordering::Relaxed);
     }
 
     pub async fn connect(&self) -> io::Result<Link> {

@@ -1,13 +1,16 @@
 //! The step in which every login ends: open a session, go to the target.
 
+use super::cookies::tokens;
+use super::hand_off::hand_off_url;
+use super::loops::tries_so_far;
 use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit, source_of};
 use crate::config::{Config, Partner};
-use crate::identity::Identity;
+use crate::identity::{Identity, Verdict};
 use crate::protocol::{Checks, Expected, Verified};
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind, Session, SessionData, Token};
+use crate::store::{Lineage, Session, SessionData, Token};
 
 pub struct Arrival {
     pub identity: Identity,
@@ -24,15 +27,7 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Result<Identity, Refusal> {
         for used in login.uses() {
-            let key = Key::new(
-                Kind::Used,
-                &["assertion", partner.issuers.first().unwrap_or(&partner.name), &used.id],
-            );
-            if self.store.count(key, 1, visit.now, used.until).await? != 1 {
-                return Err(
-                    Code::Replayed.because(format!("the assertion {:?} was used before", used.id))
-                );
-            }
+            self.use_up(partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
         }
         if let Some(authority) = &source_of(partner)?.attribute_authority {
             login = self.fetch_attributes(partner, authority, login).await?;
@@ -54,21 +49,32 @@ impl Sso {
         if let Some(app) = target.app {
             app.login.check_account(&identity)?;
         }
-        let mut response = self.go_to(target, &identity)?;
+        // Sending the person round again would only bring the same answer.
+        if target.verdict(&identity, visit.now) == Verdict::NeedsFreshLogin
+            && tries_so_far(target.url.as_str(), visit) > 0
+        {
+            let claims = identity.claims();
+            return Err(Code::LoginTooWeak.because(format!(
+                "the person authenticated at {:.0} by {:?}, which does not meet the rule's max_age or auth_method",
+                claims.auth_time, claims.auth_method
+            )));
+        }
+        let response = self.go_to(target, &identity, visit)?;
 
-        let previous = match &visit.session {
-            Some((session, data)) if data.identity.is_same_person(&identity) => Some(&**session),
-            Some(_) => {
-                self.end_session(visit).await?;
-                None
-            }
-            None => None,
-        };
-        let token = Token::generate();
-        let data = SessionData::new(identity, message, previous);
+        let previous = visit.user.as_ref().filter(|user| user.person().is_same_person(&identity));
+        let lineage = tokens(visit)
+            .map(|token| token.lineage)
+            .find(|lineage| lineage.belongs_to(&identity, &self.seal));
+        if lineage.is_none() {
+            self.end_session(visit).await?;
+        }
+        let token =
+            Token::generate(lineage.unwrap_or_else(|| Lineage::begin(&identity, &self.seal)));
+        let data = SessionData::new(identity, message, previous.map(|user| &*user.session));
         let session =
             Session::new(token.id(), data, visit.now, visit.now + self.config.sessions.lifetime);
         let data = self.store.open(session).await?.data();
+        self.note_login(token.id(), target.url.as_str(), visit).await?;
         tracing::info!(
             request = %visit.id,
             client = %visit.client.address,
@@ -77,23 +83,24 @@ impl Sso {
             subject = data.identity.claims().subject,
             "login"
         );
-        self.set_session_cookie(&mut response, visit.host, Some(&token));
+        visit.set_cookie("", &token.encode(), None);
+        self.remember_choice(data.identity.partner(), visit);
         Ok(response)
     }
 
     /// Back and reload present a message again. In the session that it opened, that is no replay.
     pub(super) fn resume(&self, message: &str, target: &Target, visit: &Visit) -> Option<Answer> {
-        let (_, data) = visit.session.as_ref().filter(|(_, data)| data.opened_by == message)?;
-        Some(
-            target
-                .admits(data.identity.partner())
-                .and_then(|()| self.go_to(target, &data.identity)),
-        )
+        visit.offer(target.url.as_str());
+        let person = visit.user.as_ref().filter(|user| user.data.opened_by == message)?.person();
+        Some(target.admits(person.partner()).and_then(|()| self.go_to(target, person, visit)))
     }
 
-    fn go_to(&self, target: &Target, person: &Identity) -> Answer {
-        match person.claims().assertions.as_slice() {
-            assertions @ [_, ..] if target.is_posted_to => {
+    pub(super) fn go_to(&self, target: &Target, person: &Identity, visit: &Visit) -> Answer {
+        match (target.host, person.claims().assertions.as_slice()) {
+            (Some(host), _) if !host.shares_session && !std::ptr::eq(host, visit.host) => {
+                redirect(&hand_off_url(host, &target.url))
+            }
+            (_, assertions @ [_, ..]) if target.is_posted_to => {
                 self.post_to_target(&target.url, assertions)
             }
             _ => redirect(&target.url),

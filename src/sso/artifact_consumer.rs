@@ -5,6 +5,7 @@ use jiff::Timestamp;
 
 use super::admit::{Arrival, fingerprint};
 use super::form::Form;
+use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit};
 use crate::config::Partner;
@@ -27,6 +28,11 @@ impl Sso {
     }
 
     pub async fn intercept_artifacts(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        if !visit.host.shares_session {
+            let mut consumer = self.config.site.artifact_url.clone();
+            consumer.set_query(request.uri().query());
+            return redirect(&consumer);
+        }
         self.consume_artifacts(&Form::of_query(request.uri()), visit).await
     }
 

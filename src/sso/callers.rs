@@ -18,8 +18,11 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Result<Vec<String>, Refusal> {
         let mut callers = Vec::new();
-        let certificate =
-            if visit.certificate.is_some() { "its certificate" } else { "no certificate" };
+        let certificate = if visit.connection.certificate.is_some() {
+            "its certificate"
+        } else {
+            "no certificate"
+        };
         let mut objection = Code::UnknownCaller.because(format!(
             "{}, with {certificate}, is in no partner's `hostlist`",
             visit.client.address
@@ -49,7 +52,7 @@ impl Sso {
     }
 
     async fn is_listed(&self, hostlist: &Hostlist, visit: &Visit<'_>) -> bool {
-        if hostlist.has(visit.client.address, visit.certificate) {
+        if hostlist.has(visit.client.address, visit.connection.certificate.as_ref()) {
             return true;
         }
         for name in &hostlist.names {

@@ -1,69 +1,101 @@
-//! The session cookie.
+//! The session cookie, and the short-lived ones that tie a flow to the browser that began it.
 
-use std::sync::Arc;
-
-use cookie::{Cookie, SameSite};
-use http::HeaderValue;
-use http::header::SET_COOKIE;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jiff::{SignedDuration, Timestamp};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::{Sso, Visit};
-use crate::config::Host;
-use crate::net::Response;
-use crate::proxy::OWN_COOKIE_PREFIX;
+use crate::proxy::LoggedIn;
 use crate::refusal::Refusal;
 use crate::store::Token;
 
 /// Bounds the look-ups that one request can cause.
 const MAX_SESSION_COOKIES: usize = 3;
+const FLOW: &str = ".flow.";
+/// Each tab has a cookie of its own, and abandoned ones must not swell the request without end.
+const MAX_FLOWS: usize = 16;
+pub const FLOW_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
+
+/// The session tokens that the browser presents, live or not.
+pub fn tokens<'a>(visit: &'a Visit) -> impl Iterator<Item = Token> + 'a {
+    visit.cookies.named(&visit.host.cookie_name).filter_map(Token::parse).take(MAX_SESSION_COOKIES)
+}
 
 impl Sso {
-    /// Fills in `visit.session` if the browser has a live one.
-    pub async fn find_session(&self, visit: &mut Visit<'_>) -> Result<(), Refusal> {
-        let name = session_cookie_name(visit.host);
-        for token in visit.cookies.named(&name).filter_map(Token::parse).take(MAX_SESSION_COOKIES) {
-            if let Some(session) =
-                self.store.session(token.id(), visit.now, self.config.sessions.idle_timeout).await?
-            {
-                session.touch(visit.now);
-                visit.session = Some((Arc::clone(&session), session.data()));
-                break;
+    pub async fn find_session(&self, visit: &Visit<'_>) -> Result<Option<LoggedIn>, Refusal> {
+        for token in tokens(visit) {
+            if let Some(user) = self.session_of(token, visit.now).await? {
+                user.session.touch(visit.now);
+                return Ok(Some(user));
             }
         }
-        Ok(())
+        Ok(None)
     }
 
-    /// `None` removes the cookie.
-    pub(super) fn set_session_cookie(
+    pub(super) async fn session_of(
         &self,
-        response: &mut Response,
-        host: &Host,
-        token: Option<&Token>,
-    ) {
-        let mut cookie = Cookie::build((
-            session_cookie_name(host),
-            token.map(Token::encode).unwrap_or_default(),
-        ))
-        .path("/")
-        .http_only(true)
-        .secure(host.is_https)
-        // Strict would withhold it from the redirect that ends a login.
-        .same_site(SameSite::Lax)
-        .build();
-        if token.is_none() {
-            cookie.set_max_age(cookie::time::Duration::ZERO);
+        token: Token,
+        now: Timestamp,
+    ) -> Result<Option<LoggedIn>, Refusal> {
+        let session =
+            self.store.session(token.id(), now, self.config.sessions.idle_timeout).await?;
+        Ok(session.map(|session| LoggedIn { token, data: session.data(), session }))
+    }
+
+    /// Leaves `state` with the browser, and returns the ID under which it can be had back.
+    /// Nothing is stored here, so strangers who begin flows take no room.
+    pub(super) fn begin_flow(
+        &self,
+        purpose: &str,
+        state: &impl Serialize,
+        visit: &Visit,
+    ) -> Result<String, Refusal> {
+        let open: Vec<_> = visit.cookies_under(FLOW).collect();
+        // Browsers list the oldest first.
+        for (id, _) in open.iter().rev().skip(MAX_FLOWS - 1) {
+            end_flow(id, visit);
         }
-        if let Ok(header) = HeaderValue::try_from(cookie.to_string()) {
-            response.headers_mut().append(SET_COOKIE, header);
-        }
+        let id = crate::random::hex::<10>();
+        let value = self.seal_text(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
+        visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
+        Ok(id)
+    }
+
+    pub(super) fn flow<T: DeserializeOwned>(
+        &self,
+        purpose: &str,
+        id: &str,
+        visit: &Visit,
+    ) -> Option<T> {
+        self.open_text(&format!("{purpose} {id}"), visit.cookie(&format!("{FLOW}{id}"))?, visit.now)
+    }
+
+    /// A value for a cookie or URL that only we can read, and only `until` then.
+    pub(super) fn seal_text(
+        &self,
+        purpose: &str,
+        value: &impl Serialize,
+        until: Timestamp,
+    ) -> Result<String, Refusal> {
+        Ok(URL_SAFE_NO_PAD.encode(self.seal.close(purpose, &(until.as_second(), value))?))
+    }
+
+    pub(super) fn open_text<T: DeserializeOwned>(
+        &self,
+        purpose: &str,
+        text: &str,
+        now: Timestamp,
+    ) -> Option<T> {
+        let (until, value): (i64, T) =
+            self.seal.open(purpose, &URL_SAFE_NO_PAD.decode(text).ok()?)?;
+        (now.as_second() < until).then_some(value)
     }
 }
 
-/// Browsers share cookies between ports, so the port is part of the name. `__Host-` keeps other
-/// hosts of the same domain from planting one.
-fn session_cookie_name(host: &Host) -> String {
-    let guard = if host.is_https { "__Host-" } else { "" };
-    match host.unusual_port {
-        Some(port) => format!("{guard}{OWN_COOKIE_PREFIX}-{port}"),
-        None => format!("{guard}{OWN_COOKIE_PREFIX}"),
+pub fn end_flow(id: &str, visit: &Visit) {
+    if id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        visit.remove_cookie(&format!("{FLOW}{id}"));
     }
 }

@@ -1,87 +1,156 @@
 //! Sends someone who has no session to where they can log in.
 
+use jiff::SignedDuration;
 use url::Url;
 
 use super::form::Form;
 use super::pages::{Chooser, Link, redirect};
-use super::target::Target;
+use super::target::{Target, absolute};
 use super::{Answer, LOGIN_PATH, Sso, Visit, WHOAMI_PATH, source_of};
-use crate::config::{Binding, LoginStyle};
+use crate::config::{Binding, Host, LoginStyle};
 use crate::identity::LOCAL;
 use crate::refusal::Code;
 
+const CHOICE: &str = ".choice";
+/// A choice is kept for long only once it has led to a login, so that a wrong click is no trap.
+const CHOICE_ON_TRIAL: SignedDuration = SignedDuration::from_secs(60);
+const CHOICE_PROVEN: SignedDuration = SignedDuration::from_hours(180 * 24);
+
+/// `target` comes last, so that a script can add the fragment to it.
+pub fn login_url(host: &Host, target: &str, partner: Option<&str>) -> Url {
+    let mut url = host.url_of(LOGIN_PATH);
+    url.query_pairs_mut()
+        .extend_pairs(partner.map(|name| ("partner", name)))
+        .append_pair("target", target);
+    url
+}
+
 impl Sso {
-    /// `target` is where they were going, and `logins` are those that it takes.
-    pub fn ask_to_log_in(&self, target: &str, logins: &[String]) -> Answer {
-        match self.startable(logins).as_slice() {
-            [] => Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url"))),
-            [LOCAL] => redirect(&self.login_url(target, Some(LOCAL))),
-            [partner] => self.send_to_partner(partner, target),
-            several => {
-                let link = |name: &&str| Link {
-                    text: self.label(name).to_owned(),
-                    url: self.login_url(target, Some(name)).into(),
-                };
-                self.pages.show(
-                    "Choose where to log in",
-                    &Chooser { choices: several.iter().map(link).collect() },
-                )
-            }
-        }
-    }
-
     /// `/_sso/login`, with an optional `target` and `partner`.
-    pub(super) fn login_page(&self, form: &Form, visit: &Visit) -> Answer {
-        let chosen = form.optional("partner")?;
+    pub(super) async fn login_page(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+        let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
         let partner = chosen.and_then(|name| self.config.partners.named(name));
-        let target =
-            Target::ours(&self.config, form.optional("target")?.unwrap_or(WHOAMI_PATH), partner)?;
-        let logins = match (chosen, target.app) {
-            (Some(name), _) => {
-                visit.concerns(name);
-                target.admits(name)?;
-                vec![name.to_owned()]
+        let target = Target::ours(
+            &self.config,
+            &absolute(wanted.unwrap_or(WHOAMI_PATH), visit.host),
+            partner,
+        )?;
+        if !visit.host.shares_session {
+            return self.begin_login(&target, chosen, visit).await;
+        }
+        let logins = self.startable(&self.logins_for(&target));
+        match chosen {
+            Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
+                visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
             }
-            (None, Some(app)) => app.login.names.clone(),
-            (None, None) => {
-                let partners =
-                    self.config.partners.sources().map(|(partner, _)| partner.name.clone());
-                std::iter::once(LOCAL.to_owned()).chain(partners).collect()
+            None if wanted.is_none() && logins.len() > 1 => {
+                return self.chooser(target.url.as_str(), &logins, visit);
             }
+            _ => {}
+        }
+        if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
+            target.admits(LOCAL)?;
+            return self.password_form(&target, "", None, visit);
+        }
+        self.begin_login(&target, chosen, visit).await
+    }
+
+    pub(super) async fn begin_login(
+        &self,
+        target: &Target<'_>,
+        chosen: Option<&str>,
+        visit: &Visit<'_>,
+    ) -> Answer {
+        if !visit.host.shares_session {
+            return match target.host {
+                Some(host) if std::ptr::eq(host, visit.host) && chosen.is_none() => {
+                    self.count_try(target.url.as_str(), visit).await?;
+                    self.ask_main_host(target, visit)
+                }
+                _ => redirect(&login_url(&self.config.hosts.main, target.url.as_str(), chosen)),
+            };
+        }
+        let logins = match chosen {
+            Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
+            None => self.logins_for(target),
         };
-        match self.startable(&logins).as_slice() {
-            [LOCAL] => self.password_form(&target, "", None),
-            _ => self.ask_to_log_in(target.url.as_str(), &logins),
+        self.ask_to_log_in(target.url.as_str(), &logins, visit).await
+    }
+
+    /// `target` is where they were going, and `logins` are those that it takes.
+    pub(super) async fn ask_to_log_in(
+        &self,
+        target: &str,
+        logins: &[String],
+        visit: &Visit<'_>,
+    ) -> Answer {
+        let startable = self.startable(logins);
+        let remembered =
+            visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
+        match (startable.as_slice(), remembered) {
+            ([], _) => {
+                Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url")))
+            }
+            ([only], _) => self.send_to(only, target, visit).await,
+            (_, Some(name)) => self.send_to(name, target, visit).await,
+            (several, None) => self.chooser(target, several, visit),
         }
     }
 
-    pub(super) fn login_url(&self, target: &str, partner: Option<&str>) -> Url {
-        let mut url = self.config.server.public_url.clone();
-        url.set_path(LOGIN_PATH);
-        url.query_pairs_mut()
-            .extend_pairs(partner.map(|name| ("partner", name)))
-            .append_pair("target", target);
-        url
+    pub(super) fn remember_choice(&self, partner: &str, visit: &Visit) {
+        if self.config.partners.sources().count() + usize::from(self.config.login.is_some()) > 1 {
+            visit.set_cookie(CHOICE, partner, Some(CHOICE_PROVEN));
+        }
+    }
+
+    fn logins_for(&self, target: &Target) -> Vec<String> {
+        match target.app {
+            Some(app) => app.login.names.clone(),
+            None => self
+                .config
+                .partners
+                .sources()
+                .map(|(partner, _)| partner.name.clone())
+                .chain([LOCAL.to_owned()])
+                .collect(),
+        }
     }
 
     /// Those of `logins` that can be begun from here.
-    fn startable<'a>(&self, logins: &'a [String]) -> Vec<&'a str> {
-        let can_start = |name: &&str| match *name {
+    fn startable(&self, logins: &[String]) -> Vec<String> {
+        let can_start = |name: &&String| match name.as_str() {
             LOCAL => self.config.login.is_some(),
-            name => self.partner_login_url(name).is_some(),
+            name => self
+                .partner(name)
+                .and_then(source_of)
+                .is_ok_and(|source| source.login_url.is_some()),
         };
-        logins.iter().map(String::as_str).filter(can_start).collect()
+        logins.iter().filter(can_start).cloned().collect()
     }
 
-    fn label<'a>(&self, name: &'a str) -> &'a str {
-        if name == LOCAL { "An account on this site" } else { name }
+    fn chooser(&self, target: &str, logins: &[String], visit: &Visit) -> Answer {
+        let link = |name: &String| {
+            let label = self
+                .config
+                .partners
+                .named(name)
+                .map_or("An account on this site", |partner| &partner.label);
+            let note = if visit.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
+            Link {
+                text: format!("{label}{note}"),
+                url: login_url(&self.config.hosts.main, target, Some(name)).into(),
+            }
+        };
+        self.pages
+            .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
     }
 
-    fn partner_login_url(&self, name: &str) -> Option<&Url> {
-        self.config.partners.named(name)?.source.as_ref()?.login_url.as_ref()
-    }
-
-    fn send_to_partner(&self, name: &str, target: &str) -> Answer {
+    async fn send_to(&self, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
+        visit.concerns(name);
+        if name == LOCAL {
+            return redirect(&login_url(&self.config.hosts.main, target, Some(LOCAL)));
+        }
+        self.count_try(target, visit).await?;
         let (site, source) = (&self.config.site, source_of(self.partner(name)?)?);
         let mut url = source
             .login_url
@@ -89,7 +158,7 @@ impl Sso {
             .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
         let shire =
             if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
-        let time = jiff::Timestamp::now().as_second().to_string();
+        let time = visit.now.as_second().to_string();
         url.query_pairs_mut().extend_pairs(match source.login_style {
             LoginStyle::Shibboleth => vec![
                 ("providerId", site.issuer.as_str()),

@@ -14,8 +14,10 @@ use super::pages::respond;
 use super::{Answer, Sso, Visit};
 use crate::config::{Instance, Instances};
 use crate::net::{Request, full, read_body};
+use crate::protocol::Use;
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
 use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 16 << 20;
@@ -26,9 +28,22 @@ struct Errand {
     /// The answer is sealed for this, so it fits no other errand.
     nonce: String,
     sent: Timestamp,
-    callers: Vec<String>,
-    inquiry: Inquiry,
-    version: Version,
+    task: Task,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Task {
+    Answer {
+        callers: Vec<String>,
+        inquiry: Inquiry,
+        version: Version,
+    },
+    /// Marks an assertion as used, and fails if it was.
+    UseUp {
+        issuer: String,
+        id: String,
+        until: Timestamp,
+    },
 }
 
 /// The assertions, or why there are none.
@@ -129,7 +144,54 @@ impl Sso {
         }
     }
 
-    /// The other end of [`ask`].
+    /// Every instance is told, so that one which is down takes no knowledge with it.
+    pub(super) async fn use_up(
+        &self,
+        issuer: &str,
+        used: &Use,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        self.use_up_here(issuer, &used.id, used.until, now).await?;
+        let Some(all) = &self.config.site.instances else { return Ok(()) };
+        for other in &all.others {
+            match send(
+                all,
+                other,
+                Task::UseUp { issuer: issuer.to_owned(), id: used.id.clone(), until: used.until },
+                now,
+            )
+            .await
+            {
+                Ok(outcome) => drop(outcome.map_err(|cause| {
+                    Code::Replayed.because(format!("instance {}: {cause}", other.id))
+                })?),
+                Err(refusal) => tracing::warn!(
+                    cause = refusal.cause,
+                    "an instance was not told that an assertion is used"
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    async fn use_up_here(
+        &self,
+        issuer: &str,
+        id: &str,
+        until: Timestamp,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        match self
+            .store
+            .count(Key::new(Kind::Used, &["assertion", issuer, id]), 1, now, until)
+            .await?
+        {
+            1 => Ok(()),
+            _ => Err(Code::Replayed.because(format!("the assertion {id:?} was used before"))),
+        }
+    }
+
+    /// The other end of [`send`].
     pub(super) async fn run_errand(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let site = &self.config.site;
         let seal = &site
@@ -148,15 +210,25 @@ impl Sso {
                 errand.sent, visit.now
             )));
         }
-        let outcome: Outcome =
-            match self.answer_here(&errand.inquiry, errand.version, &errand.callers, visit).await {
-                Err(refusal)
-                    if !matches!(refusal.code, Code::ArtifactUnresolved | Code::NothingToTell) =>
-                {
-                    return Err(refusal);
-                }
-                answer => answer.map_err(|refusal| refusal.cause),
-            };
+        let answer = match &errand.task {
+            Task::Answer { callers, inquiry, version } => {
+                self.answer_here(inquiry, *version, callers, visit).await
+            }
+            Task::UseUp { issuer, id, until } => {
+                self.use_up_here(issuer, id, *until, visit.now).await.map(|()| Vec::new())
+            }
+        };
+        let outcome: Outcome = match answer {
+            Err(refusal)
+                if !matches!(
+                    refusal.code,
+                    Code::ArtifactUnresolved | Code::NothingToTell | Code::Replayed
+                ) =>
+            {
+                return Err(refusal);
+            }
+            answer => answer.map_err(|refusal| refusal.cause),
+        };
         Ok(respond(
             StatusCode::OK,
             "application/octet-stream",
@@ -173,13 +245,24 @@ async fn ask(
     callers: &[String],
     sent: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {
-    let errand = Errand {
-        nonce: crate::random::hex::<16>(),
-        sent,
-        callers: callers.to_vec(),
-        inquiry: inquiry.clone(),
-        version,
+    let code = if matches!(inquiry.question, Question::Artifacts(_)) {
+        Code::ArtifactUnresolved
+    } else {
+        Code::NothingToTell
     };
+    let task = Task::Answer { callers: callers.to_vec(), inquiry: inquiry.clone(), version };
+    send(all, other, task, sent)
+        .await?
+        .map_err(|cause| code.because(format!("instance {}: {cause}", other.id)))
+}
+
+async fn send(
+    all: &Instances,
+    other: &Instance,
+    task: Task,
+    sent: Timestamp,
+) -> Result<Outcome, Refusal> {
+    let errand = Errand { nonce: crate::random::hex::<16>(), sent, task };
     let mut request = Request::new(full(all.seal.close(ERRAND, &errand)?));
     *request.method_mut() = Method::POST;
     let failed = |problem: String| {
@@ -191,16 +274,11 @@ async fn ask(
         .call(request, TIMEOUT, MAX_BYTES)
         .await
         .map_err(|error| failed(error.to_string()))?;
-    let outcome: Outcome = all.seal.open(&errand.nonce, response.body()).ok_or_else(|| {
+    let outcome = all.seal.open(&errand.nonce, response.body());
+    outcome.ok_or_else(|| {
         failed(format!(
             "HTTP {} and no sealed answer; see its log, and compare instance_secret",
             response.status()
         ))
-    })?;
-    let code = if matches!(inquiry.question, Question::Artifacts(_)) {
-        Code::ArtifactUnresolved
-    } else {
-        Code::NothingToTell
-    };
-    outcome.map_err(|cause| code.because(format!("instance {}: {cause}", other.id)))
+    })
 }

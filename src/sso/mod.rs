@@ -1,16 +1,21 @@
 //! The endpoints for browsers and partners, and their pages. Knows nothing of proxying.
 
-mod account;
 mod admit;
 mod artifact_consumer;
 mod assertion_guard;
 mod back_channel;
 mod callers;
+mod challenge;
 mod cookies;
 mod entry;
+mod fetch;
 mod form;
+mod hand_off;
+mod held_form;
 mod instances;
 mod issued;
+mod logout;
+mod loops;
 mod pages;
 mod password;
 mod post_consumer;
@@ -19,21 +24,23 @@ mod queries;
 mod receiver;
 mod target;
 mod transfer;
-mod visit;
+mod whoami;
 
 use std::sync::Arc;
 
 use http::Method;
 
 pub use assertion_guard::{guard_assertion, is_guarded};
-pub use pages::Pages;
-pub use visit::Visit;
+pub use challenge::login_needed;
+pub use pages::{Pages, respond};
 
 use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
 use crate::net::{Request, Resolver, Response};
 use crate::offload::offload;
 use crate::protocol::saml1::Confirmation;
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
+use crate::seal::Seal;
 use crate::store::Store;
 use form::Form;
 
@@ -48,11 +55,25 @@ pub struct Sso {
     pub store: Arc<Store>,
     pub pages: Pages,
     resolver: Resolver,
+    seal: Seal,
+    jwt_keys: serde_json::Value,
 }
 
 impl Sso {
-    pub fn new(config: Arc<Config>, store: Arc<Store>) -> Self {
-        Self { pages: Pages::new(), resolver: Resolver::default(), config, store }
+    pub fn new(
+        config: Arc<Config>,
+        store: Arc<Store>,
+        seal: Seal,
+        jwt_keys: serde_json::Value,
+    ) -> Self {
+        Self {
+            pages: Pages::new(&config.branding),
+            seal,
+            jwt_keys,
+            resolver: Resolver::default(),
+            config,
+            store,
+        }
     }
 
     pub async fn serve(&self, request: Request, visit: &Visit<'_>) -> Answer {
@@ -71,13 +92,21 @@ impl Sso {
                 Ok(self.receive_soap(request, visit).await)
             }
             (INSTANCE_PATH, true) => self.run_errand(request, visit).await,
-            _ if visit.is_back_channel => {
+            _ if visit.connection.is_back_channel => {
                 Err(Code::NotFound.because("soap_listen serves only the back channel"))
             }
-            (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri), visit),
-            (LOGIN_PATH, true) => self.check_password(request, visit).await,
+            (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri), visit).await,
+            (hand_off::HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri), visit).await,
+            ("/_sso/jwks", false) => Ok(pages::json(&self.jwt_keys)),
             (LOGOUT_PATH, _) => self.log_out(request, visit).await,
             (WHOAMI_PATH, false) => self.whoami(&request, visit),
+            // Sessions open only where the main host can see them.
+            _ if !visit.host.shares_session => {
+                let mut main = self.config.hosts.main.url_of(uri.path());
+                main.set_query(uri.query());
+                pages::redirect(&main)
+            }
+            (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (path, _) if path == site.artifact_url.path() => {
                 let form = Form::read(request, form::SMALL).await?;
                 if form.has(&site.artifact_parameter) {

@@ -9,12 +9,16 @@ use http::{HeaderValue, StatusCode};
 use url::Url;
 
 use super::{Answer, Visit};
+use crate::config::Branding;
 use crate::identity::Identity;
 use crate::net::{Response, full};
 use crate::refusal::{Code, Refusal};
 
 const STYLE: &str = include_str!("templates/style.css");
-const SUBMIT_SCRIPT: &str = "document.forms[0].submit()";
+/// A field called `submit` would hide the form's own method.
+const SUBMIT_SCRIPT: &str = "HTMLFormElement.prototype.submit.call(document.forms[0])";
+const FRAGMENT_SCRIPT: &str =
+    "location.replace(document.getElementById('next').href + encodeURIComponent(location.hash))";
 const HTML: &str = "text/html; charset=utf-8";
 
 pub struct Link {
@@ -27,6 +31,7 @@ pub struct Link {
 struct Layout<'a> {
     title: &'a str,
     style: &'a str,
+    branding: &'a Branding,
     content: String,
     script: Option<&'a str>,
 }
@@ -80,20 +85,27 @@ struct SelfSubmitting<'a> {
     fields: Vec<(&'a str, String)>,
 }
 
+#[derive(Template)]
+#[template(path = "carry_fragment.html")]
+struct CarryFragment<'a> {
+    url: &'a Url,
+}
+
 pub struct Pages {
+    branding: Branding,
     style: String,
     policy: String,
 }
 
 impl Pages {
-    pub fn new() -> Self {
-        let style = STYLE.to_owned();
+    pub fn new(branding: &Branding) -> Self {
+        let style = format!("{STYLE}{}", branding.stylesheet);
         // No `form-action`: browsers apply it to the redirects after a form, which go to partners.
         let policy = format!(
-            "default-src 'none'; base-uri 'none'; frame-ancestors 'none'; style-src {}",
+            "default-src 'none'; base-uri 'none'; frame-ancestors 'self'; img-src data:; font-src data:; style-src {}",
             hash_source(&style)
         );
-        Self { style, policy }
+        Self { branding: branding.clone(), style, policy }
     }
 
     pub fn show(&self, title: &str, content: &impl Template) -> Answer {
@@ -102,6 +114,11 @@ impl Pages {
 
     pub fn self_submitting(&self, action: &str, fields: Vec<(&str, String)>) -> Answer {
         self.show_with_script("One moment", &SelfSubmitting { action, fields }, Some(SUBMIT_SCRIPT))
+    }
+
+    /// Goes on to `url`, with the page's own #fragment added to its last parameter.
+    pub fn carry_fragment(&self, url: &Url) -> Answer {
+        self.show_with_script("One moment", &CarryFragment { url }, Some(FRAGMENT_SCRIPT))
     }
 
     pub fn refused(&self, refusal: &Refusal, visit: &Visit) -> Response {
@@ -127,9 +144,9 @@ impl Pages {
         content: &impl Template,
         script: Option<&str>,
     ) -> Answer {
-        let html = content
-            .render()
-            .and_then(|content| Layout { title, style: &self.style, content, script }.render());
+        let html = content.render().and_then(|content| {
+            Layout { title, style: &self.style, branding: &self.branding, content, script }.render()
+        });
         let mut response =
             respond(StatusCode::OK, HTML, html.map_err(|error| Code::Internal.because(error))?);
         let policy = match script {

@@ -8,10 +8,11 @@ use ipnet::IpNet;
 use jiff::SignedDuration;
 
 use super::admit::Arrival;
+use super::entry::login_url;
 use super::form::{self, Form};
 use super::pages::PasswordForm;
 use super::target::Target;
-use super::{Answer, Sso, Visit, WHOAMI_PATH};
+use super::{Answer, Sso, Visit, WHOAMI_PATH, fetch};
 use crate::directory::{self, Known};
 use crate::identity::{AccountMapper, Identity, LOCAL};
 use crate::net::Request;
@@ -31,8 +32,9 @@ impl Sso {
         target: &Target,
         username: &str,
         problem: Option<Code>,
+        visit: &Visit,
     ) -> Answer {
-        let action = self.login_url(target.url.as_str(), None);
+        let action = login_url(visit.host, target.url.as_str(), None);
         let form =
             PasswordForm { action: action.as_str(), username, problem: problem.map(Code::message) };
         let mut page = self.pages.show("Log in", &form)?;
@@ -48,7 +50,7 @@ impl Sso {
 
     pub(super) async fn check_password(&self, request: Request, visit: &Visit<'_>) -> Answer {
         visit.concerns(LOCAL);
-        if visit.is_cross_origin(request.headers()) {
+        if fetch::is_from(visit.host, request.headers()) == Some(false) {
             return Err(Code::CrossSite
                 .because(format!("the login form did not come from {}", visit.host.origin)));
         }
@@ -64,7 +66,7 @@ impl Sso {
             }
             Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
                 visit.log_refusal(&refusal);
-                self.password_form(&target, username, Some(refusal.code))
+                self.password_form(&target, username, Some(refusal.code), visit)
             }
             Err(refusal) => Err(refusal),
         }

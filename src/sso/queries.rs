@@ -44,6 +44,11 @@ impl Sso {
             partners = vec![named];
         }
         for partner in partners {
+            if subject.qualifier.is_some()
+                && subject.qualifier != destination_of(partner)?.name_qualifier
+            {
+                continue;
+            }
             let Some(person) = self.person_known_to(partner, &subject.name, visit.now).await?
             else {
                 continue;

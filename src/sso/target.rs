@@ -2,8 +2,8 @@
 
 use url::{Position, Url};
 
-use crate::config::{App, Config, Destination, Partner};
-use crate::identity::Reading;
+use crate::config::{App, Config, Destination, Host, Partner};
+use crate::identity::{Identity, Reading, Verdict, readings};
 use crate::refusal::{Code, Refusal};
 
 const MAX_BYTES: usize = 8 * 1024;
@@ -11,6 +11,8 @@ const MAX_BYTES: usize = 8 * 1024;
 /// An address that is ours, or that the operator listed.
 pub struct Target<'a> {
     pub url: Url,
+    /// `None` for an outside URL.
+    pub host: Option<&'a Host>,
     /// The app that serves it or lists it.
     pub app: Option<&'a App>,
     /// Whether it gets the assertion in a form, instead of a redirect.
@@ -27,12 +29,15 @@ impl<'a> Target<'a> {
         let partner_lists_it = from
             .and_then(|partner| partner.source.as_ref())
             .is_some_and(|source| lists_it(&source.post_to_target));
-        let app = match config.hosts.of(&url) {
+        let host = config.hosts.of(&url);
+        let app = match host {
             Some(_) if config.site.owns(url.path()) => None,
             Some(host) => {
                 host.app_at(&Reading::literal(url.path())).and_then(|index| config.apps.get(index))
             }
-            None if partner_lists_it => return Ok(Self { url, app: None, is_posted_to: true }),
+            None if partner_lists_it => {
+                return Ok(Self { url, host, app: None, is_posted_to: true });
+            }
             None => {
                 let listing = || config.apps.iter().filter(|app| lists_it(&app.post_to_target));
                 let app = listing()
@@ -44,7 +49,28 @@ impl<'a> Target<'a> {
             }
         };
         let is_posted_to = app.is_some_and(|app| lists_it(&app.post_to_target));
-        Ok(Self { url, app, is_posted_to })
+        Ok(Self { url, host, app, is_posted_to })
+    }
+
+    /// The method with which the browser will arrive, as far as the app is concerned.
+    pub fn method(&self) -> &'static str {
+        if self.is_posted_to
+            || super::held_form::split_mark(&self.url[..Position::AfterQuery]).is_some()
+        {
+            "POST"
+        } else {
+            "GET"
+        }
+    }
+
+    /// What the rules will say on arrival. An ambiguous path is left for then.
+    pub fn verdict(&self, person: &Identity, now: jiff::Timestamp) -> Verdict<'a> {
+        let judged = self.app.filter(|_| self.host.is_some()).zip(readings(self.url.path()));
+        judged
+            .and_then(|(app, paths)| {
+                app.rules.verdict(&paths, [self.method()], Some(person), now).ok()
+            })
+            .unwrap_or(Verdict::Allow)
     }
 
     pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
@@ -57,6 +83,15 @@ impl<'a> Target<'a> {
             }
             _ => Ok(()),
         }
+    }
+}
+
+/// Makes a bare path one on `host`.
+pub fn absolute(target: &str, host: &Host) -> String {
+    if target.starts_with('/') && !target.starts_with("//") {
+        format!("{}{target}", host.origin)
+    } else {
+        target.to_owned()
     }
 }
 

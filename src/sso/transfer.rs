@@ -10,6 +10,7 @@ use super::pages::redirect;
 use super::{Answer, Sso, Visit, destination_of, target};
 use crate::config::{Destination, Partner};
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
+use crate::proxy::LoggedIn;
 use crate::refusal::{Code, Refusal};
 
 /// Where someone is going, and by which profile.
@@ -48,16 +49,14 @@ impl Sso {
             Code::ForeignTarget
                 .because("the partner has no URL for this profile (artifact_url or post_url)")
         })?;
-        let Some((session, data)) = visit
-            .session
-            .as_ref()
-            .filter(|(_, data)| destination.login.takes(data.identity.partner()))
+        let Some(LoggedIn { session, data, .. }) =
+            visit.user.as_ref().filter(|user| destination.login.takes(user.person().partner()))
         else {
             for name in [parameter, "providerId", "shire", "target"] {
                 here.query_pairs_mut()
                     .extend_pairs(form.optional(name)?.map(|value| (name, value)));
             }
-            return self.ask_to_log_in(here.as_str(), &destination.login.names);
+            return self.ask_to_log_in(here.as_str(), &destination.login.names, visit).await;
         };
 
         destination.login.check_account(&data.identity)?;

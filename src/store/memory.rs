@@ -40,7 +40,9 @@ impl Memory {
     }
 
     pub fn end(&self, id: SessionId) {
-        self.sessions.remove(&id);
+        if let Some((_, session)) = self.sessions.remove(&id) {
+            session.end();
+        }
     }
 
     pub fn put(&self, key: Key, value: Vec<u8>, until: Timestamp) -> Result<(), Error> {

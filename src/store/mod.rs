@@ -1,7 +1,9 @@
 //! Sessions and short-lived records. Knows nothing of SAML or HTTP.
 
 mod memory;
+mod secret;
 mod session;
+mod token;
 
 use std::sync::Arc;
 
@@ -9,7 +11,9 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use session::{Session, SessionData, SessionId, Token};
+pub use secret::load_secret;
+pub use session::{Session, SessionData};
+pub use token::{Lineage, SessionId, Token};
 
 use crate::refusal::{Code, Refusal};
 use memory::Memory;
@@ -39,6 +43,10 @@ pub enum Kind {
     Issued,
     /// That someone was sent to a partner, which may therefore ask about them.
     Sent,
+    /// A form that waits for its sender to log in.
+    HeldForm,
+    /// The part of an unfinished login that does not fit in a cookie.
+    Pending,
     /// A count of password attempts.
     Attempts,
 }

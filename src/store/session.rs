@@ -1,45 +1,16 @@
 //! One person's login in one browser.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::{Arc, Mutex};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
-use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 
+use super::SessionId;
 use crate::identity::Identity;
 
 const MAX_PREDECESSORS: usize = 16;
-
-/// The secret in the cookie. It is never stored.
-pub struct Token([u8; 32]);
-
-impl Token {
-    pub fn generate() -> Self {
-        Self(crate::random::bytes())
-    }
-
-    pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 32];
-        (URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()? == bytes.len()).then_some(Self(bytes))
-    }
-
-    pub fn encode(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.0)
-    }
-
-    pub fn id(&self) -> SessionId {
-        let mut hash = openssl::sha::Sha256::new();
-        hash.update(&self.0);
-        let hash = hash.finish();
-        SessionId(hash.first_chunk().copied().unwrap_or_default())
-    }
-}
-
-/// A hash of the token: it names a session, and cannot be used to enter it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct SessionId([u8; 20]);
 
 pub struct SessionData {
     pub identity: Identity,
@@ -48,26 +19,64 @@ pub struct SessionData {
     /// This person's earlier sessions in this browser. Other tabs may still be using them, so they
     /// live on, and end along with this one.
     pub predecessors: Vec<SessionId>,
+    derived: Mutex<Vec<Derived>>,
+}
+
+struct Derived {
+    key: u64,
+    until: Timestamp,
+    value: Arc<dyn Any + Send + Sync>,
 }
 
 impl SessionData {
     pub fn new(identity: Identity, opened_by: String, previous: Option<&Session>) -> Self {
         let mut predecessors = previous.map(Session::with_predecessors).unwrap_or_default();
         predecessors.truncate(MAX_PREDECESSORS);
-        Self { identity, opened_by, predecessors }
+        Self { identity, opened_by, predecessors, derived: Mutex::default() }
+    }
+
+    /// Something that follows from this session, made once and kept for a while.
+    pub fn derived<T: Any + Send + Sync, E>(
+        &self,
+        key: u64,
+        now: Timestamp,
+        kept: SignedDuration,
+        make: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Arc<T>, E> {
+        let mut all = self.derived.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let known = all.iter().find(|known| known.key == key && now < known.until);
+        if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
+            return Ok(value);
+        }
+        let value = Arc::new(make()?);
+        all.retain(|known| now < known.until);
+        all.push(Derived { key, until: now + kept, value: Arc::clone(&value) as _ });
+        Ok(value)
     }
 }
 
 pub struct Session {
     pub id: SessionId,
+    pub opened: Timestamp,
     pub expires: Timestamp,
     data: Arc<SessionData>,
+    /// In milliseconds. Zero until the cookie first comes back.
     last_used: AtomicI64,
+    has_ended: AtomicBool,
+    ending: Notify,
 }
 
 impl Session {
-    pub fn new(id: SessionId, data: SessionData, now: Timestamp, expires: Timestamp) -> Self {
-        Self { id, expires, data: Arc::new(data), last_used: now.as_millisecond().into() }
+    pub fn new(id: SessionId, data: SessionData, opened: Timestamp, expires: Timestamp) -> Self {
+        Self {
+            id,
+            opened,
+            expires,
+            data: Arc::new(data),
+            last_used: 0.into(),
+            has_ended: false.into(),
+            ending: Notify::new(),
+        }
     }
 
     pub fn data(&self) -> Arc<SessionData> {
@@ -83,8 +92,35 @@ impl Session {
         self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
     }
 
+    pub fn was_used(&self) -> bool {
+        self.last_used.load(Ordering::Relaxed) != 0
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::SeqCst)
+    }
+
+    /// Returns when the session ends or expires. Until then it counts as being in use.
+    pub async fn in_use_until_ended(self: Arc<Self>, idle_timeout: SignedDuration) {
+        loop {
+            let (ending, now) = (self.ending.notified(), Timestamp::now());
+            if self.has_ended() || now >= self.expires {
+                return;
+            }
+            self.touch(now);
+            let pause = (idle_timeout / 2).min(self.expires.duration_since(now));
+            let _ = tokio::time::timeout(pause.unsigned_abs(), ending).await;
+        }
+    }
+
+    pub(super) fn end(&self) {
+        self.has_ended.store(true, Ordering::SeqCst);
+        self.ending.notify_waiters();
+    }
+
     pub(super) fn is_live(&self, now: Timestamp, idle_timeout: SignedDuration) -> bool {
-        let idle = now.as_millisecond() - self.last_used.load(Ordering::Relaxed);
+        let idle = now.as_millisecond()
+            - self.last_used.load(Ordering::Relaxed).max(self.opened.as_millisecond());
         now < self.expires && i128::from(idle) < idle_timeout.as_millis()
     }
 }

@@ -10,7 +10,10 @@ fn at(second: i64) -> Timestamp {
 /// Opens a session at second 0 that expires at second 250.
 async fn open(store: &Store) -> Arc<Session> {
     let data = SessionData::new(Identity::example("alice", &[]), String::new(), None);
-    store.open(Session::new(Token::generate().id(), data, at(0), at(250))).await.unwrap()
+    store
+        .open(Session::new(Token::generate(Lineage::default()).id(), data, at(0), at(250)))
+        .await
+        .unwrap()
 }
 
 async fn is_live(store: &Store, session: &Session, second: i64) -> bool {

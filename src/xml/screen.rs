@@ -1,6 +1,6 @@
 //! The streaming pass that every document takes before a tree is built from it.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
@@ -19,13 +19,14 @@ const ID_ATTRIBUTES: [&str; 5] = ["AssertionID", "ResponseID", "RequestID", "ID"
 pub(super) fn screen(text: &str) -> Result<(), Error> {
     within(text.len(), MAX_BYTES, "bytes")?;
     let mut reader = Reader::from_str(text);
-    let mut ids = HashSet::new();
+    let mut ids = Ids::default();
     let mut namespaces_by_depth: Vec<usize> = Vec::new();
     let mut elements = 0;
     loop {
         let event = reader.read_event().map_err(Error::syntax)?;
         match &event {
             Event::Start(tag) | Event::Empty(tag) => {
+                ids.has_signature |= tag.local_name().as_ref() == "Signature";
                 elements += 1;
                 within(elements, MAX_ELEMENTS, "elements")?;
                 within(namespaces_by_depth.len() + 1, MAX_DEPTH, "levels")?;
@@ -39,14 +40,27 @@ pub(super) fn screen(text: &str) -> Result<(), Error> {
             Event::End(_) => drop(namespaces_by_depth.pop()),
             Event::DocType(_) => return Err(Error::Dtd),
             Event::Decl(_) => return Err(Error::syntax("a misplaced XML declaration")),
-            Event::Eof => return Ok(()),
+            Event::Eof => {
+                return ids
+                    .shared
+                    .filter(|_| ids.has_signature)
+                    .map_or(Ok(()), |id| Err(Error::DuplicateId(id)));
+            }
             _ => {}
         }
     }
 }
 
+#[derive(Default)]
+struct Ids {
+    attribute_by_value: HashMap<String, String>,
+    /// CAS gives a response and its assertion one ID. That is harmless where nothing is signed.
+    shared: Option<String>,
+    has_signature: bool,
+}
+
 /// Returns how many namespaces the tag declares.
-fn screen_attributes(tag: &BytesStart, ids: &mut HashSet<String>) -> Result<usize, Error> {
+fn screen_attributes(tag: &BytesStart, ids: &mut Ids) -> Result<usize, Error> {
     let mut namespaces = 0;
     for (index, attribute) in tag.attributes().enumerate() {
         within(index + 1, MAX_ATTRIBUTES, "attributes on one element")?;
@@ -55,8 +69,16 @@ fn screen_attributes(tag: &BytesStart, ids: &mut HashSet<String>) -> Result<usiz
             namespaces += 1;
         } else if ID_ATTRIBUTES.contains(&attribute.key.0) {
             let id = quick_xml::escape::unescape(&attribute.value).map_err(Error::syntax)?;
-            if let Some(twice) = ids.replace(id.into_owned()) {
-                return Err(Error::DuplicateId(twice));
+            match ids
+                .attribute_by_value
+                .insert(id.to_string(), attribute.key.0.to_owned())
+                .as_deref()
+            {
+                None => {}
+                Some("ResponseID") if attribute.key.0 == "AssertionID" => {
+                    ids.shared = Some(id.into_owned())
+                }
+                Some(_) => return Err(Error::DuplicateId(id.into_owned())),
             }
         }
     }
@@ -99,6 +121,8 @@ mod tests {
     #[test]
     fn an_id_may_not_repeat_however_it_is_spelled() {
         screen("<a ID='x'><b AssertionID='y'/></a>").unwrap();
+        screen("<a ResponseID='x'><b AssertionID='x'/></a>").unwrap();
+        screen("<a ResponseID='x'><b AssertionID='x'/><d:Signature/></a>").unwrap_err();
         let twice = screen("<a ID='x'><b AssertionID='&#120;'/></a>");
         assert!(matches!(twice, Err(Error::DuplicateId(id)) if id == "x"));
     }

@@ -139,7 +139,7 @@ fn only_the_soap_listener_asks_for_a_certificate_and_it_serves_nothing_else() {
     ));
     let status = |port: u16, path: &str, options: &str| {
         let options = with_keys(&format!(
-            "-o /dev/null -w %{{http_code}} --cacert $CERT(ours) {options} https://127.0.0.1:{port}{path}"
+            "--http1.1 -o /dev/null -w %{{http_code}} --cacert $CERT(ours) {options} https://127.0.0.1:{port}{path}"
         ));
         let body = envelope(&attribute_query("alice", ""));
         curl(&options.split_whitespace().chain(["-d", &body]).collect::<Vec<_>>()).success()

@@ -56,7 +56,7 @@ fn each_mistake_is_reported_at_its_line_with_a_mend() {
         ("targets = ['", "targets = ['https://", 17, "is not a host"),
         ("hostlist = ['192.0.2.7']", "", 18, "`hostlist`"),
         ("upstream = 'http://127.0.0.1:8080'", "", 20, "`upstream` is missing"),
-        ("8080'", "8080/wiki'", 23, "the path"),
+        ("8080'", "8080/wiki'", 23, "upstream_path"),
         ("login = ['burns']", "login = ['bruns']", 24, "did you mean `burns`?"),
         ("login = ['burns']", "login = 'burns'", 24, "expected a list"),
         ("login = ['burns']", "login = ['burns', 'local']", 24, "shared_accounts"),

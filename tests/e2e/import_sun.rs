@@ -12,6 +12,12 @@ fn import(input: impl AsRef<[u8]>) -> (toml::Table, String, String) {
     let text = finished.success();
     setup.write("gateway.toml", &text);
     run(setup.command().arg("init"), "").success();
+    for kind in ["key", "pem"] {
+        setup.write(
+            &format!("certs/old-server.{kind}"),
+            setup.read(&format!("certs/signing.{kind}")),
+        );
+    }
     for file in text.split("certs = [\"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
         setup.write(file, setup.read("certs/signing.pem"));
     }
@@ -79,15 +85,16 @@ fn what_cannot_be_carried_over_is_named_in_the_file_and_on_the_terminal() {
         "a.Action",
         "Colour=red",
         "(issuer)",
-        "(broken)",
+        "part 18",
         "encrypted",
         "SSLWITHBASICAUTH",
-        "nonsense",
+        "line 3",
+        "burns.example.org in hostlist",
     ] {
         assert_contains(&text, left_out);
         assert_contains(&notes, left_out);
     }
-    assert!(!text.contains("AQIC"));
+    assert!(!["AQIC", "broken", "nonsense"].iter().any(|secret| text.contains(secret)));
 }
 
 #[test]
@@ -112,6 +119,12 @@ fn an_export_or_a_windows_paste_gives_the_same_as_a_clean_one() {
         each(&|name, value| format!("{name}={value}\n")).into_bytes(),
         each(&|name, value| format!("sunKeyValue: {name}={}\n {}\n", &value[..9], &value[9..]))
             .into_bytes(),
+        each(&|name, value| format!("sunkeyvalue:: {}\n", base64(format!("{name}={value}"))))
+            .into_bytes(),
+        each(&|name, value| {
+            format!("<Attribute name='{name}'/><Value>\n<![CDATA[{value}]]></Value>")
+        })
+        .into_bytes(),
         each(&|name, value| {
             format!(
                 "<Attribute name=\"{name}\"/>\n  <Value>{}</Value>\n",

@@ -5,22 +5,27 @@ use crate::support::*;
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
 
 fn pair(second_secret: &str) -> [Source; 2] {
-    let setups = [Setup::new(), Setup::new()];
+    let mut setups = [Setup::new(), Setup::new()];
     let list = format!(
         "[[site.instance]]\nid = '01'\nurl = '{}'\nissuer = 'one'\n[[site.instance]]\nid = '02'\nurl = '{}'\nissuer = 'two'",
         setups[0].url, setups[1].url
     );
-    let other = "[[partner]]\nname = 'other'\n[partner.destination]\nhostlist = ['192.0.2.7']";
+    let other = "[[partner]]\nname = 'other'\n[partner.destination]\nhostlist = ['192.0.2.7']\n\
+        [[partner]]\nname = 'burns'\nissuer = 'burns.example.org'\ncerts = ['$CERT(burns)']\n[partner.source]";
+    setups[1].url = setups[0].url.clone();
     let mut settings = [("01", SECRET), ("02", second_secret)].into_iter();
     setups.map(|setup| {
         let (id, secret) = settings.next().unwrap();
         let site = format!("server_id = '{id}'\ninstance_secret = '{secret}'\n{list}");
-        Source {
+        let mut source = Source {
             gateway: setup.serve(&format!(
                 "trusted_proxies = ['127.0.0.1']\n{}",
                 Source::config(Extra { site: &site, app: other, ..Extra::default() })
             )),
-        }
+        };
+        // Both have the load balancer's public_url, and the tests call each directly.
+        source.gateway.setup.url = source.gateway.setup.port.url();
+        source
     })
 }
 
@@ -85,4 +90,28 @@ fn a_partner_may_itself_have_several_site_ids_and_issuers() {
         ["alice", "alice"]
     );
     site.gateway.assert_refused(&arrive("three", "two"), "wrong-issuer", "one or two");
+}
+
+#[test]
+fn an_assertion_that_was_posted_to_one_instance_is_used_up_at_all() {
+    let [one, two] = pair(SECRET);
+    let path = "/amserver/SAMLPOSTProfileServlet";
+    let fresh = || {
+        base64(sign(
+            &response(
+                &format!("Recipient=\"{}\"", one.gateway.at(path)),
+                &swap(&assertion("alice"), ARTIFACT_METHOD, BEARER_METHOD),
+            ),
+            "burns",
+        ))
+    };
+    let post = |site: &Source, message: &str| {
+        Browser::default()
+            .post(&site.gateway.at(path), &[("TARGET", "/"), ("SAMLResponse", message)])
+    };
+    let (message, later) = (fresh(), fresh());
+    assert_eq!(post(&one, &message).status(), 302);
+    drop(one);
+    two.gateway.assert_refused(&post(&two, &message), "replayed", "used before");
+    assert_eq!(post(&two, &later).status(), 302);
 }

@@ -10,6 +10,7 @@
 
 mod support;
 
+mod app_identity;
 mod artifact_login;
 mod artifact_refusals;
 mod back_channel;
@@ -17,17 +18,24 @@ mod commands;
 mod configuration;
 mod corpus;
 mod demo;
+mod forward_auth;
+mod hosts;
 mod identity_headers;
 mod import_sun;
+mod in_chromium;
 mod instances;
 mod interop_saml1;
 mod ldap;
 mod local_login;
+mod lost_work;
 mod mappers;
 mod post_profile;
 mod post_to_target;
 mod queries;
+mod rules;
 mod sessions;
 mod signatures;
 mod source_site;
+mod transparency;
 mod transport;
+mod upstreams;

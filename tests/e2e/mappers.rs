@@ -33,6 +33,7 @@ fn a_script_maps_an_account_and_any_failure_of_it_refuses_the_login() {
     let script = r#"switch uid {
         "loop" => { loop {} }, "throw" => { throw "not welcome" }, "nothing" => (), "sleep" => { sleep(100); "x" },
         "grow" => { let s = "x"; loop { s += s } }, "empty" => "",
+        "nest" => { let a = []; for i in 0..50000 { a = [take(a)] } "x" },
         _ => attr.email[0].split("@")[0] + "-" + uid.to_lower() }"#;
     let site = destination(
         &[("account.rhai", script)],
@@ -48,6 +49,7 @@ fn a_script_maps_an_account_and_any_failure_of_it_refuses_the_login() {
         ("nothing", "not a string"),
         ("sleep", "may not sleep"),
         ("grow", "too large"),
+        ("nest", "account.rhai: "),
     ] {
         site.gateway.assert_refused(&site.offer(&assertion(name)), "script-failed", cause);
     }
@@ -149,6 +151,7 @@ fn partners_whose_accounts_could_meet_are_refused_unless_the_operator_says_so() 
     let onward = format!("{SECOND}\n[partner.destination]\nlogin = ['burns', 'smithers']");
     for refused in [
         check("", SECOND),
+        check("scope = 'a'", &format!("{onward}\nsubject = '{{uid}}'")),
         check("scope = 'a'", &format!("{SECOND}\nscope = 'A'")),
         check("", &format!("shared_accounts = true\n{onward}")),
     ] {

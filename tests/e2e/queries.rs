@@ -85,6 +85,15 @@ fn a_partner_learns_only_about_people_sent_to_it_and_only_what_is_released() {
     ] {
         assert_empty_success(&answer);
     }
+    assert_empty_success(
+        &site
+            .ask(&swap(
+                &attribute_query("alice", ""),
+                "<saml:NameIdentifier>",
+                "<saml:NameIdentifier NameQualifier='other'>",
+            ))
+            .text(),
+    );
     alice.get(&site.gateway.at("/_sso/logout"));
     assert_empty_success(&ask("alice", ""));
 }

@@ -11,7 +11,7 @@ fn the_cookie_is_random_http_only_and_secure_under_https() {
     };
     let plain = Gateway::start("[login]\nusers = 'users.toml'");
     let (first, second) = (cookie_from(&plain), cookie_from(&plain));
-    assert!(first.value().len() == 43 && first.value() != second.value());
+    assert!(first.value().len() == 64 && first.value() != second.value());
     assert_eq!(
         (first.http_only(), first.same_site(), first.secure()),
         (Some(true), Some(cookie::SameSite::Lax), None)
@@ -70,7 +70,7 @@ fn a_cookie_that_we_did_not_issue_is_no_session() {
             .status()
     };
     assert_eq!(
-        ["", "é", &"A".repeat(43), &value[..42], &format!("{value}AAAA"), value].map(status),
+        ["", "é", &"A".repeat(64), &value[..63], &format!("{value}AAAA"), value].map(status),
         [302, 302, 302, 302, 302, 200]
     );
     assert!(!site.gateway.process.output().contains(value));

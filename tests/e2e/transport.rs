@@ -4,8 +4,6 @@ use std::sync::{Mutex, mpsc};
 
 use crate::support::*;
 
-const PUBLIC: &str = "[[app.rule]]\npath = '/'\npublic = true";
-
 #[test]
 fn every_version_of_http_is_served_with_and_without_tls() {
     let app = Mock::start();

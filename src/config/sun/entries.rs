@@ -1,10 +1,13 @@
 //! Reads the old server's strings, as pasted from its console or taken from an export.
 
+use quick_xml::Reader;
+use quick_xml::events::Event;
 use url::Url;
 
 use super::Import;
 use crate::config::values::HttpUrl;
 
+const LDIF_NAME: &str = "sunkeyvalue";
 const EXPORT_PREFIX: &str = "iplanet-am-saml-";
 
 #[derive(Default)]
@@ -28,23 +31,14 @@ pub struct Entry {
 impl Input {
     pub fn read(text: &str) -> Self {
         let mut input = Self::default();
-        let mut attribute = None;
+        if text.trim_start().starts_with('<') {
+            input.read_xml(text);
+            return input;
+        }
         for (number, line) in unfold(text) {
-            let line = line.trim_start_matches("sunKeyValue:").trim();
-            if let Some(name) = between(line, "name=\"", "\"").filter(|_| line.starts_with('<')) {
-                attribute = name.strip_prefix(EXPORT_PREFIX).map(str::to_owned);
-            }
-            if line.starts_with('<') {
-                for value in
-                    line.split("<Value>").skip(1).filter_map(|rest| rest.split("</Value>").next())
-                {
-                    input.add(
-                        number,
-                        attribute.as_deref(),
-                        quick_xml::escape::unescape(value).unwrap_or(value.into()).trim(),
-                    );
-                }
-            } else if let Some((name, value)) =
+            let line = from_ldif(&line).unwrap_or(line);
+            let line = line.trim();
+            if let Some((name, value)) =
                 line.strip_prefix(EXPORT_PREFIX).and_then(|rest| rest.split_once('='))
             {
                 input.add(number, Some(name.trim()), value.trim());
@@ -53,6 +47,42 @@ impl Input {
             }
         }
         input
+    }
+
+    /// Each Value belongs to the last element before it that has a `name`.
+    fn read_xml(&mut self, text: &str) {
+        let mut reader = Reader::from_str(text);
+        let (mut setting, mut value) = (None, String::new());
+        loop {
+            let event = reader.read_event();
+            let line = text
+                .bytes()
+                .take(reader.buffer_position() as usize)
+                .filter(|&byte| byte == b'\n')
+                .count()
+                + 1;
+            match event {
+                Ok(Event::Start(tag) | Event::Empty(tag)) => {
+                    value.clear();
+                    if let Ok(Some(name)) = tag.try_get_attribute("name") {
+                        setting = name.value.strip_prefix(EXPORT_PREFIX).map(str::to_owned);
+                    }
+                }
+                Ok(Event::Text(piece)) => value.push_str(&piece),
+                Ok(Event::CData(piece)) => value.push_str(&piece),
+                Ok(Event::GeneralRef(name)) => value.push_str(
+                    &quick_xml::escape::unescape(&format!("&{};", &*name)).unwrap_or_default(),
+                ),
+                Ok(Event::End(tag)) if tag.name().0 == "Value" => {
+                    self.add(line, setting.as_deref(), value.trim())
+                }
+                Ok(Event::Eof) => return,
+                Ok(_) => {}
+                Err(_) => return self.problems.push(format!(
+                    "the XML is broken at line {line}, and the rest was left out. Export it again."
+                )),
+            }
+        }
     }
 
     fn add(&mut self, line: usize, setting: Option<&str>, text: &str) {
@@ -71,15 +101,8 @@ impl Input {
         } else if let Ok(HttpUrl(url)) = text.to_owned().try_into() {
             self.post_to_target.push(url);
         } else {
-            // Only the keys are repeated, since a value could be a password.
-            let keys: Vec<_> = text
-                .split('|')
-                .map(|part| part.split('=').next().unwrap_or_default().trim())
-                .collect();
-            self.problems.push(format!(
-                "line {line} ({}) was left out: it has no instanceID or SourceID, and is not a URL. Complete it and import again.",
-                keys.join(", ")
-            ));
+            // Its text is not repeated, since it could hold a password.
+            self.problems.push(format!("line {line} was left out: it has no instanceID or SourceID, and is not a URL. If it matters, complete it and import again."));
         }
     }
 }
@@ -89,7 +112,7 @@ fn unfold(text: &str) -> Vec<(usize, String)> {
     let mut lines: Vec<(usize, String)> = Vec::new();
     for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
         match (line.strip_prefix(' '), lines.last_mut()) {
-            (Some(rest), Some((_, last))) if last.starts_with("sunKeyValue:") => {
+            (Some(rest), Some((_, last))) if last.to_lowercase().starts_with(LDIF_NAME) => {
                 last.push_str(rest)
             }
             _ => lines.push((index + 1, line.to_owned())),
@@ -98,8 +121,13 @@ fn unfold(text: &str) -> Vec<(usize, String)> {
     lines
 }
 
-fn between<'a>(text: &'a str, before: &str, after: &str) -> Option<&'a str> {
-    Some(text.split_once(before)?.1.split_once(after)?.0)
+fn from_ldif(line: &str) -> Option<String> {
+    let (_, value) =
+        line.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case(LDIF_NAME))?;
+    match value.strip_prefix(':') {
+        Some(encoded) => String::from_utf8(crate::xml::decode_base64(encoded)?).ok(),
+        None => Some(value.to_owned()),
+    }
 }
 
 impl Entry {
@@ -112,7 +140,7 @@ impl Entry {
                 broken => problems.push(format!(
                     "line {line}, part {} ({}) has no value. The old server ignored the rest of the entry from there; here the rest was kept, so check that you want it.",
                     index + 1,
-                    broken.map_or(part.trim(), |(key, _)| key)
+                    broken.map_or("not shown, as it may be the end of a password", |(key, _)| key)
                 )),
             }
         }
@@ -148,7 +176,11 @@ impl Entry {
 
     pub fn report_leftovers(&mut self, owner: &str, out: &mut Import) {
         for (key, value) in self.pairs.drain(..) {
-            let value = if key.to_lowercase().contains("password") { "..." } else { &value };
+            let value = if key.to_lowercase().contains("password") || value.contains('@') {
+                "..."
+            } else {
+                &value
+            };
             out.todo(format!("{owner}: {key}={value} was not carried over: it is unknown, repeated, malformed or has no use in this entry. Correct it if it matters."));
         }
     }

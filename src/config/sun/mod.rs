@@ -15,7 +15,7 @@ pub fn import_sun(text: &str) -> Result<Import, String> {
         return Err("no line is a Site ID (instanceID=...|siteid=...), a Trusted Partner Site (SourceID=...|...) or a URL".to_owned());
     }
     let mut out = Import::default();
-    out.comment("Made by `samlgate import-sun`. Settle each TODO, then run `samlgate init` and `samlgate check`.");
+    out.comment("Made by `samlgate import-sun`. Settle each TODO, then run `samlgate check`.");
     for problem in &input.problems {
         out.todo(problem);
     }

@@ -211,6 +211,9 @@ fn write_destination(
     };
     let (hosts, aliases): (Vec<_>, Vec<_>) =
         list(entry.take("hostlist")).into_iter().partition(is_host);
+    for name in hosts.iter().filter(|host| host.parse::<std::net::IpAddr>().is_err()) {
+        out.todo(format!("{owner}: {name} in hostlist was taken for a host name. If it is a certificate alias, put the exported .pem file in its place and set server.soap_listen."));
+    }
     for alias in aliases {
         out.todo(format!("{owner}: {alias} in hostlist looks like a certificate alias. Export it (`keytool -exportcert -rfc -alias {alias}`), add the .pem file to hostlist and set server.soap_listen. If it is a host name, add it as it is."));
     }

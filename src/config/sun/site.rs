@@ -106,8 +106,8 @@ fn write_settings(input: &mut Input, out: &mut Import) {
         return;
     }
     out.todo("put the old server's signing key and certificate in these files, so that partners go on trusting them. `keytool -importkeystore -srckeystore keystore.jks -destkeystore keys.p12 -deststoretype PKCS12` gives a file that serves as both, with signing_key_password.");
-    out.set("signing_key", "certs/signing.key");
-    out.set("signing_cert", "certs/signing.pem");
+    out.set("signing_key", "certs/old-server.key");
+    out.set("signing_cert", "certs/old-server.pem");
     out.comment("Responses sent by POST are always signed. Add what else was switched on.");
     out.set("sign", sign);
 }

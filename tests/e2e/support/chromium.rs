@@ -74,6 +74,15 @@ impl Chromium {
         self.command("GET", &format!("{body}/text"), Value::Null).as_str().unwrap().to_owned()
     }
 
+    /// Runs a script in the page, until it calls `done` with a result.
+    pub fn run(&self, script: &str) -> Value {
+        self.command(
+            "POST",
+            "/execute/async",
+            json!({ "script": format!("const done = arguments[0]; {script}"), "args": [] }),
+        )
+    }
+
     pub fn click(&self, selector: &str) {
         self.command("POST", &format!("{}/click", self.find("css selector", selector)), json!({}));
     }

@@ -82,6 +82,13 @@ impl Wire {
         self.0.read_exact(&mut bytes).ok().map(|()| bytes)
     }
 
+    /// The other side must close, not merely fall silent.
+    #[track_caller]
+    pub fn assert_closed(&mut self) {
+        let ending = self.0.read(&mut [0]).map_err(|error| error.kind());
+        assert!(matches!(ending, Ok(0) | Err(std::io::ErrorKind::ConnectionReset)), "{ending:?}");
+    }
+
     pub fn head(&mut self) -> Option<Message> {
         Some(Message { start: self.line()?, headers: self.fields()?, ..Message::default() })
     }

@@ -13,7 +13,7 @@ pub struct KeyFiles {
     pub cert: String,
 }
 
-/// A self-signed certificate for 127.0.0.1 and localhost. The name chooses the kind of key:
+/// A self-signed certificate for 127.0.0.1, localhost and NAME.test. The name chooses the kind of key:
 /// `rsa1024`, `ec`, `dsa`, `v1` (a version 1 certificate), or else RSA-2048.
 pub fn key(name: &str) -> KeyFiles {
     static MADE: LazyLock<Mutex<HashMap<String, KeyFiles>>> = LazyLock::new(Mutex::default);
@@ -43,7 +43,7 @@ fn generate(name: &str) -> KeyFiles {
         openssl(&format!("{request} -out v1.csr"));
         openssl("x509 -req -in v1.csr -signkey v1.key -out v1.pem");
     } else {
-        let names = "subjectAltName=IP:127.0.0.1,DNS:localhost";
+        let names = format!("subjectAltName=IP:127.0.0.1,DNS:localhost,DNS:{name}.test");
         openssl(&format!(
             "{request} -x509 -days 365 -out {name}.pem -addext {names} -addext basicConstraints=CA:FALSE"
         ));

@@ -90,3 +90,31 @@ impl Drop for Mock {
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }
+
+/// For [`Mock::raw`]: answers each short WebSocket message with the user's name and the message.
+pub fn websocket_app(mut wire: Wire) {
+    let Some(request) = wire.head() else { return };
+    let Some(key) =
+        request.header("Sec-WebSocket-Key").filter(|_| request.header("Upgrade").is_some())
+    else {
+        return wire.send(reply(
+            "200 OK",
+            &["Content-Type: text/html", "Connection: close"],
+            "no socket",
+        ));
+    };
+    let accept = super::base64(openssl::sha::sha1(
+        format!("{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11").as_bytes(),
+    ));
+    let protocol = request.header("Sec-WebSocket-Protocol").unwrap().split(',').next().unwrap();
+    wire.send(format!(
+        "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+         Sec-WebSocket-Accept: {accept}\r\nSec-WebSocket-Protocol: {protocol}\r\n\r\n"
+    ));
+    while let Some(head) = wire.exactly(6) {
+        let masked = wire.exactly(usize::from(head[1] & 0x7f)).unwrap();
+        let mut answer = format!("{} ", request.header("X-Remote-User").unwrap()).into_bytes();
+        answer.extend(masked.iter().zip(head[2..].iter().cycle()).map(|(byte, mask)| byte ^ mask));
+        wire.send([&[0x81, answer.len() as u8], answer.as_slice()].concat());
+    }
+}

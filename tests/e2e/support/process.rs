@@ -117,6 +117,12 @@ impl Process {
         line
     }
 
+    /// The most memory that it has held, in bytes.
+    pub fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        super::between(&status, "VmHWM:", "kB").trim().parse::<u64>().unwrap() << 10
+    }
+
     pub fn signal(&self, name: &str) {
         run(Command::new("bash").args(["-c", &format!("kill -{name} {}", self.child.id())]), "")
             .success();

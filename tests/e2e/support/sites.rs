@@ -32,6 +32,7 @@ pub struct Extra<'a> {
     pub app: &'a str,
 }
 
+pub const PUBLIC: &str = "[[app.rule]]\npath = '/'\npublic = true";
 pub const PLAIN: &str = "allow_plain_backchannel = true";
 
 impl Extra<'_> {

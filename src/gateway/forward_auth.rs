@@ -1,0 +1,133 @@
+//! `/_sso/auth`: the verdict and the identity headers, for a proxy that does the forwarding itself.
+
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use url::Url;
+
+use super::Gateway;
+use crate::identity::Verdict;
+use crate::net::{Request, Response};
+use crate::proxy::{self, Visit};
+use crate::refusal::{Code, Refusal};
+use crate::sso;
+
+pub const PATH: &str = "/_sso/auth";
+
+impl Gateway {
+    pub(super) async fn forward_auth<'a>(
+        &'a self,
+        request: Request,
+        visit: &mut Visit<'a>,
+    ) -> Response {
+        self.authorize(request, visit).await.unwrap_or_else(|refusal| {
+            let mut page = self.refuse(&refusal, visit);
+            // nginx takes any other client error for a failure of ours.
+            if page.status().is_client_error() {
+                *page.status_mut() = StatusCode::FORBIDDEN;
+            }
+            page
+        })
+    }
+
+    async fn authorize<'a>(
+        &'a self,
+        mut request: Request,
+        visit: &mut Visit<'a>,
+    ) -> Result<Response, Refusal> {
+        let peer = visit.connection.peer;
+        if !self.config.server.trusted_proxies.iter().any(|range| range.contains(&peer)) {
+            return Err(Code::UnknownCaller.because(format!(
+                "forward-auth is for server.trusted_proxies, and {peer} is not among them"
+            )));
+        }
+        let original = request.headers().clone();
+        let (origin, path) = original_address(&original)?;
+        let host = Url::parse(&origin).ok().and_then(|url| self.config.hosts.of(&url));
+        visit.host = host.ok_or_else(|| {
+            Code::NotFound.because(format!("no app's url begins with {origin:?}"))
+        })?;
+        visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
+        visit.user = self.sso.find_session(visit).await?;
+
+        let (app, proxy, paths) =
+            self.route(visit.host, path.split('?').next().unwrap_or_default())?;
+        if sso::is_guarded(app, visit.host, &paths) || app.basic_auth.is_some() {
+            return Err(Code::BadRequest.because(
+                "post_to_target and basic_auth need the gateway to forward the request itself",
+            ));
+        }
+        // The proxy replaces only the exact names, and would pass any other spelling on.
+        let is_lookalike =
+            |name| app.headers.iter().any(|header| header.name != name && header.is_seen_as(name));
+        if let Some(name) = original.keys().find(|name| is_lookalike(*name)) {
+            return Err(Code::BadRequest.because(format!(
+                "the client sent {name}, which the app could take for an identity header"
+            )));
+        }
+        let stated = ["x-forwarded-method", "x-original-method"]
+            .into_iter()
+            .flat_map(|name| original.get_all(name));
+        let stated: Vec<_> = stated.filter_map(|method| method.to_str().ok()).collect();
+        let methods = proxy::methods(&request)
+            .skip(usize::from(!stated.is_empty()))
+            .chain(stated.iter().copied());
+        let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
+        if super::judge(app, &paths, methods, user, visit.now)? != Verdict::Allow {
+            let may_redirect = request
+                .uri()
+                .query()
+                .is_some_and(|query| query.split('&').any(|pair| pair == "redirect=true"));
+            return sso::login_needed(
+                visit.host,
+                &format!("{origin}{path}"),
+                may_redirect.then_some(&original),
+            );
+        }
+
+        let mut response = sso::respond(StatusCode::OK, "text/plain", "");
+        // Each is always there, so that the proxy overwrites the client's copy even with nothing.
+        let names = app.headers.iter().map(|header| header.name.clone()).chain([COOKIE]);
+        response.headers_mut().extend(names.map(|name| (name, HeaderValue::from_static(""))));
+        if let Some(cookies) = request.headers().get(COOKIE) {
+            response.headers_mut().insert(COOKIE, cookies.clone());
+        }
+        if let Some(user) = user {
+            proxy.identity_headers(app, user, visit.now)?.add_to(response.headers_mut());
+        }
+        Ok(response)
+    }
+}
+
+/// The origin, and the path and query as they were sent.
+///
+/// Each proxy sets one family of headers and passes the client's own copies of the others on, so
+/// all that are present must agree.
+fn original_address(headers: &HeaderMap) -> Result<(String, String), Refusal> {
+    let all = |name| {
+        headers
+            .get_all(name)
+            .iter()
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
+            .collect::<Vec<_>>()
+    };
+    let (mut schemes, mut hosts, mut paths) = (
+        all("x-forwarded-proto"),
+        all("x-forwarded-host"),
+        [all("x-forwarded-uri"), all("x-original-uri")].concat(),
+    );
+    for url in all("x-original-url") {
+        let (scheme, rest) = url.split_once("://").unwrap_or_default();
+        let (host, path) =
+            rest.split_at_checked(rest.find('/').unwrap_or(rest.len())).unwrap_or_default();
+        for (list, value) in [(&mut schemes, scheme), (&mut hosts, host), (&mut paths, path)] {
+            list.push(value.to_owned());
+        }
+    }
+    for list in [&mut schemes, &mut hosts, &mut paths] {
+        list.dedup();
+    }
+    match (schemes.as_slice(), hosts.as_slice(), paths.as_slice()) {
+        ([scheme], [host], [path]) if path.starts_with('/') && !host.contains(['/', '\\', '?', '#', '@']) => Ok((format!("{scheme}://{host}"), path.clone())),
+        _ => Err(Code::BadRequest.because("the proxy must send X-Original-URL, or X-Forwarded-Proto, -Host and -Uri, and they must agree")),
+    }
+}

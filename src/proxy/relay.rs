@@ -1,0 +1,102 @@
+//! Carries an app's answer to the client, for as long as the session lasts.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use jiff::SignedDuration;
+
+use super::pool::{Link, Pool};
+use crate::net::BoxError;
+use crate::store::Session;
+
+/// The session whose end also ends a stream.
+#[derive(Clone)]
+pub struct Lease {
+    pub session: Arc<Session>,
+    pub idle_timeout: SignedDuration,
+}
+
+impl Lease {
+    fn over(&self) -> impl Future<Output = ()> + use<> {
+        Arc::clone(&self.session).in_use_until_ended(self.idle_timeout)
+    }
+}
+
+/// A response body, which gives its connection back when it has been read to the end.
+pub struct Relay {
+    body: Incoming,
+    link: Option<(Arc<Pool>, Link)>,
+    lease: Option<Lease>,
+    /// Made only for a body that takes more than one read, since most do not.
+    lease_over: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
+    has_begun: bool,
+    is_done: bool,
+}
+
+impl Relay {
+    pub fn new(body: Incoming, link: Option<(Arc<Pool>, Link)>, lease: Option<Lease>) -> Self {
+        Self { body, link, lease, lease_over: None, has_begun: false, is_done: false }
+    }
+}
+
+impl Body for Relay {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        let poll = Pin::new(&mut this.body).poll_frame(context);
+        this.is_done = matches!(poll, Poll::Ready(None));
+        let is_stream =
+            (std::mem::replace(&mut this.has_begun, true) || poll.is_pending()) && !this.is_done;
+        if let Some(lease) = this.lease.as_ref().filter(|_| is_stream)
+            && this
+                .lease_over
+                .get_or_insert_with(|| Box::pin(lease.over()))
+                .as_mut()
+                .poll(context)
+                .is_ready()
+        {
+            this.lease_over = None;
+            return Poll::Ready(Some(Err("the session has ended".into())));
+        }
+        poll.map_err(Into::into)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        if let Some((pool, link)) = self.link.take()
+            && (self.is_done || self.body.is_end_stream())
+        {
+            pool.release(link);
+        }
+    }
+}
+
+/// Joins the two sides of a WebSocket, until either closes or the session ends.
+pub async fn tunnel(client: OnUpgrade, app: OnUpgrade, lease: Option<Lease>) {
+    let Ok((client, app)) = tokio::try_join!(client, app) else { return };
+    let (mut client, mut app) = (TokioIo::new(client), TokioIo::new(app));
+    let copying = tokio::io::copy_bidirectional(&mut client, &mut app);
+    match lease {
+        Some(lease) => tokio::select! { biased; () = lease.over() => {}, _ = copying => {} },
+        None => drop(copying.await),
+    }
+}

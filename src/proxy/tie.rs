@@ -1,0 +1,89 @@
+//! Ties an app's own session cookies to the gateway session under which they were set.
+//!
+//! Beside each goes a receipt: a keyed hash of its value and the session's lineage. A cookie
+//! without the right receipt never reaches the app. Values stay as they are, for scripts to read.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue};
+
+use super::cookies::{OwnCookies, retain_cookies, split_pair};
+use crate::config::{App, Host};
+use crate::seal::Seal;
+use crate::store::Lineage;
+
+pub struct Tie<'a> {
+    pub app: &'a App,
+    pub host: &'a Host,
+    pub seal: &'a Seal,
+    /// The default stands for "nobody".
+    pub lineage: Lineage,
+}
+
+impl Tie<'_> {
+    pub fn withhold_others(&self, headers: &mut HeaderMap, own: &OwnCookies) {
+        retain_cookies(headers, |name, value| {
+            let has_receipt = || {
+                own.named(&self.receipt_name(name))
+                    .any(|shown| shown == self.receipt(name, value).as_bytes())
+            };
+            // Older parsers also start a new cookie after a comma or a space.
+            let mut hidden = [name, value]
+                .into_iter()
+                .flat_map(|half| half.split(|byte| b", \t".contains(byte)))
+                .skip(1);
+            !hidden.any(|piece| self.is_tied(split_pair(piece).0))
+                && (!self.is_tied(name) || has_receipt())
+        });
+    }
+
+    pub fn issue_receipts(&self, headers: &mut HeaderMap) {
+        let receipts: Vec<_> = headers
+            .get_all(SET_COOKIE)
+            .iter()
+            .filter_map(|header| self.receipt_for(header))
+            .collect();
+        headers.extend(receipts.into_iter().map(|receipt| (SET_COOKIE, receipt)));
+    }
+
+    fn receipt_for(&self, header: &HeaderValue) -> Option<HeaderValue> {
+        let mut parts = header.as_bytes().split(|&byte| byte == b';');
+        let (name, value) =
+            Some(split_pair(parts.next()?)).filter(|(name, _)| self.is_tied(name))?;
+        let mut receipt =
+            format!("{}={}; Path=/; HttpOnly", self.receipt_name(name), self.receipt(name, value))
+                .into_bytes();
+        // It must come and go when the cookie does.
+        for part in parts.filter(|part| {
+            ["expires", "max-age", "samesite"]
+                .iter()
+                .any(|kept| split_pair(part).0.eq_ignore_ascii_case(kept.as_bytes()))
+        }) {
+            receipt.extend([b";", part].concat());
+        }
+        receipt.extend(if self.host.is_https { b"; Secure".as_slice() } else { b"" });
+        HeaderValue::try_from(receipt).ok()
+    }
+
+    /// Loosely, since apps fold case, decode names, and turn `.` into `_`.
+    fn is_tied(&self, name: &[u8]) -> bool {
+        let fold =
+            |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'_' };
+        let seen = || percent_encoding::percent_decode(name).map(fold);
+        self.app.cookies.iter().any(|tied| match tied.strip_suffix('*') {
+            Some(prefix) => seen().take(prefix.len()).eq(prefix.bytes().map(fold)),
+            None => seen().eq(tied.bytes().map(fold)),
+        })
+    }
+
+    fn receipt_name(&self, name: &[u8]) -> String {
+        let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name]);
+        format!("{}.app.{}", self.host.cookie_name, URL_SAFE_NO_PAD.encode(hash.split_at(6).0))
+    }
+
+    fn receipt(&self, name: &[u8], value: &[u8]) -> String {
+        URL_SAFE_NO_PAD
+            .encode(self.seal.tag(&[b"receipt", &self.lineage.0, name, value]).split_at(15).0)
+    }
+}

@@ -1,0 +1,141 @@
+//! Chooses among an app's upstreams, and gets a request to one of them at most once.
+
+use std::error::Error;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use http::header::HOST;
+use hyper::body::{Body as _, Incoming};
+use jiff::{SignedDuration, Timestamp};
+
+use super::pool::{Link, Pool};
+use crate::config::{App, UpstreamHost};
+use crate::net::{Body, Request, explain};
+use crate::refusal::{Code, Refusal};
+use crate::store::Lineage;
+
+/// How long a connection may have been idle for a request that can be sent again if it is stale.
+const IDLE_IF_REPEATABLE: Duration = Duration::from_secs(60);
+/// For any other request: shorter than any server's keep-alive time, so it is not being closed.
+const IDLE_OTHERWISE: Duration = Duration::from_millis(500);
+/// How long an upstream that failed is tried last.
+const REST: SignedDuration = SignedDuration::from_secs(10);
+
+pub struct Upstreams {
+    pools: Vec<Arc<Pool>>,
+    host: UpstreamHost,
+    next: AtomicUsize,
+}
+
+pub struct Delivered<'a> {
+    pub response: http::Response<Incoming>,
+    pub pool: &'a Arc<Pool>,
+    pub link: Link,
+}
+
+/// Why a request got no answer, and the request itself if it is safe to send it again.
+type Failure = (Refusal, Option<Box<Request>>);
+
+impl Upstreams {
+    pub fn new(app: &App, workers: usize) -> Self {
+        let pools = app
+            .upstreams
+            .iter()
+            .map(|endpoint| Arc::new(Pool::new(endpoint.clone(), app, workers)));
+        Self { pools: pools.collect(), host: app.upstream_host, next: 0.into() }
+    }
+
+    /// A session always starts with the same upstream; other requests take turns.
+    pub async fn send(
+        &self,
+        mut request: Request,
+        lineage: Option<Lineage>,
+        now: Timestamp,
+    ) -> Result<Delivered<'_>, Refusal> {
+        let first = match lineage {
+            Some(Lineage([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
+            None => self.next.fetch_add(1, Ordering::Relaxed),
+        };
+        let count = self.pools.len();
+        let in_turn =
+            || self.pools.iter().cycle().skip(first.checked_rem(count).unwrap_or(0)).take(count);
+        let resting: Vec<_> = in_turn().filter(|pool| pool.is_resting(now)).collect();
+        let ready = in_turn().filter(|pool| !resting.iter().any(|other| Arc::ptr_eq(pool, other)));
+        let mut refusal = None;
+        for pool in ready.chain(resting.iter().copied()) {
+            if self.host == UpstreamHost::Internal {
+                request.headers_mut().insert(HOST, pool.endpoint.authority.clone());
+            }
+            let (why, unsent) = match send_to(pool, request, count > 1).await {
+                Ok((response, link)) => return Ok(Delivered { response, pool, link }),
+                Err(failure) => failure,
+            };
+            let Some(unsent) = unsent else { return Err(why) };
+            if count > 1 {
+                tracing::warn!(cause = why.cause, "an upstream failed, and is skipped for now");
+                pool.rest_until(now + REST);
+            }
+            (request, refusal) = (*unsent, Some(why));
+        }
+        Err(refusal.unwrap_or_else(|| {
+            Code::NotFound.because("this app has no upstream; it is for forward-auth")
+        }))
+    }
+}
+
+async fn send_to(
+    pool: &Pool,
+    mut request: Request,
+    has_others: bool,
+) -> Result<(http::Response<Incoming>, Link), Failure> {
+    let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
+    if let Some(link) = pool.reuse(if is_repeatable { IDLE_IF_REPEATABLE } else { IDLE_OTHERWISE })
+    {
+        match send_on(link, pool, request, is_repeatable).await {
+            Err((_, Some(unsent))) => request = *unsent,
+            outcome => return outcome,
+        }
+    }
+    match Box::pin(pool.connect()).await {
+        Ok(link) => send_on(link, pool, request, is_repeatable && has_others).await,
+        Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
+    }
+}
+
+async fn send_on(
+    mut link: Link,
+    pool: &Pool,
+    request: Request,
+    keep_a_copy: bool,
+) -> Result<(http::Response<Incoming>, Link), Failure> {
+    let (head, body) = request.into_parts();
+    let copy = keep_a_copy.then(|| head.clone());
+    match link.send(Request::from_parts(head, body)).await {
+        Ok(response) => Ok((response, link)),
+        Err(mut failure) => {
+            // An app that is slow, or answers nonsense, has had the request and would do so again.
+            let copy = copy.filter(|_| !timed_out(failure.error()) && !failure.error().is_parse());
+            // hyper hands a request back if none of it was written.
+            let unsent = failure
+                .take_message()
+                .or(copy.map(|head| Request::from_parts(head, Body::default())));
+            Err((refusal(pool, failure.error()), unsent.map(Box::new)))
+        }
+    }
+}
+
+fn timed_out(error: &(dyn Error + 'static)) -> bool {
+    let mut causes = std::iter::successors(Some(error), |&error| error.source());
+    causes.any(|cause| {
+        cause
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::TimedOut)
+    })
+}
+
+fn refusal(pool: &Pool, error: &(dyn Error + 'static)) -> Refusal {
+    let code = if timed_out(error) { Code::AppTimeout } else { Code::AppUnreachable };
+    code.because(format!("upstream {}: {}", pool.endpoint.url, explain(error)))
+}

@@ -1,0 +1,164 @@
+//! What is known about one request, and what the gateway has to add to its answer.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use cookie::{Cookie, SameSite};
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue};
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Client, OwnCookies};
+use crate::config::Host;
+use crate::identity::Identity;
+use crate::net::Connection;
+use crate::refusal::Refusal;
+use crate::store::{Session, SessionData, Token};
+
+const MAX_CAUSE_CHARACTERS: usize = 2000;
+
+pub struct Visit<'a> {
+    pub id: RequestId,
+    pub now: Timestamp,
+    pub host: &'a Host,
+    pub connection: &'a Connection,
+    pub client: Client,
+    pub cookies: OwnCookies,
+    pub user: Option<LoggedIn>,
+    /// The partner that this request turned out to concern, for the log.
+    partner: OnceLock<String>,
+    /// Where a refusal's page may invite the person to go on to.
+    way_on: OnceLock<String>,
+    set_cookies: Mutex<Vec<HeaderValue>>,
+}
+
+#[derive(Clone)]
+pub struct LoggedIn {
+    pub token: Token,
+    pub session: Arc<Session>,
+    pub data: Arc<SessionData>,
+}
+
+impl LoggedIn {
+    pub fn person(&self) -> &Identity {
+        &self.data.identity
+    }
+}
+
+impl<'a> Visit<'a> {
+    pub fn new(host: &'a Host, connection: &'a Connection, client: Client, now: Timestamp) -> Self {
+        Self {
+            id: RequestId::next(),
+            now,
+            host,
+            connection,
+            client,
+            cookies: OwnCookies::default(),
+            user: None,
+            partner: OnceLock::new(),
+            way_on: OnceLock::new(),
+            set_cookies: Mutex::default(),
+        }
+    }
+
+    pub fn person(&self) -> Option<&Identity> {
+        self.user.as_ref().map(LoggedIn::person)
+    }
+
+    pub fn concerns(&self, partner: &str) {
+        self.partner.get_or_init(|| partner.to_owned());
+    }
+
+    pub fn offer(&self, url: &str) {
+        self.way_on.get_or_init(|| url.to_owned());
+    }
+
+    pub fn way_on(&self) -> Option<&str> {
+        self.way_on.get().map(String::as_str)
+    }
+
+    pub fn log_refusal(&self, refusal: &Refusal) {
+        let cause: String = refusal.cause.chars().take(MAX_CAUSE_CHARACTERS).collect();
+        tracing::warn!(
+            request = %self.id,
+            client = %self.client.address,
+            code = refusal.code.name(),
+            partner = self.partner.get(),
+            account = self.person().map(Identity::account),
+            cause,
+            "refused"
+        );
+    }
+
+    /// Our cookies whose names are the session cookie's and then `suffix` and perhaps more, by that rest.
+    pub fn cookies_under<'s>(
+        &'s self,
+        suffix: &'s str,
+    ) -> impl Iterator<Item = (&'s str, &'s str)> {
+        self.cookies.iter().filter_map(move |(name, value)| {
+            let rest = str::from_utf8(name)
+                .ok()?
+                .strip_prefix(&self.host.cookie_name)?
+                .strip_prefix(suffix)?;
+            Some((rest, str::from_utf8(value).ok()?))
+        })
+    }
+
+    pub fn cookie<'s>(&'s self, suffix: &'s str) -> Option<&'s str> {
+        self.cookies_under(suffix).find(|(rest, _)| rest.is_empty()).map(|(_, value)| value)
+    }
+
+    /// With no `lifetime`, it lasts until the browser closes.
+    pub fn set_cookie(&self, suffix: &str, value: &str, lifetime: Option<SignedDuration>) {
+        let mut cookie = Cookie::build((format!("{}{suffix}", self.host.cookie_name), value))
+            .path("/")
+            .http_only(true)
+            .secure(self.host.is_https)
+            // Strict would withhold it from the redirect that ends a login.
+            .same_site(SameSite::Lax)
+            .build();
+        cookie.set_max_age(
+            lifetime.map(|lifetime| cookie::time::Duration::seconds(lifetime.as_secs())),
+        );
+        if let Some(domain) = &self.host.cookie_domain {
+            cookie.set_domain(domain);
+        }
+        if let (Ok(header), Ok(mut all)) =
+            (HeaderValue::try_from(cookie.to_string()), self.set_cookies.lock())
+        {
+            all.push(header);
+        }
+    }
+
+    pub fn remove_cookie(&self, suffix: &str) {
+        self.set_cookie(suffix, "", Some(SignedDuration::ZERO));
+    }
+
+    pub fn add_cookies_to(&mut self, headers: &mut HeaderMap) {
+        for header in self.set_cookies.get_mut().map(std::mem::take).unwrap_or_default() {
+            headers.append(SET_COOKIE, header);
+        }
+    }
+}
+
+/// Shown on a page and repeated in the log. Unique, but no secret.
+#[derive(Clone, Copy)]
+pub struct RequestId(u64);
+
+impl RequestId {
+    fn next() -> Self {
+        thread_local! {
+            static LAST: Cell<u64> = Cell::new(u64::from_ne_bytes(crate::random::bytes()));
+        }
+        // An odd stride visits every value once, and keeps neighbours from looking alike.
+        LAST.set(LAST.get().wrapping_add(0x9E37_79B9_7F4A_7C15));
+        Self(LAST.get())
+    }
+}
+
+impl fmt::Display for RequestId {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}

@@ -1,0 +1,48 @@
+//! What a request's headers say about how a browser came to make it.
+
+use http::HeaderMap;
+use http::header::{
+    ACCEPT, ORIGIN, REFERER, SEC_WEBSOCKET_KEY, UPGRADE_INSECURE_REQUESTS, USER_AGENT,
+};
+
+use crate::config::Host;
+
+pub fn text(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> &str {
+    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}
+
+/// Whether the answer will be shown as a page, so that a login page would be seen.
+pub fn is_navigation(headers: &HeaderMap) -> bool {
+    // Browsers send Sec-Fetch-Mode to https and localhost alone.
+    if let Some(mode) = headers.get("sec-fetch-mode") {
+        return mode == "navigate";
+    }
+    let (accept, agent) = (text(headers, ACCEPT), text(headers, USER_AGENT));
+    if headers.contains_key(SEC_WEBSOCKET_KEY)
+        || text(headers, "x-requested-with") == "XMLHttpRequest"
+    {
+        return false;
+    }
+    // A bare `*/*` is a script in a browser of today; from Internet Explorer or a tool, a page.
+    let is_modern = ["Gecko/", "AppleWebKit/"].iter().any(|engine| agent.contains(engine));
+    accept.contains("html")
+        || agent.contains("MSIE")
+        || (matches!(accept, "" | "*/*") && !is_modern)
+}
+
+/// Whether it is a page load by a browser, which can be trusted to follow a page that moves on
+/// by itself. Other clients are served with redirects alone.
+pub fn is_browser(headers: &HeaderMap) -> bool {
+    headers.contains_key(UPGRADE_INSECURE_REQUESTS)
+}
+
+/// Whether a page of `host` made the request, if the browser says.
+pub fn is_from(host: &Host, headers: &HeaderMap) -> Option<bool> {
+    let by_fetch =
+        headers.get("sec-fetch-site").map(|site| site == "same-origin" || site == "none");
+    let by_origin = || headers.get(ORIGIN).map(|origin| *origin == host.origin);
+    let by_referrer = || {
+        headers.get(REFERER).map(|page| page.as_bytes().starts_with(host.url.as_str().as_bytes()))
+    };
+    by_fetch.or_else(by_origin).or_else(by_referrer)
+}

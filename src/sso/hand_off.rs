@@ -1,0 +1,142 @@
+//! Carries a session from the main host to one that its cookie does not reach.
+//!
+//! The other host gives the browser a flow cookie and sends it to the main host, which sends it
+//! back with a code. The code works once, and only beside that cookie.
+
+use jiff::SignedDuration;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::cookies::end_flow;
+use super::form::Form;
+use super::pages::redirect;
+use super::target::Target;
+use super::{Answer, Sso, Visit};
+use crate::config::Host;
+use crate::identity::Verdict;
+use crate::refusal::Code;
+use crate::store::{Key, Kind, Token};
+
+pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
+/// At the main host, the sessions that went elsewhere, so that a logout finds them all even if a
+/// login in another tab has since replaced the session cookie.
+pub const HANDED_OFF: &str = ".out.";
+const PURPOSE: &str = "hand-off";
+const CODE_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    token: Token,
+    flow: String,
+    target: String,
+}
+
+/// Where a hand-off to `host` begins.
+pub fn hand_off_url(host: &Host, target: &Url) -> Url {
+    let mut url = host.url_of(HAND_OFF_PATH);
+    url.query_pairs_mut().append_pair("target", target.as_str());
+    url
+}
+
+impl Sso {
+    pub(super) async fn hand_off(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+        if let Some(code) = form.optional("code")? {
+            return self.take_over(code, visit).await;
+        }
+        let target = Target::ours(&self.config, form.required("target")?, None)?;
+        match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
+            (Some(flow), Some(host)) if visit.host.shares_session => {
+                self.hand_over(flow, host, &target, visit).await
+            }
+            (None, Some(host)) if std::ptr::eq(host, visit.host) => {
+                self.ask_main_host(&target, visit)
+            }
+            _ => {
+                Err(Code::ForeignTarget
+                    .because("the target is not on a host that needs a hand-off"))
+            }
+        }
+    }
+
+    pub(super) fn ask_main_host(&self, target: &Target, visit: &Visit) -> Answer {
+        let mut url = hand_off_url(&self.config.hosts.main, &target.url);
+        url.query_pairs_mut().append_pair("flow", &self.begin_flow(PURPOSE, &(), visit)?);
+        redirect(&url)
+    }
+
+    async fn hand_over(
+        &self,
+        flow: &str,
+        host: &Host,
+        target: &Target<'_>,
+        visit: &Visit<'_>,
+    ) -> Answer {
+        let user = visit.user.as_ref().filter(|user| {
+            target.admits(user.person().partner()).is_ok()
+                && target.verdict(user.person(), visit.now) != Verdict::NeedsFreshLogin
+        });
+        let Some(user) = user else {
+            return self.begin_login(target, None, visit).await;
+        };
+        let token = user.token.encode();
+        let name: String = super::admit::fingerprint(&token)
+            .chars()
+            .filter(char::is_ascii_alphanumeric)
+            .take(8)
+            .collect();
+        visit.set_cookie(
+            &format!("{HANDED_OFF}{name}"),
+            &self.seal_text(HANDED_OFF, &user.session.id, user.session.expires)?,
+            Some(user.session.expires.duration_since(visit.now)),
+        );
+
+        let ticket =
+            Ticket { token: user.token, flow: flow.to_owned(), target: target.url.to_string() };
+        let mut url = host.url_of(HAND_OFF_PATH);
+        url.query_pairs_mut().append_pair(
+            "code",
+            &self.seal_text(
+                &format!("{PURPOSE} {}", host.origin),
+                &ticket,
+                visit.now + CODE_LIFETIME,
+            )?,
+        );
+        redirect(&url)
+    }
+
+    async fn take_over(&self, code: &str, visit: &Visit<'_>) -> Answer {
+        let ticket: Ticket = self
+            .open_text(&format!("{PURPOSE} {}", visit.host.origin), code, visit.now)
+            .ok_or_else(|| {
+                Code::Expired.because("the hand-off code has expired, or is not for this host")
+            })?;
+        let target = Target::ours(&self.config, &ticket.target, None)?;
+        visit.offer(target.url.as_str());
+        // Used up even by the wrong browser, which may have been lured into fetching it.
+        if self
+            .store
+            .count(
+                Key::new(Kind::Used, &[PURPOSE, &ticket.flow]),
+                1,
+                visit.now,
+                visit.now + CODE_LIFETIME,
+            )
+            .await?
+            != 1
+        {
+            return Err(Code::Replayed.because("the hand-off code was used before"));
+        }
+        self.flow::<()>(PURPOSE, &ticket.flow, visit).ok_or_else(|| {
+            Code::NoCookie
+                .because("the hand-off was begun in another browser, or this one blocks cookies")
+        })?;
+        end_flow(&ticket.flow, visit);
+        let user = self
+            .session_of(ticket.token, visit.now)
+            .await?
+            .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
+        let response = self.go_to(&target, user.person(), visit)?;
+        visit.set_cookie("", &ticket.token.encode(), None);
+        Ok(response)
+    }
+}

@@ -1,0 +1,145 @@
+//! Keeps a form that was posted after its session expired, and delivers it after the login.
+//!
+//! The login's target is the form's URL with a mark at the end. When the browser comes to GET
+//! that, the gateway sends the app the original POST instead, byte for byte.
+
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFERER};
+use http::{HeaderName, HeaderValue, Method, Uri};
+use serde::{Deserialize, Serialize};
+
+use super::cookies::{FLOW_LIFETIME, end_flow, tokens};
+use super::entry::login_url;
+use super::{Sso, Visit, fetch};
+use crate::identity::Identity;
+use crate::net::{Request, full, read_body};
+use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind, Lineage};
+
+const MARK: &str = "samlgate-form=";
+const PURPOSE: &str = "form";
+/// What an app needs to read the form and to see that it is no forgery.
+const KEPT_HEADERS: [HeaderName; 4] =
+    [CONTENT_TYPE, ORIGIN, REFERER, HeaderName::from_static("sec-fetch-site")];
+
+#[derive(Serialize, Deserialize)]
+struct Held {
+    url: String,
+    headers: [Option<String>; 4],
+    body: String,
+    /// Whose form it is, if someone had been logged in.
+    lineage: Option<Lineage>,
+}
+
+/// Splits a URL, or a path and query, into what it was and the ID of the form held for it.
+pub fn split_mark(url: &str) -> Option<(&str, &str)> {
+    let (before, id) = url.rsplit_once(MARK)?;
+    Some((before.strip_suffix(['?', '&'])?, id))
+        .filter(|_| id.len() == 20 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+impl Sso {
+    /// Returns the marked URL.
+    pub(super) async fn hold(
+        &self,
+        request: Request,
+        url: String,
+        visit: &Visit<'_>,
+    ) -> Result<String, Refusal> {
+        let not_held = |why: &dyn std::fmt::Display| {
+            visit.offer(login_url(visit.host, super::WHOAMI_PATH, None).as_str());
+            Code::FormNotHeld.because(why)
+        };
+        let (head, body) = request.into_parts();
+        if head.method != Method::POST || head.headers.contains_key(CONTENT_ENCODING) {
+            return Err(not_held(&format_args!(
+                "a {} request needs a login, and only a plain POST can be held",
+                head.method
+            )));
+        }
+        // Replaying another site's form would carry out its forgery with the session attached.
+        if fetch::is_from(visit.host, &head.headers) != Some(true) {
+            return Err(not_held(&format_args!(
+                "nothing shows that the form came from {}",
+                visit.host.origin
+            )));
+        }
+        let body = read_body(body, self.config.sessions.max_held_form)
+            .await
+            .map_err(|error| not_held(&format_args!("{error} (session.max_held_form)")))?;
+        let held = Held {
+            url: split_mark(&url).map_or(url.as_str(), |(unmarked, _)| unmarked).to_owned(),
+            headers: KEPT_HEADERS
+                .map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
+            body: openssl::base64::encode_block(&body),
+            lineage: tokens(visit).next().map(|token| token.lineage),
+        };
+        let (id, until) = (self.begin_flow(PURPOSE, &(), visit)?, visit.now + FLOW_LIFETIME);
+        // Sealed, since forms hold passwords and the store may be on disk.
+        let sealed = self.seal_text(PURPOSE, &held, until)?;
+        self.store
+            .put(Key::new(Kind::HeldForm, &[&id]), &sealed, until)
+            .await
+            .map_err(|error| not_held(&error))?;
+        // Outlasts the form, so that someone who comes too late is told.
+        self.store
+            .put(
+                Key::new(Kind::Pending, &[PURPOSE, &id]),
+                &(),
+                visit.now + self.config.sessions.lifetime,
+            )
+            .await?;
+        Ok(format!("{}{}{MARK}{id}", held.url, if held.url.contains('?') { '&' } else { '?' }))
+    }
+
+    pub fn is_marked(&self, request: &Request) -> bool {
+        request.uri().query().is_some_and(|query| query.contains(MARK))
+    }
+
+    /// Takes the mark off, and turns the request into the held form if it is the first to ask.
+    pub async fn release(
+        &self,
+        mut request: Request,
+        person: &Identity,
+        visit: &Visit<'_>,
+    ) -> Result<Request, Refusal> {
+        let marked = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
+        let Some((path, id)) = split_mark(&marked) else { return Ok(request) };
+        *request.uri_mut() =
+            Uri::try_from(path).map_err(|error| Code::BadRequest.because(error))?;
+        let undelivered = Key::new(Kind::Pending, &[PURPOSE, id]);
+        if request.method() != Method::GET
+            || self.store.get::<()>(undelivered, visit.now).await?.is_none()
+        {
+            return Ok(request);
+        }
+        let lost = |why: &str| Code::FormLost.because(why);
+        self.flow::<()>(PURPOSE, id, visit).ok_or_else(|| {
+            lost("the form was sent from another browser, or over 30 minutes ago")
+        })?;
+        end_flow(id, visit);
+        let sealed: Option<String> =
+            self.store.take(Key::new(Kind::HeldForm, &[id]), visit.now).await?;
+        self.store.take::<()>(undelivered, visit.now).await?;
+        let held: Held = sealed
+            .and_then(|sealed| self.open_text(PURPOSE, &sealed, visit.now))
+            .ok_or_else(|| lost("the form is no longer held"))?;
+        if held.lineage.is_some_and(|lineage| !lineage.belongs_to(person, &self.seal)) {
+            return Err(lost("the form was sent by another account than the one that logged in"));
+        }
+        let here = format!("{}{path}", visit.host.origin);
+        if url::Url::parse(&held.url) != url::Url::parse(&here) {
+            return Err(lost("the form was for another URL"));
+        }
+
+        let body = crate::xml::decode_base64(&held.body).unwrap_or_default();
+        for (name, value) in KEPT_HEADERS.into_iter().zip(held.headers) {
+            request.headers_mut().remove(&name);
+            request
+                .headers_mut()
+                .extend(value.and_then(|value| Some((name, HeaderValue::try_from(value).ok()?))));
+        }
+        request.headers_mut().insert(CONTENT_LENGTH, body.len().into());
+        *request.method_mut() = Method::POST;
+        Ok(request.map(|_| full(body)))
+    }
+}

@@ -1,0 +1,140 @@
+//! `/_sso/auth` behind real nginx and Caddy, set up by the recipes in the manual.
+
+use std::process::Command;
+
+use crate::support::*;
+
+const RULES: &str = "upstream = []\nheaders = { X-Remote-User = '{account}' }
+    [[app.rule]]\npath = '/open'\npublic = true\n[[app.rule]]\npath = '/gold'\nrequire = { 'attr.level' = ['gold'] }
+    [[app.rule]]\npath = '/open/save'\nmethods = ['POST']";
+
+fn recipe(language: &str, gateway: &Gateway, app: &Mock) -> String {
+    let page = std::fs::read_to_string(repository().join("docs/apps.md")).unwrap();
+    let text = between(&page, &format!("```{language}\n"), "```");
+    swap(
+        &swap(text, "127.0.0.1:8443", &format!("127.0.0.1:{}", gateway.port())),
+        "127.0.0.1:8080",
+        &format!("127.0.0.1:{}", app.port),
+    )
+}
+
+fn behind(front: &Port) -> Gateway {
+    let mut setup = Setup::new();
+    setup.url = front.url();
+    setup.serve(&format!("trusted_proxies = ['127.0.0.1']\n{}", local_config("", RULES)))
+}
+
+fn exercise(gateway: &Gateway, app: &Mock) {
+    let mut alice = Browser::default();
+    assert_eq!(alice.browse(&gateway.at("/gold/a?b=c&d=e")).text(), "app");
+    assert_eq!(
+        (app.last().target(), app.last().header("X-Remote-User")),
+        ("/gold/a?b=c&d=e", Some("alice"))
+    );
+    alice.send("POST", &gateway.at("/gold"), &["X-Remote-User: evil", "Cookie: a=1"], "body");
+    assert_eq!(
+        (
+            app.last().header("X-Remote-User"),
+            app.last().header("Cookie"),
+            app.last().text().as_str()
+        ),
+        (Some("alice"), Some("a=1"), "body")
+    );
+
+    let mut nobody = Browser::default();
+    assert_eq!(
+        nobody.send("GET", &gateway.at("/open"), &["X-Remote-User: evil"], "").text(),
+        "app"
+    );
+    assert_eq!(app.last().header("X-Remote-User").unwrap_or_default(), "");
+    nobody.send("GET", &gateway.at("/open"), &["X_Remote_User: evil"], "");
+    assert!(!format!("{:?}", app.requests()).contains("evil"));
+
+    let delivered = app.requests().len();
+    assert_eq!(gateway.log_in("bob").get(&gateway.at("/gold")).status(), 403);
+    assert_eq!(
+        nobody.send("GET", &gateway.at("/"), &["Accept: application/json"], "").status(),
+        401
+    );
+    assert_eq!(alice.get(&gateway.at("/_sso/auth")).status(), 404);
+    for header in [
+        &format!("X-Original-URL: {}", gateway.at("/open")),
+        "X-Forwarded-Uri: /open",
+        "X-Original-URI: /open",
+    ] {
+        assert_ne!(
+            nobody.send("GET", &gateway.at("/gold"), &[header], "").status(),
+            200,
+            "{header}"
+        );
+    }
+    for header in ["X-Forwarded-Method: GET", "X-Original-Method: GET"] {
+        assert_ne!(
+            nobody.send("POST", &gateway.at("/open/save"), &[header], "").status(),
+            200,
+            "{header}"
+        );
+    }
+    assert_ne!(nobody.get(&gateway.at("/open/../gold")).status(), 200);
+    assert_eq!(app.requests().len(), delivered);
+}
+
+#[test]
+fn behind_nginx() {
+    let (front, app) = (Port::reserve(), Mock::start());
+    let gateway = behind(&front);
+    let server = format!("listen 127.0.0.1:{}; {}", front.number, recipe("nginx", &gateway, &app));
+    let _nginx = Nginx::start(front, &server);
+    exercise(&gateway, &app);
+}
+
+#[test]
+fn behind_caddy() {
+    let (front, app, folder) = (Port::reserve(), Mock::start(), tempfile::tempdir().unwrap());
+    let gateway = behind(&front);
+    let site = swap(
+        &recipe("caddyfile", &gateway, &app),
+        "wiki.example.org {",
+        &format!("{} {{\nbind 127.0.0.1", front.url()),
+    );
+    std::fs::write(
+        folder.path().join("Caddyfile"),
+        format!("{{\nadmin off\nauto_https off\n}}\n{site}"),
+    )
+    .unwrap();
+    let _caddy = Process::start(
+        Command::new("caddy")
+            .arg("run")
+            .current_dir(&folder)
+            .env_clear()
+            .env("HOME", folder.path()),
+    );
+    front.wait_until_open();
+    exercise(&gateway, &app);
+}
+
+#[test]
+fn only_a_trusted_proxy_may_ask_and_only_about_our_hosts() {
+    let ask = |gateway: &Gateway, url: &str| {
+        gateway.log_in("alice").send(
+            "GET",
+            &gateway.at("/_sso/auth"),
+            &[&format!("X-Original-URL: {url}")],
+            "",
+        )
+    };
+    let untrusting = local_gateway("", RULES);
+    untrusting.assert_refused(
+        &ask(&untrusting, &untrusting.at("/")),
+        "unknown-caller",
+        "trusted_proxies",
+    );
+    let gateway =
+        Gateway::start(&format!("trusted_proxies = ['127.0.0.1']\n{}", local_config("", RULES)));
+    gateway.assert_refused(
+        &ask(&gateway, "http://other.example/open"),
+        "not-found",
+        "other.example",
+    );
+    assert_eq!(ask(&gateway, &gateway.at("/")).header("X-Remote-User"), Some("alice"));
+}
