@@ -12,6 +12,13 @@ pub struct Refusal {
     pub cause: String,
 }
 
+impl Refusal {
+    /// A partner's error message may repeat the artifact or ticket that we sent it.
+    pub fn without(self, secret: &str) -> Self {
+        Self { cause: self.cause.replace(secret, "[artifact]"), ..self }
+    }
+}
+
 impl Code {
     pub fn because(self, cause: impl ToString) -> Refusal {
         Refusal { code: self, cause: cause.to_string() }
@@ -93,6 +100,9 @@ codes! {
     Unsigned "unsigned" 403 UNVERIFIED;
     BadSignature "bad-signature" 403 UNVERIFIED;
     LegacyCrypto "legacy-crypto" 403 UNVERIFIED;
+    Undecryptable "undecryptable" 403 UNVERIFIED;
+    MetadataExpired "metadata-expired" 503 "This site's record of your login provider is out of date, so you were not logged in.";
+    NotBegun "not-begun" 403 "This login was not begun in this browser, or is finished or too old. Start again from the application.";
     WrongRequest "wrong-request" 403 UNVERIFIED;
     WrongIssuer "wrong-issuer" 403 UNVERIFIED;
     WrongAudience "wrong-audience" 403 UNVERIFIED;

@@ -28,8 +28,8 @@ enum Command {
         #[arg(long, default_value_t = 8440)]
         port: u16,
     },
-    /// Make keys in certs/, and gateway.toml if there is none
-    Init,
+    /// Make keys, and a gateway.toml for your identity provider and app
+    Init(Box<init::Options>),
     /// Run the gateway
     Serve(ConfigFile),
     /// Check the configuration; exits 0 if it could be served
@@ -57,7 +57,7 @@ struct ConfigFile {
 pub fn run() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Demo { port } => until_stopped(|| demo::start(port)),
-        Command::Init => init::init(),
+        Command::Init(options) => init::init(*options),
         Command::Serve(file) => until_stopped(|| Ok(Running::start(Config::load(&file.config)?)?)),
         Command::Check(file) => check(&file.config),
         Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
@@ -95,7 +95,7 @@ fn until_stopped<T>(start: impl FnOnce() -> Result<T, BoxError>) -> Outcome {
 
 fn check(path: &Path) -> Outcome {
     let config = Config::load(path)?;
-    for warning in &config.warnings {
+    for warning in config.warnings.iter().chain(&config.expiry_warnings(jiff::Timestamp::now())) {
         eprintln!("warning: {warning}");
     }
     say(format_args!("{} can be served.", path.display()))

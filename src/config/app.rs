@@ -11,7 +11,7 @@ use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
 use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, reveal};
 use super::{Header, Hosts, header, rule};
-use crate::identity::{LOCAL, Rules, Template};
+use crate::identity::{LOCAL, Reading, Rules, Template};
 use crate::net::Endpoint;
 
 pub struct App {
@@ -112,8 +112,14 @@ impl Raw {
             return Err(file.error(&self.name, "another app has this name; choose another"));
         }
         let url = self.url.get_ref().0.clone();
-        if url.query().is_some() || url.path().starts_with("/_sso/") {
-            return Err(file.error(&self.url, "an app's url has no query, and lies outside /_sso/"));
+        if url.query().is_some()
+            || url.path().starts_with("/_sso/")
+            || Reading::literal(url.path()).stem().contains(&b'%')
+        {
+            return Err(file.error(
+                &self.url,
+                "an app's url has no query or needless %-escape, and lies outside /_sso/",
+            ));
         }
         hosts
             .mount(&url, context.earlier.len())

@@ -9,18 +9,22 @@ use url::Url;
 
 use super::admission::{Admission, Logins};
 use super::caller::{Basic, Hostlist, RawBasic};
-use super::file::Result;
+use super::file::{File, Result};
 use super::mapper::{self, RawMapping};
-use super::partner::Context;
-use super::values::{HttpUrl, Parsed};
+use super::values::{HttpUrl, Name, Parsed};
+use super::{Server, Site};
 use crate::identity::{Field, LOCAL, Mapping, Release, Script};
+use crate::protocol::metadata::Role;
 use crate::protocol::saml1::Version;
+use crate::protocol::saml2::Binding;
 
 pub struct Destination {
     /// `host` or `host:port`, in lower case.
     pub targets: Vec<String>,
     pub artifact_url: Option<Url>,
     pub post_url: Option<Url>,
+    /// URL prefixes of its apps that log in from us by CAS.
+    pub cas_services: Vec<Url>,
     pub hostlist: Hostlist,
     pub soap_basic: Option<Basic>,
     /// Whose logins may travel on to this partner.
@@ -49,6 +53,8 @@ pub struct Raw {
     hostlist: Vec<Spanned<String>>,
     post_url: Option<Spanned<HttpUrl>>,
     soap_basic: Option<RawBasic>,
+    #[serde(default)]
+    cas_services: Vec<HttpUrl>,
     login: Option<Vec<Spanned<String>>>,
     #[serde(default)]
     shared_accounts: bool,
@@ -70,19 +76,42 @@ pub struct Raw {
     action_script: Option<Spanned<String>>,
 }
 
+pub struct Context<'a> {
+    pub file: &'a File,
+    /// Where to point when the table lacks something.
+    pub name: &'a Spanned<Name>,
+    pub require_signature: bool,
+    /// What the partner's metadata says of this role.
+    pub described: Option<&'a Role>,
+    pub logins: &'a Logins,
+    pub server: &'a Server,
+    pub site: &'a Site,
+}
+
 impl Raw {
-    pub fn check(self, context: &Context, logins: &Logins) -> Result<Destination> {
-        let file = context.file;
+    pub fn check(self, context: &Context) -> Result<Destination> {
+        let Context { file, logins, .. } = *context;
+        let described = |binding| {
+            Some(
+                context
+                    .described?
+                    .login
+                    .iter()
+                    .find(|service| service.binding == binding)?
+                    .url
+                    .clone(),
+            )
+        };
+        let can_call =
+            !self.hostlist.is_empty() || self.soap_basic.is_some() || context.require_signature;
         if let Some(url) = &self.artifact_url
-            && self.hostlist.is_empty()
-            && self.soap_basic.is_none()
-            && !context.require_signature
+            && !can_call
         {
             return Err(file.error(
                 url,
                 "nobody could resolve these artifacts; list the partner's addresses in `hostlist`, or set soap_basic or require_signature"));
         }
-        if let Some(url) = self.post_url.as_ref().filter(|_| context.site.signing_key.is_none()) {
+        if let Some(url) = self.post_url.as_ref().filter(|_| context.site.keys.is_empty()) {
             return Err(file.error(
                 url,
                 "posted responses must be signed; set signing_key and signing_cert in [site]",
@@ -107,14 +136,26 @@ impl Raw {
         if login.names.is_empty() {
             file.warn(context.name, "`login` is empty, so nobody can be sent to this partner");
         }
+        let namespace = if self.cas_services.is_empty() {
+            "urn:mace:shibboleth:1.0:attributeNamespace:uri"
+        } else {
+            "http://www.ja-sig.org/products/cas/"
+        };
         let mut targets: Vec<_> =
             self.targets.into_iter().map(|Parsed(Target(target))| target).collect();
         targets.sort();
         targets.dedup();
         Ok(Destination {
             targets,
-            artifact_url: self.artifact_url.map(|url| url.into_inner().0),
-            post_url: self.post_url.map(|url| url.into_inner().0),
+            artifact_url: self
+                .artifact_url
+                .map(|url| url.into_inner().0)
+                .or(described(Binding::Artifact).filter(|_| can_call)),
+            post_url: self
+                .post_url
+                .map(|url| url.into_inner().0)
+                .or(described(Binding::Post).filter(|_| !context.site.keys.is_empty())),
+            cas_services: self.cas_services.into_iter().map(|url| url.0).collect(),
             hostlist: Hostlist::check(
                 &self.hostlist,
                 context.server.soap_listener.is_some(),
@@ -126,9 +167,7 @@ impl Raw {
             subject,
             name_qualifier: self.name_qualifier,
             name_format: self.name_format,
-            attribute_namespace: self
-                .attribute_namespace
-                .unwrap_or_else(|| "urn:mace:shibboleth:1.0:attributeNamespace:uri".to_owned()),
+            attribute_namespace: self.attribute_namespace.unwrap_or_else(|| namespace.to_owned()),
             attributes,
             query_attributes,
             query_anyone: self.query_anyone,

@@ -1,19 +1,21 @@
 //! `[[partner]]`: another site, in either role or both.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use serde::Deserialize;
 use toml::Spanned;
-use url::Url;
 
-use super::admission::Logins;
 use super::file::{File, Result};
-use super::keys::{certificates, unusable};
+use super::keys::{RawClientTls, certificates, client_tls, unusable};
+use super::metadata::{Fetched, Location, MetadataSource};
+use super::remote::{Remote, Stated};
 use super::site::what_to_sign;
-use super::values::{Name, OneOrMore, Parsed};
+use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
 use super::{Destination, Message, Server, Site, Source, destination, source};
-use crate::identity::{LOCAL, Namespace};
-use crate::protocol::saml1::{Origin, SourceId};
+use crate::protocol::Protocol;
+use crate::protocol::saml1::SourceId;
+use crate::protocol::saml2::Binding;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
 
@@ -21,44 +23,52 @@ pub struct Partner {
     pub name: String,
     /// What people see in the chooser.
     pub label: String,
-    /// Never empty for a source. For a destination, the first is the audience of what we issue.
+    /// For a destination, the first is the audience of what we issue.
     pub issuers: Vec<String>,
-    pub verifier: Verifier,
+    pub source_ids: Vec<SourceId>,
     pub require_signature: bool,
     pub source: Option<Source>,
     pub destination: Option<Destination>,
+    pub metadata: Option<MetadataSource>,
+    remote: ArcSwap<Remote>,
+    stated: Stated,
     sign: Vec<Message>,
     digest: Digest,
 }
 
 impl Partner {
-    /// How to sign this kind of message for this partner, if at all.
-    pub fn signer<'a>(&self, message: Message, site: &'a Site) -> Option<Signer<'a>> {
-        self.mandatory_signer(site).ok().filter(|_| self.sign.contains(&message))
+    pub fn remote(&self) -> Arc<Remote> {
+        self.remote.load_full()
     }
 
-    /// Whether calling from one of `other`'s addresses is all it takes to be this partner.
-    fn can_be_posed_as_by(&self, other: &Self) -> bool {
-        let (Some(own), Some(theirs)) = (&self.destination, &other.destination) else {
-            return false;
-        };
-        let overlaps = |range: &ipnet::IpNet| {
-            theirs
-                .hostlist
-                .ranges
-                .iter()
-                .any(|their| their.contains(range) || range.contains(their))
-        };
-        own.soap_basic.is_none()
-            && !self.require_signature
-            && own.hostlist.ranges.iter().any(overlaps)
+    pub fn speaks(&self, protocol: Protocol) -> bool {
+        self.source.as_ref().is_some_and(|source| source.protocol == protocol)
+    }
+
+    /// Takes newer metadata into use. On any doubt the old stays.
+    pub fn adopt(&self, fetched: &Fetched) -> std::result::Result<(), String> {
+        if !self.issuers.contains(&fetched.entity.id) {
+            return Err(format!(
+                "its entityID is now {:?}; if that is right, set `issuer` to it",
+                fetched.entity.id
+            ));
+        }
+        self.remote.store(Arc::new(self.stated.over(Some(&fetched.entity))?));
+        Ok(())
+    }
+
+    /// How to sign this kind of message for this partner, if at all.
+    pub fn signer<'a>(&self, message: Message, site: &'a Site) -> Option<Signer<'a>> {
+        let is_wanted = self.sign.contains(&message)
+            || (message == Message::Request && self.remote.load().wants_signed_requests);
+        self.mandatory_signer(site).ok().filter(|_| is_wanted)
     }
 
     /// For messages that are worthless unsigned.
     pub fn mandatory_signer<'a>(&self, site: &'a Site) -> std::result::Result<Signer<'a>, Refusal> {
         let key = site
-            .signing_key
-            .as_ref()
+            .keys
+            .first()
             .ok_or_else(|| Code::Internal.because("there is no site.signing_key"))?;
         Ok(Signer { key, digest: self.digest })
     }
@@ -67,15 +77,20 @@ impl Partner {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
-    name: Spanned<Name>,
+    pub name: Spanned<Name>,
     label: Option<String>,
     issuer: Option<OneOrMore<String>>,
     source_id: Option<OneOrMore<Parsed<SourceId>>>,
     #[serde(default)]
     certs: Vec<Spanned<String>>,
+    metadata: Option<Spanned<String>>,
+    metadata_cert: Option<Spanned<String>>,
+    metadata_tls: Option<Spanned<RawClientTls>>,
+    metadata_refresh: Option<Duration>,
     #[serde(default)]
     allow_legacy_crypto: bool,
-    require_signature: Option<Spanned<bool>>,
+    #[serde(default)]
+    require_signature: bool,
     sign: Option<Spanned<Vec<Message>>>,
     sign_with: Option<Spanned<Algorithm>>,
     source: Option<source::Raw>,
@@ -89,58 +104,51 @@ enum Algorithm {
     RsaSha1,
 }
 
-/// What a partner's two roles need to know while they are checked.
-pub struct Context<'a> {
-    pub file: &'a File,
-    /// Where to point when a table lacks something.
-    pub name: &'a Spanned<Name>,
-    pub has_certs: bool,
-    pub require_signature: bool,
-    pub server: &'a Server,
-    pub site: &'a Site,
+/// A partner whose destination is left for later, since its `login` may name any other partner.
+pub struct Unfinished {
+    pub partner: Partner,
+    pub destination: Option<destination::Raw>,
+    pub fetched: Option<Fetched>,
 }
 
 impl Raw {
-    /// Leaves the destination for later, since its `login` may name any partner.
-    fn check(
-        self,
-        file: &File,
-        server: &Server,
-        site: &Site,
-    ) -> Result<(Partner, Option<destination::Raw>)> {
-        if self.source.is_none() && self.destination.is_none() {
-            return Err(file.error(&self.name, "this partner has no role; add [partner.source] if they log people in to us, or [partner.destination] if we log people in to them"));
-        }
-        let issuers: Vec<_> = self
+    pub fn check(mut self, file: &File, server: &Server, site: &Site) -> Result<Unfinished> {
+        let mut issuers: Vec<_> = self
             .issuer
+            .take()
             .into_iter()
             .flat_map(|given| given.0)
             .filter(|issuer| !issuer.is_empty())
             .collect();
-        if self.source.is_some() && issuers.is_empty() {
-            return Err(file.error(
-                &self.name,
-                "a source needs `issuer`; set it to the Issuer in the partner's assertions",
-            ));
-        }
-        let mut keys = Vec::new();
-        for name in &self.certs {
-            for certificate in certificates(name, file)? {
-                keys.push(
-                    PublicKey::new(&certificate)
-                        .map_err(|problem| unusable(name, problem, file))?,
-                );
-            }
-        }
-        let require_signature = match self.require_signature {
-            Some(at) if *at.get_ref() && keys.is_empty() => {
-                return Err(file.error(
-                    &at,
-                    "there is no key to check signatures with; add the partner's `certs`",
-                ));
-            }
-            given => given.is_some_and(Spanned::into_inner),
+        let metadata = self.metadata_source(issuers.first(), server, file)?;
+        let at_metadata = |problem: String| match &self.metadata {
+            Some(at) => file.error(at, format!("cannot use the metadata: {problem}")),
+            None => file.error(&self.name, problem),
         };
+        let fetched =
+            metadata.as_ref().map(MetadataSource::load).transpose().map_err(at_metadata)?;
+        let entity = fetched.as_ref().map(|fetched| &fetched.entity);
+        if issuers.is_empty() {
+            issuers.extend(entity.map(|entity| entity.id.clone()));
+        }
+
+        let raw_source = self.source.or_else(|| {
+            (entity.is_some() && self.destination.is_none()).then(source::Raw::default)
+        });
+        if raw_source.is_none() && self.destination.is_none() {
+            return Err(file.error(&self.name, "this partner has no role; add [partner.source] if they log people in to us, or [partner.destination] if we log people in to them"));
+        }
+        let mut stated = Stated {
+            verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
+            ..Stated::default()
+        };
+        let source = raw_source.map(|raw| raw.check(&mut stated, entity, file)).transpose()?;
+        let remote = stated.over(entity).map_err(at_metadata)?;
+        if let Some(problem) =
+            incomplete(source.as_ref(), &remote, &issuers, self.require_signature, site)
+        {
+            return Err(file.error(&self.name, problem));
+        }
         let digest =
             match self.sign_with.filter(|algorithm| *algorithm.get_ref() == Algorithm::RsaSha1) {
                 Some(at) if !self.allow_legacy_crypto => {
@@ -152,165 +160,129 @@ impl Raw {
                 Some(_) => Digest::Sha1,
                 None => Digest::Sha256,
             };
-        let context = Context {
-            file,
-            name: &self.name,
-            has_certs: !keys.is_empty(),
-            require_signature,
-            server,
-            site,
-        };
-        let source_ids = match self.source_id {
-            Some(OneOrMore(given)) => given.into_iter().map(|id| id.0).collect(),
-            None => issuers.iter().map(|issuer| SourceId::of(issuer)).collect(),
-        };
+        let name = self.name.into_inner().0;
         let partner = Partner {
-            source: self.source.map(|raw| raw.check(&context, source_ids)).transpose()?,
-            destination: None,
-            sign: what_to_sign(self.sign, &site.sign, site.signing_key.is_some(), file)?,
-            label: self.label.unwrap_or_else(|| self.name.get_ref().0.clone()),
-            name: self.name.into_inner().0,
+            label: self.label.unwrap_or_else(|| name.clone()),
+            name,
+            source_ids: match self.source_id {
+                Some(OneOrMore(given)) => given.into_iter().map(|id| id.0).collect(),
+                None => issuers.iter().map(|issuer| SourceId::of(issuer)).collect(),
+            },
             issuers,
-            verifier: Verifier { keys, allow_legacy: self.allow_legacy_crypto },
-            require_signature,
+            require_signature: self.require_signature,
+            source,
+            destination: None,
+            metadata,
+            remote: ArcSwap::from_pointee(remote),
+            stated,
+            sign: what_to_sign(self.sign, &site.sign, !site.keys.is_empty(), file)?,
             digest,
         };
-        Ok((partner, self.destination))
+        Ok(Unfinished { partner, destination: self.destination, fetched })
     }
-}
 
-/// All partners, and the ways in which a message selects one.
-#[derive(Default)]
-pub struct Partners {
-    all: Vec<Partner>,
-    by_key: HashMap<Key, usize>,
-    by_issuer: HashMap<String, Vec<usize>>,
-}
-
-#[derive(PartialEq, Eq, Hash)]
-enum Key {
-    Name(String),
-    SourceId(SourceId),
-    Target(String),
-}
-
-impl Partners {
-    pub(super) fn check(
-        raws: Vec<Raw>,
-        file: &File,
+    fn metadata_source(
+        &mut self,
+        entity_id: Option<&String>,
         server: &Server,
-        site: &Site,
-        has_local: bool,
-    ) -> Result<(Self, Logins)> {
-        let checked = raws
-            .into_iter()
-            .map(|raw| Ok((raw.name.clone(), raw.check(file, server, site)?)))
-            .collect::<Result<Vec<_>>>()?;
-        let sources = checked.iter().filter_map(|(_, (partner, _))| {
-            Some((partner.name.clone(), partner.source.as_ref()?.account.namespace()))
-        });
-        let logins = Logins(
-            sources.chain(has_local.then(|| (LOCAL.to_owned(), Namespace::default()))).collect(),
+        file: &File,
+    ) -> Result<Option<MetadataSource>> {
+        let Some(at) = &self.metadata else {
+            return self.metadata_cert.as_ref().map_or(Ok(None), |at| {
+                Err(file.error(at, "this is for checking `metadata`; set that too"))
+            });
+        };
+        let location = if at.get_ref().contains("://") {
+            let url = HttpUrl::try_from(at.get_ref().clone())
+                .map_err(|problem| file.error(at, problem))?
+                .0;
+            // A copy that was accepted under other settings must not be found.
+            let certificate = self
+                .metadata_cert
+                .as_ref()
+                .map(|name| file.read(name))
+                .transpose()?
+                .unwrap_or_default();
+            let settings = openssl::sha::sha1(
+                &[
+                    url.as_str().as_bytes(),
+                    b"\n",
+                    entity_id.map_or(b"", String::as_bytes),
+                    b"\n",
+                    &certificate,
+                ]
+                .concat(),
+            );
+            let copy = server.state_dir.join("metadata").join(format!(
+                "{}-{}.xml",
+                self.name.get_ref().0,
+                SourceId(settings).hex()
+            ));
+            Location::Web { url, tls: client_tls(self.metadata_tls.take(), file)?, copy }
+        } else {
+            Location::File(file.resolve(at.get_ref()))
+        };
+        let source = MetadataSource {
+            location,
+            entity_id: entity_id.cloned(),
+            verifier: self
+                .metadata_cert
+                .as_ref()
+                .map(|name| verifier(std::slice::from_ref(name), self.allow_legacy_crypto, file))
+                .transpose()?,
+            refresh: Duration::or_seconds(self.metadata_refresh, 3600),
+        };
+        match &source.location {
+            Location::Web { url, .. } if !source.is_safe(url) => Err(file
+                .error(at, "anyone on the way could change this; use https, or set metadata_cert")),
+            _ => Ok(Some(source)),
+        }
+    }
+}
+
+fn verifier(names: &[Spanned<String>], allow_legacy: bool, file: &File) -> Result<Verifier> {
+    let mut keys = Vec::new();
+    for name in names {
+        for certificate in certificates(name, file)? {
+            keys.push(
+                PublicKey::new(&certificate).map_err(|problem| unusable(name, problem, file))?,
+            );
+        }
+    }
+    Ok(Verifier { keys, allow_legacy })
+}
+
+/// What a partner lacks in order to work, if anything.
+fn incomplete(
+    source: Option<&Source>,
+    remote: &Remote,
+    issuers: &[String],
+    require_signature: bool,
+    site: &Site,
+) -> Option<&'static str> {
+    let (has_keys, has_responder) =
+        (!remote.verifier.keys.is_empty(), remote.responder(None).is_some());
+    if require_signature && !has_keys {
+        return Some(
+            "there is no key for require_signature to check with; add the partner's `certs`",
         );
-
-        let mut partners = Self::default();
-        for (name, (mut partner, destination)) in checked {
-            let context = Context {
-                file,
-                name: &name,
-                has_certs: !partner.verifier.keys.is_empty(),
-                require_signature: partner.require_signature,
-                server,
-                site,
-            };
-            partner.destination =
-                destination.map(|raw| raw.check(&context, &logins)).transpose()?;
-            if let Some(other) = partners.all.iter().find(|other| {
-                other.can_be_posed_as_by(&partner) || partner.can_be_posed_as_by(other)
-            }) {
-                file.warn(&name, format!("this partner and `{}` share an address in `hostlist`, so one could ask in the other's name; tell them apart with soap_basic, a certificate or require_signature", other.name));
-            }
-            partners.add(partner).map_err(|problem| file.error(&name, problem))?;
+    }
+    let source = source?;
+    Some(match source.protocol {
+        Protocol::Cas if remote.login.is_none() || !has_responder => {
+            "a CAS server needs `login_url` (its /login) and `soap_url` (its /samlValidate)"
         }
-        Ok((partners, logins))
-    }
-
-    fn add(&mut self, partner: Partner) -> std::result::Result<(), String> {
-        if partner.name == LOCAL {
-            return Err("`local` is the name of our own login; choose another".to_owned());
+        Protocol::Cas => return None,
+        _ if issuers.is_empty() => {
+            "a source needs `issuer`; set it to the Issuer in the partner's assertions, or give its `metadata`"
         }
-        for (key, setting) in Self::keys_of(&partner) {
-            if let Some(other) = self.find(&key) {
-                return Err(format!(
-                    "partner `{}` has the same {setting}; each needs its own",
-                    other.name
-                ));
-            }
-            self.by_key.insert(key, self.all.len());
+        _ if remote.wants_signed_requests && site.keys.is_empty() => {
+            "this partner wants signed requests; set signing_key and signing_cert in [site]"
         }
-        for issuer in &partner.issuers {
-            self.by_issuer.entry(issuer.clone()).or_default().push(self.all.len());
+        Protocol::Wsfed if !has_keys => "this source could log nobody in; add its `certs`",
+        _ if !has_responder && (!has_keys || source.binding == Binding::Artifact) => {
+            "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for POST"
         }
-        self.all.push(partner);
-        Ok(())
-    }
-
-    fn keys_of(partner: &Partner) -> Vec<(Key, &'static str)> {
-        let mut keys = vec![(Key::Name(partner.name.clone()), "name")];
-        keys.extend(
-            partner
-                .source
-                .iter()
-                .flat_map(|source| &source.ids)
-                .map(|id| (Key::SourceId(*id), "source_id")),
-        );
-        let targets = partner.destination.iter().flat_map(|destination| &destination.targets);
-        keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));
-        keys
-    }
-
-    fn find(&self, key: &Key) -> Option<&Partner> {
-        self.all.get(*self.by_key.get(key)?)
-    }
-
-    pub fn named(&self, name: &str) -> Option<&Partner> {
-        self.find(&Key::Name(name.to_owned()))
-    }
-
-    pub fn with_issuer(&self, issuer: &str) -> impl Iterator<Item = &Partner> + Clone + use<'_> {
-        self.by_issuer.get(issuer).into_iter().flatten().filter_map(|index| self.all.get(*index))
-    }
-
-    pub fn sources(&self) -> impl Iterator<Item = (&Partner, &Source)> {
-        self.all.iter().filter_map(|partner| Some((partner, partner.source.as_ref()?)))
-    }
-
-    pub fn destinations(&self) -> impl Iterator<Item = (&Partner, &Destination)> {
-        self.all.iter().filter_map(|partner| Some((partner, partner.destination.as_ref()?)))
-    }
-
-    pub fn source_of(&self, origin: &Origin) -> Option<&Partner> {
-        match origin {
-            Origin::Source(id) => self.find(&Key::SourceId(*id)),
-            Origin::Responder(url) => {
-                let url = Url::parse(url).ok()?;
-                let is_there = |source: &Source| {
-                    source.soap.as_ref().is_some_and(|soap| soap.endpoint.url == url)
-                };
-                self.all.iter().find(|partner| partner.source.as_ref().is_some_and(is_there))
-            }
-        }
-    }
-
-    /// The partner with the longest entry that is the URL's host or a parent domain of it.
-    pub fn destination_of(&self, url: &Url) -> Option<(&Partner, &Destination)> {
-        let port = url.port_or_known_default()?;
-        let mut hosts = std::iter::successors(url.host_str(), |host| {
-            url.domain().and(Some(host.split_once('.')?.1))
-        });
-        let entry = |name: String| self.find(&Key::Target(name));
-        let partner = hosts
-            .find_map(|host| entry(format!("{host}:{port}")).or_else(|| entry(host.to_owned())))?;
-        Some((partner, partner.destination.as_ref()?))
-    }
+        _ => return None,
+    })
 }

@@ -75,6 +75,12 @@ pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<Rea
     if !text.starts_with('/') || !path.is_within(&Reading::literal(mount)) {
         return Err(file.error(at, format!("{text:?} is outside this app; write the whole public path, beginning with \"{mount}\"")));
     }
+    if path.stem().contains(&b'%') {
+        return Err(file.error(
+            at,
+            "an escape here would miss the same path unescaped; write the character itself",
+        ));
+    }
     let is_plain = !text.contains(['*', '?', '#', ';', '\\'])
         && !text.contains("//")
         && !text.split('/').any(|segment| matches!(segment, "." | ".."));

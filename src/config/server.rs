@@ -24,6 +24,7 @@ pub struct Server {
     pub workers: usize,
     pub access_log: bool,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls_expires: Option<jiff::Timestamp>,
     pub trusted_proxies: Vec<IpNet>,
     /// A listener for partners alone, which asks them for a certificate.
     pub soap_listener: Option<(SocketAddr, Arc<rustls::ServerConfig>)>,
@@ -93,6 +94,7 @@ impl Raw {
             soap_listener,
             access_log: self.access_log.unwrap_or(true),
             tls: tls.transpose()?,
+            tls_expires: loaded.iter().map(|pair| crate::xml::expiry(&pair.certificate)).min(),
             trusted_proxies: self
                 .trusted_proxies
                 .into_iter()

@@ -24,7 +24,8 @@ pub enum Message {
 pub struct Site {
     pub issuer: String,
     pub source_id: SourceId,
-    pub signing_key: Option<SigningKey>,
+    /// The one that signs, and then any spare.
+    pub keys: Vec<SigningKey>,
     pub sign: Vec<Message>,
     pub artifact_timeout: SignedDuration,
     pub assertion_timeout: SignedDuration,
@@ -34,6 +35,9 @@ pub struct Site {
     pub artifact_url: Url,
     pub soap_url: Url,
     pub post_url: Url,
+    pub acs_url: Url,
+    pub slo_url: Url,
+    pub wsfed_url: Url,
     pub instances: Option<Instances>,
 }
 
@@ -55,6 +59,7 @@ pub struct Raw {
     signing_key: Option<Spanned<String>>,
     signing_key_password: Option<Spanned<Secret>>,
     signing_cert: Option<Spanned<String>>,
+    spare_key: Option<RawKeyPair>,
     sign: Option<Spanned<Vec<Message>>>,
     #[serde(deserialize_with = "duration")]
     artifact_timeout: SignedDuration,
@@ -80,6 +85,7 @@ impl Default for Raw {
             signing_key: None,
             signing_key_password: None,
             signing_cert: None,
+            spare_key: None,
             sign: None,
             artifact_timeout: SignedDuration::from_secs(120),
             assertion_timeout: SignedDuration::from_secs(60),
@@ -98,24 +104,29 @@ impl Default for Raw {
 
 impl Raw {
     pub fn check(self, file: &File, server: &Server) -> Result<Site> {
-        let signing_key = match (self.signing_cert, self.signing_key) {
-            (Some(cert), Some(key)) => {
-                let raw = RawKeyPair { cert, key, key_password: self.signing_key_password };
-                let pair = raw.load(file)?;
-                Some(
-                    SigningKey::new(&pair.key, &pair.certificate)
-                        .map_err(|problem| unusable(&raw.key, problem, file))?,
-                )
+        let pairs = match (self.signing_cert, self.signing_key, self.spare_key) {
+            (Some(cert), Some(key), spare) => {
+                std::iter::once(RawKeyPair { cert, key, key_password: self.signing_key_password })
+                    .chain(spare)
+                    .collect()
             }
-            (Some(alone), None) | (None, Some(alone)) => {
+            (Some(alone), None, _)
+            | (None, Some(alone), _)
+            | (None, None, Some(RawKeyPair { key: alone, .. })) => {
                 return Err(
                     file.error(&alone, "signing_key and signing_cert go together; add the other")
                 );
             }
-            (None, None) => None,
+            (None, None, None) => Vec::new(),
         };
+        let load = |raw: &RawKeyPair| {
+            let pair = raw.load(file)?;
+            SigningKey::new(&pair.key, &pair.certificate)
+                .map_err(|problem| unusable(&raw.key, problem, file))
+        };
+        let keys = pairs.iter().map(load).collect::<Result<Vec<_>>>()?;
         let everything = [Message::Request, Message::Response, Message::Assertion];
-        let sign = what_to_sign(self.sign, &everything, signing_key.is_some(), file)?;
+        let sign = what_to_sign(self.sign, &everything, !keys.is_empty(), file)?;
 
         let parameter = |given: &Option<Spanned<Name>>, default: &str| {
             given.as_ref().map_or(default, |name| &name.get_ref().0).to_owned()
@@ -134,6 +145,7 @@ impl Raw {
             (self.post_path, "/amserver/SAMLPOSTProfileServlet"),
         ];
         let [artifact_url, soap_url, post_url] = own_urls(paths, &server.public_url, file)?;
+        let own = |path| server.public_url.join(path).unwrap_or_else(|_| server.public_url.clone());
         let issuer =
             self.issuer.unwrap_or_else(|| server.public_url.origin().ascii_serialization());
         let source_id = self.source_id.map_or_else(|| SourceId::of(&issuer), |id| id.0);
@@ -149,7 +161,10 @@ impl Raw {
             issuer: instances.as_ref().map_or(issuer, |all| all.own.issuer.clone()),
             instances,
             post_url,
-            signing_key,
+            keys,
+            acs_url: own("/_sso/saml2/acs"),
+            slo_url: own("/_sso/saml2/slo"),
+            wsfed_url: own("/_sso/wsfed"),
             sign,
             artifact_timeout: self.artifact_timeout,
             assertion_timeout: self.assertion_timeout,

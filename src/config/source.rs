@@ -4,26 +4,28 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::caller::{Basic, RawBasic};
+use super::caller::RawBasic;
 use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
 use super::mapper::{self, RawMapping};
-use super::partner::Context;
+use super::remote::{BackChannel, Stated};
 use super::values::{Duration, HttpUrl, Name};
 use crate::identity::{AccountMapper, AccountRule, Field};
-use crate::net::Endpoint;
-use crate::protocol::saml1::{Channel, SourceId, Version};
+use crate::protocol::Protocol;
+use crate::protocol::metadata::Entity;
+use crate::protocol::saml1::Version;
+use crate::protocol::saml2::Binding;
 
 pub struct Source {
-    pub ids: Vec<SourceId>,
-    /// Absent where logins only ever begin at the partner.
-    pub login_url: Option<Url>,
+    pub protocol: Protocol,
     pub login_style: LoginStyle,
+    /// How we ask for the answer to come, where a request can say.
     pub binding: Binding,
-    pub soap: Option<BackChannel>,
+    pub name_id_format: Option<String>,
     /// Where to ask for attributes after each login.
     pub attribute_authority: Option<BackChannel>,
     pub allow_unsigned_response: bool,
+    pub allow_unsolicited: bool,
     pub version: Version,
     pub account: AccountMapper,
     pub audiences: Vec<String>,
@@ -32,106 +34,121 @@ pub struct Source {
     pub post_to_target: Vec<Url>,
 }
 
-pub struct BackChannel {
-    pub endpoint: Endpoint,
-    pub timeout: std::time::Duration,
-    pub channel: Channel,
-    pub basic: Option<Basic>,
-}
-
 /// The parameters with which a SAML 1 login is asked for.
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LoginStyle {
-    #[default]
     Target,
     Shibboleth,
 }
 
-/// How we ask for the answer to come, where a request can say.
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Binding {
-    #[default]
+enum AnswerBinding {
     Post,
     Artifact,
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "lowercase")]
+enum RequestBinding {
+    Redirect,
+    Post,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
 pub struct Raw {
-    #[serde(default)]
-    protocol: Protocol,
+    protocol: Option<Protocol>,
     login_url: Option<HttpUrl>,
-    #[serde(default)]
-    login_style: LoginStyle,
-    #[serde(default)]
-    binding: Binding,
+    logout_url: Option<HttpUrl>,
+    login_style: Option<LoginStyle>,
+    binding: Option<AnswerBinding>,
+    request_binding: Option<RequestBinding>,
+    name_id_format: Option<String>,
     soap_url: Option<Spanned<HttpUrl>>,
     attribute_query_url: Option<Spanned<HttpUrl>>,
-    soap_basic: Option<RawBasic>,
-    #[serde(default)]
-    allow_unsigned_response: bool,
     soap_timeout: Option<Duration>,
     soap_tls: Option<Spanned<RawClientTls>>,
-    #[serde(default)]
+    soap_basic: Option<RawBasic>,
     allow_plain_backchannel: bool,
-    #[serde(default)]
+    allow_unsigned_response: bool,
+    allow_unsolicited: bool,
     version: Version,
     account: Option<RawMapping>,
     account_script: Option<Spanned<String>>,
     scope: Option<Name>,
-    #[serde(default)]
     audiences: Vec<String>,
     require_audience: Option<bool>,
-    #[serde(default)]
     post_to_target: Vec<HttpUrl>,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Protocol {
-    #[default]
-    Saml1,
-}
-
 impl Raw {
-    pub fn check(self, context: &Context, ids: Vec<SourceId>) -> Result<Source> {
-        let Context { file, has_certs, .. } = *context;
-        let Protocol::Saml1 = self.protocol;
-        if self.soap_url.is_none() && (!has_certs || self.binding == Binding::Artifact) {
-            return Err(file.error(context.name, "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for POST"));
-        }
-        let tls = client_tls(self.soap_tls, file)?;
-        let basic = self.soap_basic.map(|raw| raw.check(file)).transpose()?;
-        let back_channel = |url: Spanned<HttpUrl>| {
-            let endpoint = endpoint(&url, &tls, file)?;
-            let trusted = endpoint.is_tls() || self.allow_plain_backchannel;
-            if !trusted && !has_certs {
-                file.warn(&url, "no answer from this URL can be trusted; make it https, add the partner's `certs`, or set allow_plain_backchannel = true");
-            }
-            let channel = if trusted { Channel::Trusted } else { Channel::Untrusted };
-            Ok(BackChannel {
-                endpoint,
-                timeout: Duration::or_seconds(self.soap_timeout, 10),
-                channel,
-                basic: basic.clone(),
-            })
+    /// Fills in the source's part of `stated`.
+    pub fn check(
+        self,
+        stated: &mut Stated,
+        entity: Option<&Entity>,
+        file: &File,
+    ) -> Result<Source> {
+        let described =
+            entity.and_then(|entity| entity.sources.first()).map(|(protocol, _)| *protocol);
+        let protocol = self.protocol.or(described).unwrap_or_default();
+        stated.protocol = Some(protocol);
+        // Metadata has no way to describe a plain transfer service.
+        let default_style = if entity.is_some() && self.login_url.is_none() {
+            LoginStyle::Shibboleth
+        } else {
+            LoginStyle::Target
         };
-        let rule = account_rule(self.account, self.account_script, file)?;
+        stated.login_url = self.login_url.map(|url| url.0);
+        stated.logout_url = self.logout_url.map(|url| url.0);
+        stated.request_binding = self.request_binding.map(|binding| match binding {
+            RequestBinding::Redirect => Binding::Redirect,
+            RequestBinding::Post => Binding::Post,
+        });
+        stated.soap_tls = client_tls(self.soap_tls, file)?;
+        stated.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
+        stated.soap_basic = self.soap_basic.map(|raw| raw.check(file)).transpose()?;
+        stated.allow_plain_backchannel = self.allow_plain_backchannel;
+        for url in self.soap_url.iter().chain(&self.attribute_query_url) {
+            let is_trusted =
+                endpoint(url, &stated.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
+            if !is_trusted && stated.verifier.keys.is_empty() && entity.is_none() {
+                file.warn(url, "no answer from this URL can be trusted; make it https, add the partner's `certs`, or set allow_plain_backchannel = true");
+            }
+        }
+        stated.soap_url = self.soap_url.map(|url| url.into_inner().0);
+        let attribute_authority =
+            self.attribute_query_url.map(|url| match protocol {
+                Protocol::Saml1 => stated
+                    .back_channel(&url.get_ref().0)
+                    .map_err(|problem| file.error(&url, problem)),
+                _ => Err(file
+                    .error(&url, "attribute queries are for protocol = \"saml1\"; take this out")),
+            });
+        // With Recipient unsigned or absent, only the audience shows that an assertion is for us.
+        let needs_audience =
+            self.allow_unsigned_response || matches!(protocol, Protocol::Saml2 | Protocol::Wsfed);
         Ok(Source {
-            ids,
-            login_url: self.login_url.map(|url| url.0),
-            login_style: self.login_style,
-            binding: self.binding,
-            soap: self.soap_url.map(back_channel).transpose()?,
-            attribute_authority: self.attribute_query_url.map(back_channel).transpose()?,
+            protocol,
+            login_style: self.login_style.unwrap_or(default_style),
+            binding: if matches!(self.binding, Some(AnswerBinding::Artifact)) {
+                Binding::Artifact
+            } else {
+                Binding::Post
+            },
+            name_id_format: self.name_id_format,
+            attribute_authority: attribute_authority.transpose()?,
             allow_unsigned_response: self.allow_unsigned_response,
+            allow_unsolicited: self.allow_unsolicited,
             version: self.version,
-            account: AccountMapper { rule, scope: self.scope.map(|name| name.0) },
+            account: AccountMapper {
+                rule: account_rule(self.account, self.account_script, file)?,
+                scope: self.scope.map(|name| name.0),
+            },
             audiences: self.audiences,
-            // With Recipient unsigned, only the audience shows that an assertion was meant for us.
-            require_audience: self.require_audience.unwrap_or(self.allow_unsigned_response),
+            require_audience: self.require_audience.unwrap_or(needs_audience),
             post_to_target: self.post_to_target.into_iter().map(|url| url.0).collect(),
         })
     }

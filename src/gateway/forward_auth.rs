@@ -59,9 +59,12 @@ impl Gateway {
         // The proxy replaces only the exact names, and would pass any other spelling on.
         let is_lookalike =
             |name| app.headers.iter().any(|header| header.name != name && header.is_seen_as(name));
-        if let Some(name) = original.keys().find(|name| is_lookalike(*name)) {
+        if let Some(name) = original
+            .keys()
+            .find(|name| is_lookalike(*name) || name.as_str().replace('_', "-") == "x-rewrite-url")
+        {
             return Err(Code::BadRequest.because(format!(
-                "the client sent {name}, which the app could take for an identity header"
+                "the client sent {name}, which the app could take for an identity header or another path"
             )));
         }
         let stated = ["x-forwarded-method", "x-original-method"]
@@ -73,6 +76,14 @@ impl Gateway {
             .chain(stated.iter().copied());
         let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
         if super::judge(app, &paths, methods, user, visit.now)? != Verdict::Allow {
+            if stated.iter().any(|method| !["GET", "HEAD"].contains(method))
+                && sso::is_navigation(&original)
+            {
+                return Err(sso::not_held(
+                    visit,
+                    &"by forward-auth, the gateway never sees a form",
+                ));
+            }
             let may_redirect = request
                 .uri()
                 .query()

@@ -65,19 +65,29 @@ impl Gateway {
         {
             return Box::pin(sso.intercept_artifacts(request, visit)).await;
         }
-        if let Some(user) = user.filter(|_| sso.is_marked(&request)) {
+        if sso.is_marked(&request) {
+            let Some(user) = user else { return Box::pin(sso.challenge(request, visit)).await };
             request = Box::pin(sso.release(request, user.person(), visit)).await?;
         }
-        let is_logout = app.is_logout(request.uri());
-        match judge(app, &paths, proxy::methods(&request), user, visit.now)? {
-            Verdict::Allow => {}
-            _ if is_logout => return sso.logged_out_page(),
-            _ => return Box::pin(sso.challenge(request, visit)).await,
+        let verdict = judge(app, &paths, proxy::methods(&request), user, visit.now);
+        if app.is_logout(request.uri()) {
+            Box::pin(sso.leave(visit)).await?;
+            if !matches!(verdict, Ok(Verdict::Allow)) {
+                return sso.logged_out_page();
+            }
+        }
+        if verdict? != Verdict::Allow {
+            return Box::pin(sso.challenge(request, visit)).await;
         }
 
-        if is_logout {
-            Box::pin(sso.end_session(visit)).await?;
-            visit.remove_cookie("");
+        if app.upstream_path.is_some()
+            && app.url.path().strip_suffix('/') == Some(request.uri().path())
+            && request.method().is_safe()
+        {
+            // Without the slash, the app's relative links and its cookies' paths would miss.
+            let mut url = app.url.clone();
+            url.set_query(request.uri().query());
+            return sso::redirect(&url);
         }
         if sso::is_guarded(app, visit.host, &paths) {
             request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;

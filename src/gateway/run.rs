@@ -10,6 +10,7 @@ use super::Gateway;
 use crate::config::Config;
 use crate::net::{Listener, Workers};
 use crate::seal::Seal;
+use crate::sso::Sso;
 use crate::store::{Store, load_secret};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
@@ -23,11 +24,14 @@ impl Running {
     }
 
     pub fn start_on(listener: Listener, config: Config) -> io::Result<Self> {
-        for warning in &config.warnings {
+        for warning in config.warnings.iter().chain(&config.expiry_warnings(Timestamp::now())) {
             tracing::warn!("{warning}");
         }
         let workers = Arc::new(Workers::start(config.server.workers)?);
         let (config, store) = (Arc::new(config), Arc::new(Store::default()));
+        for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
+            tokio::spawn(Sso::keep_metadata_fresh(Arc::clone(&config), partner.name.clone()));
+        }
         let idle_timeout = config.sessions.idle_timeout;
         let seal = Seal::new(load_secret(&config.server.state_dir)?.as_bytes());
         let gateway = Arc::new(

@@ -35,6 +35,10 @@ pub struct Claims {
     pub attributes: Attributes,
     /// Each assertion as it was issued, the one with the authentication statement first.
     pub assertions: Vec<String>,
+    /// Whether the authority can be asked for a certain authentication method.
+    pub can_step_up: bool,
+    /// Whether it forbids us to vouch for this person to others.
+    pub stays_here: bool,
 }
 
 /// A value that only a successful check returns: of an assertion, or of a password.
@@ -71,10 +75,6 @@ impl Identity {
 
     pub fn claims(&self) -> &Claims {
         &self.claims
-    }
-
-    pub fn is_same_person(&self, other: &Self) -> bool {
-        self.partner == other.partner && self.account == other.account
     }
 }
 

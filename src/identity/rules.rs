@@ -28,7 +28,7 @@ pub struct Condition {
 pub enum Verdict<'a> {
     Allow,
     NeedsLogin,
-    /// The person is known, but authenticated too long ago.
+    /// The person is known, but authenticated too long ago or by too weak a method.
     NeedsFreshLogin,
     Deny {
         unmet: &'a str,
@@ -62,6 +62,10 @@ impl Rules {
         }
     }
 
+    pub fn rule_for(&self, path: &Reading, method: &str) -> Option<&Rule> {
+        self.0.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path))
+    }
+
     fn judge(
         &self,
         path: &Reading,
@@ -69,8 +73,7 @@ impl Rules {
         person: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
-        let rule = self.0.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path));
-        match (rule, person) {
+        match (self.rule_for(path, method), person) {
             (Some(Rule { public: true, .. }), _) | (None, Some(_)) => Verdict::Allow,
             (_, None) => Verdict::NeedsLogin,
             (Some(rule), Some(person)) => rule.judge(person, now),
@@ -89,10 +92,14 @@ impl Rule {
     }
 
     fn judge(&self, person: &Identity, now: Timestamp) -> Verdict<'_> {
-        if let Some(unmet) = self.conditions.iter().find(|condition| !condition.holds(person)) {
+        let unmet = || self.conditions.iter().filter(|condition| !condition.holds(person));
+        if let Some(unmet) = unmet()
+            .find(|condition| condition.field != Field::AuthMethod || !person.claims().can_step_up)
+        {
             return Verdict::Deny { unmet: &unmet.name };
         }
         match self.max_age {
+            _ if unmet().next().is_some() => Verdict::NeedsFreshLogin,
             Some(limit) if now.duration_since(person.claims().auth_time) > limit => {
                 Verdict::NeedsFreshLogin
             }

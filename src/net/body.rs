@@ -75,13 +75,16 @@ pub enum BodyError {
 
 /// Reads a whole body, within a limit on size and one on time.
 pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, BodyError> {
+    tokio::time::timeout(READ_TIMEOUT, collect(body, limit)).await.map_err(|_| BodyError::Slow)?
+}
+
+pub(super) async fn collect(body: Body, limit: usize) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    match tokio::time::timeout(READ_TIMEOUT, Limited::new(body, limit).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge(limit)),
-        Ok(Err(error)) => Err(BodyError::Broken(super::explain(&*error))),
-        Err(_) => Err(BodyError::Slow),
+    match Limited::new(body, limit).collect().await {
+        Ok(collected) => Ok(collected.to_bytes()),
+        Err(error) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge(limit)),
+        Err(error) => Err(BodyError::Broken(super::explain(&*error))),
     }
 }

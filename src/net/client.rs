@@ -14,8 +14,9 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
+use super::body::collect;
 use super::legacy_tls::LegacyClient;
-use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain, read_body};
+use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -108,6 +109,9 @@ impl Endpoint {
                     .map_err(failed)?;
         }
         request.headers_mut().insert(HOST, self.authority.clone());
+        request
+            .headers_mut()
+            .insert(http::header::USER_AGENT, HeaderValue::from_static("samlgate"));
         let stream =
             TokioIo::new(Idle::both_ways(self.connect().await.map_err(failed)?, time_limit * 2));
         let handshake =
@@ -115,7 +119,7 @@ impl Endpoint {
         let (mut sender, connection) = handshake.await.map_err(failed)?;
         let answer = async move {
             let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
-            Ok(http::Response::from_parts(head, read_body(Body::Incoming(body), size_limit).await?))
+            Ok(http::Response::from_parts(head, collect(Body::Incoming(body), size_limit).await?))
         };
         // The connection ends once the sender is dropped, and its errors reach the answer.
         tokio::join!(answer, connection).0
@@ -130,5 +134,7 @@ fn with_mend(error: io::Error) -> io::Error {
         }
         _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
     };
-    io::Error::other(format!("TLS failed: {error}; {mend} in upstream_tls or soap_tls"))
+    io::Error::other(format!(
+        "TLS failed: {error}; {mend} in upstream_tls, soap_tls or metadata_tls"
+    ))
 }

@@ -1,11 +1,14 @@
 //! The checks that every protocol shares: signature, issuer, time, audience and conditions.
 
 use jiff::{SignedDuration, Timestamp};
+use regex::Regex;
+use url::{Position, Url};
 
-use super::{Subject, Use, Verified};
-use crate::identity::Claims;
+use super::attributes::{Attribute, gather};
+use super::{Channel, Protocol, Subject, Use, Verified, read_time};
+use crate::identity::{Attributes, Claims};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{self, Node, Read, Signed, Verifier};
+use crate::xml::{self, Keys, Name, Node, Read, Verifier};
 
 /// However long an assertion claims to last, it logs nobody in after this. That bounds how long
 /// its ID must be remembered.
@@ -13,14 +16,20 @@ const OLDEST_ASSERTION: SignedDuration = SignedDuration::from_hours(1);
 pub const MAX_ASSERTIONS: usize = 8;
 
 /// What must be true of a message from one partner.
+#[derive(Default)]
 pub struct Expected<'a> {
+    pub protocol: Protocol,
+    /// Only a CAS server, which its channel identifies, may have none.
     pub issuers: &'a [String],
-    pub verifier: &'a Verifier,
+    pub verifier: Verifier,
     /// Whether a trusted channel is not enough.
     pub require_signature: bool,
+    /// Our own, for decrypting.
+    pub keys: &'a Keys,
     /// The names that we go by.
-    pub audiences: Vec<&'a str>,
+    pub audiences: Vec<String>,
     pub require_audience: bool,
+    pub scopes: Vec<Regex>,
     pub now: Timestamp,
     pub clock_skew: SignedDuration,
     /// The life of an assertion that states no end.
@@ -40,15 +49,39 @@ pub struct Terms {
     pub unknown_conditions: Vec<String>,
 }
 
+impl Terms {
+    /// `harmless` are the other conditions, in the restriction's namespace, that we meet anyway.
+    pub(super) fn read_conditions(
+        &mut self,
+        conditions: Node,
+        restriction: Name,
+        harmless: &[&'static str],
+    ) -> Result<(), Refusal> {
+        self.not_before = read_time(conditions, "NotBefore")?;
+        self.not_on_or_after = read_time(conditions, "NotOnOrAfter")?;
+        for condition in conditions.elements() {
+            if condition.is(restriction) {
+                self.audience_restrictions
+                    .push(condition.all((restriction.0, "Audience")).map(Read::content).collect());
+            } else if !harmless.iter().any(|name| condition.is((restriction.0, name))) {
+                self.unknown_conditions.push(condition.local_name().to_owned());
+            }
+        }
+        Ok(())
+    }
+}
+
 /// Runs the checks on one message. It alone can make a [`Verified`].
 pub struct Checks<'a> {
     pub expected: Expected<'a>,
     uses: Vec<Use>,
+    /// Scoped values that were outside the partner's scopes.
+    pub dropped: Vec<String>,
 }
 
 impl<'a> Checks<'a> {
     pub fn new(expected: Expected<'a>) -> Self {
-        Self { expected, uses: Vec::new() }
+        Self { expected, uses: Vec::new(), dropped: Vec::new() }
     }
 
     /// `evidence` states both values and the setting, in words that suit a pass or a failure.
@@ -61,32 +94,38 @@ impl<'a> Checks<'a> {
         if holds { Ok(()) } else { Err(code.because(evidence())) }
     }
 
-    /// The signed bytes of `element`. `None` if it is unsigned, or the partner has no certificate.
-    pub(super) fn signature(
+    /// `message`, if the channel that it came by is enough to believe it.
+    pub(super) fn vouching<'n>(&self, channel: Channel, message: Node<'n>) -> Option<Node<'n>> {
+        Some(message).filter(|_| channel == Channel::Trusted && !self.expected.require_signature)
+    }
+
+    /// Gives `read` the form of an element that may be believed: the bytes that its own signature
+    /// covers, else `vouched` (the same element, as something around it vouches for it), else none.
+    ///
+    /// A signature is not looked at if the partner has no certificate.
+    pub(super) fn within_signature<T>(
         &mut self,
-        element: Node,
+        arrived: Node,
         id_attribute: &'static str,
-    ) -> Result<Option<Signed>, Refusal> {
-        if !xml::is_signed(element) || self.expected.verifier.keys.is_empty() {
-            return Ok(None);
+        vouched: Option<Node>,
+        read: impl FnOnce(Option<Node>, &mut Self) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        if !xml::is_signed(arrived) || self.expected.verifier.keys.is_empty() {
+            return read(vouched, self);
         }
-        let signed = self.expected.verifier.verify(element, id_attribute).map_err(|error| {
+        let signed = self.expected.verifier.verify(arrived, id_attribute).map_err(|error| {
             let Refusal { code, cause } = error.into();
-            code.because(format!("<{}>: {cause}", element.local_name()))
+            code.because(format!("<{}>: {cause}", arrived.local_name()))
         })?;
-        Ok(Some(signed))
+        read(Some(xml::parse(signed.text())?.root_element()), self)
     }
 
     /// Requires that a signature or the channel vouches for an assertion.
     pub(super) fn covered(&mut self, is_covered: bool) -> Result<(), Refusal> {
-        let Expected { verifier, require_signature, .. } = self.expected;
+        let (certificates, is_required) =
+            (self.expected.verifier.keys.len(), self.expected.require_signature);
         self.require(Code::Unsigned, is_covered, || {
-            let otherwise = if require_signature {
-                "require_signature is set"
-            } else {
-                "on the back channel, an https soap_url or allow_plain_backchannel may stand in"
-            };
-            let certificates = verifier.keys.len();
+            let otherwise = if is_required { "require_signature is set" } else { "on the back channel, an https soap_url or allow_plain_backchannel may stand in" };
             format!("the assertion must be covered by a signature from one of the partner's {certificates} `certs`; {otherwise}")
         })
     }
@@ -94,21 +133,24 @@ impl<'a> Checks<'a> {
     /// The query plays no part, nor does letter case.
     pub(super) fn addressed_to(
         &mut self,
-        ours: &url::Url,
+        ours: &Url,
         what: &str,
         given: Option<&str>,
     ) -> Result<(), Refusal> {
-        let up_to_query = |url: &url::Url| url[..url::Position::AfterPath].to_ascii_lowercase();
-        let is_ours = given
-            .and_then(|text| url::Url::parse(text).ok())
-            .is_some_and(|url| up_to_query(&url) == up_to_query(ours));
-        self.require(Code::WrongRecipient, is_ours, || {
-            format!(
-                "{what} is {:?}; by server.public_url, ours is {:?}",
-                given.unwrap_or("absent"),
-                ours.as_str()
-            )
-        })
+        let is_ours = |url: Url| {
+            url[..Position::AfterPath].eq_ignore_ascii_case(&ours[..Position::AfterPath])
+        };
+        self.require(
+            Code::WrongRecipient,
+            given.is_some_and(|text| Url::parse(text).is_ok_and(is_ours)),
+            || {
+                format!(
+                    "{what} is {:?}; by server.public_url, ours is {:?}",
+                    given.unwrap_or("absent"),
+                    ours.as_str()
+                )
+            },
+        )
     }
 
     pub(super) fn answers(
@@ -116,31 +158,35 @@ impl<'a> Checks<'a> {
         in_response_to: Option<&str>,
         request_id: &str,
     ) -> Result<(), Refusal> {
-        self.require(Code::WrongRequest, in_response_to.is_none_or(|id| id == request_id), || {
-            format!(
-                "InResponseTo is {:?}; our request was {request_id:?}",
-                in_response_to.unwrap_or("absent")
-            )
+        // CAS servers put what they like there, and the ticket has bound the answer already.
+        let is_cas = self.expected.protocol == Protocol::Cas;
+        self.require(
+            Code::WrongRequest,
+            is_cas || in_response_to.is_none_or(|id| id == request_id),
+            || {
+                format!(
+                    "InResponseTo is {:?}; our request was {request_id:?}",
+                    in_response_to.unwrap_or("absent")
+                )
+            },
+        )
+    }
+
+    pub(super) fn issuer(&mut self, given: &str) -> Result<(), Refusal> {
+        let Expected { issuers, protocol, .. } = self.expected;
+        let is_known = issuers.iter().any(|issuer| issuer == given)
+            || (issuers.is_empty() && protocol == Protocol::Cas);
+        self.require(Code::WrongIssuer, is_known, || {
+            format!("the issuer is {given:?}; the partner's `issuer` is {:?}", issuers.join(" or "))
         })
     }
 
     pub(super) fn terms(&mut self, terms: &Terms) -> Result<(), Refusal> {
-        let issuers = self.expected.issuers;
-        self.require(Code::WrongIssuer, issuers.contains(&terms.issuer), || {
-            format!(
-                "the assertion's issuer is {:?}; the partner's `issuer` is {:?}",
-                terms.issuer,
-                issuers.join(" or ")
-            )
-        })?;
-        let (Some(issued), false) = (terms.issued, terms.id.is_empty()) else {
-            return Err(Code::BadXml.because("the assertion lacks its ID or its IssueInstant"));
-        };
-        let end = terms.not_on_or_after.unwrap_or(later(issued, self.expected.default_lifetime));
-        let until = self.window(
-            terms.not_before.unwrap_or(issued).max(issued),
-            end.min(later(issued, OLDEST_ASSERTION)),
-        )?;
+        self.issuer(&terms.issuer)?;
+        if terms.id.is_empty() {
+            return Err(Code::BadXml.because("the assertion lacks its ID"));
+        }
+        let until = self.lifetime(terms.issued, terms.not_before, terms.not_on_or_after)?;
         self.audiences(&terms.audience_restrictions)?;
         self.require(Code::UnknownCondition, terms.unknown_conditions.is_empty(), || {
             format!("conditions that cannot be evaluated: {:?}", terms.unknown_conditions)
@@ -149,28 +195,50 @@ impl<'a> Checks<'a> {
         Ok(())
     }
 
-    /// Returns the moment from which the same window would be refused.
-    fn window(&mut self, start: Timestamp, end: Timestamp) -> Result<Timestamp, Refusal> {
+    /// Returns the moment from which the same message would be refused.
+    pub(super) fn lifetime(
+        &mut self,
+        issued: Option<Timestamp>,
+        start: Option<Timestamp>,
+        end: Option<Timestamp>,
+    ) -> Result<Timestamp, Refusal> {
+        let issued =
+            issued.ok_or_else(|| Code::BadXml.because("the message lacks its IssueInstant"))?;
+        let end = end
+            .unwrap_or(later(issued, self.expected.default_lifetime))
+            .min(later(issued, OLDEST_ASSERTION));
+        self.window(start.unwrap_or(issued).max(issued), end)?;
+        Ok(later(end, self.expected.clock_skew))
+    }
+
+    pub(super) fn window(&mut self, start: Timestamp, end: Timestamp) -> Result<(), Refusal> {
         let Expected { now, clock_skew, .. } = self.expected;
         let clocks =
             || format!("it is now {now:.0}, and site.clock_skew is {}s", clock_skew.as_secs());
         self.require(Code::Expired, now < later(end, clock_skew), || {
-            format!("the assertion is valid until {end:.0}; {}", clocks())
+            format!("it is valid until {end:.0}; {}", clocks())
         })?;
         self.require(Code::NotYetValid, start <= later(now, clock_skew), || {
-            format!("the assertion is valid from {start:.0}; {}", clocks())
-        })?;
-        Ok(later(end, clock_skew))
+            format!("it is valid from {start:.0}; {}", clocks())
+        })
     }
 
     fn audiences(&mut self, restrictions: &[Vec<String>]) -> Result<(), Refusal> {
         let ours = self.expected.audiences.clone();
-        let names_us =
-            |theirs: &Vec<String>| theirs.iter().any(|name| ours.contains(&name.as_str()));
+        let names_us = |theirs: &Vec<String>| theirs.iter().any(|name| ours.contains(name));
         let present_if_required = !(restrictions.is_empty() && self.expected.require_audience);
         self.require(Code::WrongAudience, present_if_required && restrictions.iter().all(names_us), || {
             format!("the assertion's audiences are {restrictions:?}; ours (site.issuer, source.audiences) are {ours:?}")
         })
+    }
+
+    pub(super) fn attributes<'s>(
+        &mut self,
+        stated: impl IntoIterator<Item = &'s Attribute>,
+    ) -> Attributes {
+        let (attributes, dropped) = gather(stated, &self.expected.scopes);
+        self.dropped.extend(dropped);
+        attributes
     }
 
     pub(super) fn conclude(
@@ -180,7 +248,13 @@ impl<'a> Checks<'a> {
     ) -> Result<Verified, Refusal> {
         // A time in the future would make the login look fresh for too long.
         claims.auth_time = claims.auth_time.min(self.expected.now);
-        Ok(Verified { claims, subject, uses: std::mem::take(&mut self.uses) })
+        Ok(Verified {
+            claims,
+            subject,
+            uses: std::mem::take(&mut self.uses),
+            session_index: None,
+            session_ends: None,
+        })
     }
 }
 
@@ -195,16 +269,13 @@ mod tests {
     /// Checks an assertion issued at second 1000, with 10 s of skew and a default life of 60 s.
     fn at(now: i64, not_before: Option<i64>, not_on_or_after: Option<i64>) -> Result<i64, Code> {
         let time = |second| Timestamp::from_second(second).unwrap();
-        let (verifier, issuers) = (Verifier::default(), [String::new()]);
+        let issuers = [String::new()];
         let mut checks = Checks::new(Expected {
             issuers: &issuers,
-            verifier: &verifier,
-            require_signature: false,
-            audiences: Vec::new(),
-            require_audience: false,
             now: time(now),
             clock_skew: SignedDuration::from_secs(10),
             default_lifetime: SignedDuration::from_secs(60),
+            ..Expected::default()
         });
         let terms = Terms {
             id: "a".to_owned(),

@@ -1,9 +1,17 @@
 //! The protocols: bytes and a time in, a verdict or a message out. No I/O, clock or store.
 
+mod attributes;
 mod checks;
+#[cfg(test)]
+mod corpus_tests;
+pub mod metadata;
 pub mod saml1;
+pub mod saml2;
 pub mod soap;
 mod summary;
+pub mod wsfed;
+
+use std::fmt;
 
 use jiff::Timestamp;
 
@@ -14,11 +22,43 @@ use crate::identity::{Claims, Proof};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
 
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Saml1,
+    Saml2,
+    Cas,
+    Wsfed,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Saml1 => "saml1",
+            Self::Saml2 => "saml2",
+            Self::Cas => "cas",
+            Self::Wsfed => "wsfed",
+        })
+    }
+}
+
+/// Whether the way that an answer came vouches for it, signature or no.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Channel {
+    Trusted,
+    Untrusted,
+}
+
 /// A login that passed every check but one-time use, which needs the store.
+#[derive(Clone)]
 pub struct Verified {
     claims: Claims,
     uses: Vec<Use>,
     subject: Subject,
+    /// What the partner will call this login when it ends it.
+    pub session_index: Option<String>,
+    pub session_ends: Option<Timestamp>,
 }
 
 /// A name for a person. It is empty where a message gives none.
@@ -27,9 +67,31 @@ pub struct Subject {
     pub name: String,
     pub qualifier: Option<String>,
     pub format: Option<String>,
+    pub sp_qualifier: Option<String>,
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{:?}", self.name)?;
+        [&self.qualifier, &self.format]
+            .into_iter()
+            .flatten()
+            .try_for_each(|detail| write!(formatter, " ({detail:?})"))
+    }
 }
 
 impl Subject {
+    /// From a NameIdentifier or a NameID.
+    fn read(name: Node) -> Self {
+        let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
+        Self {
+            name: name.content(),
+            qualifier: attribute("NameQualifier"),
+            format: attribute("Format"),
+            sp_qualifier: attribute("SPNameQualifier"),
+        }
+    }
+
     fn is_same(&self, other: &Self) -> bool {
         let format = |subject: &Self| {
             subject.format.clone().filter(|format| !format.ends_with(":nameid-format:unspecified"))
@@ -41,6 +103,7 @@ impl Subject {
 }
 
 /// An assertion's ID, and how long a repeat of it would pass the other checks.
+#[derive(Clone)]
 pub struct Use {
     pub id: String,
     pub until: Timestamp,
@@ -84,6 +147,12 @@ fn read_time(element: Node, attribute: &str) -> Result<Option<Timestamp>, Refusa
 impl From<xml::Error> for Refusal {
     fn from(error: xml::Error) -> Self {
         Code::BadXml.because(error)
+    }
+}
+
+impl From<xml::DecryptionError> for Refusal {
+    fn from(error: xml::DecryptionError) -> Self {
+        Code::Undecryptable.because(error)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{saml1, soap};
+use super::{metadata, saml1, saml2, soap, wsfed};
 use crate::identity::Attributes;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
@@ -22,6 +22,7 @@ pub struct Summary {
     pub not_before: Option<jiff::Timestamp>,
     pub not_on_or_after: Option<jiff::Timestamp>,
     pub soap: bool,
+    pub encrypted: bool,
 }
 
 /// An element that could carry a signature, and the name of its ID attribute.
@@ -30,7 +31,17 @@ pub type Signable<'a> = (Node<'a>, &'static str);
 pub fn summarise(root: Node<'_>) -> Result<(Summary, Vec<Signable<'_>>), Refusal> {
     let mut summary = Summary { soap: root.local_name() == "Envelope", ..Summary::default() };
     let message = if summary.soap { soap::unwrap(root)? } else { root };
-    let signables = saml1::summarise(message, &mut summary)?;
+    let token = wsfed::token(message).ok();
+    let mut signables = saml1::summarise(token.unwrap_or(message), &mut summary)?;
+    signables.extend(saml2::summarise(token.unwrap_or(message), &mut summary)?);
+    if token.is_some() {
+        summary.kind = "wsfed-rstr";
+    } else if message.tag_name().namespace() == Some(metadata::MD) {
+        summary.kind = "metadata";
+        summary.issuer = message.attr("entityID").map(str::to_owned);
+        summary.not_on_or_after = super::read_time(message, "validUntil")?;
+        signables.push((message, "ID"));
+    }
     if summary.kind.is_empty() {
         return Err(Code::BadXml
             .because(format!("<{}> is not a message that samlgate knows", message.local_name())));
@@ -39,6 +50,15 @@ pub fn summarise(root: Node<'_>) -> Result<(Summary, Vec<Signable<'_>>), Refusal
 }
 
 impl Summary {
+    pub(super) fn note_attributes(&mut self, attributes: Vec<super::attributes::Attribute>) {
+        for attribute in attributes {
+            self.attributes
+                .entry(attribute.name)
+                .or_default()
+                .extend(attribute.values.into_iter().map(|(text, _)| text));
+        }
+    }
+
     /// The first assertion's terms stand for all.
     pub(super) fn note_terms(&mut self, terms: super::checks::Terms) {
         self.issuer = self.issuer.take().or(Some(terms.issuer).filter(|issuer| !issuer.is_empty()));

@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::cookies::drop_forged_set_cookies;
-use super::relay::{Lease, Relay, tunnel};
+use super::relay::{Lease, Relay, Upload, tunnel};
 use super::tie::Tie;
 use super::upstreams::{Delivered, Upstreams};
 use super::{IdentityHeaders, JwtSigner, LoggedIn, Visit, rewrite};
@@ -95,6 +95,14 @@ impl Proxy {
         }
         let may_share = !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
 
+        // The app's logout URL has ended the session, and must still get through.
+        let session =
+            user.map(|user| Arc::clone(&user.session)).filter(|session| !session.has_ended());
+        if !request.body().is_end_stream() {
+            request = request.map(|body| {
+                Body::Stream(Upload { body, session: session.clone(), room: u64::MAX }.boxed())
+            });
+        }
         let Delivered { mut response, pool, link } =
             self.upstreams.send(request, lineage, visit.now).await?;
         *response.version_mut() = Version::HTTP_11;
@@ -109,11 +117,7 @@ impl Proxy {
             tie.issue_receipts(headers);
         }
 
-        // The app's logout URL has ended the session, and its answer must still get through.
-        let lease = user.filter(|user| !user.session.has_ended()).map(|user| Lease {
-            session: Arc::clone(&user.session),
-            idle_timeout: self.idle_timeout,
-        });
+        let lease = session.map(|session| Lease { session, idle_timeout: self.idle_timeout });
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let client = websocket.ok_or_else(|| {
                 Code::AppUnreachable.because("the app switched protocols unasked")

@@ -1,4 +1,4 @@
-//! Carries an app's answer to the client, for as long as the session lasts.
+//! Carries bodies and WebSockets for as long as the session lasts.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use jiff::SignedDuration;
 
 use super::pool::{Link, Pool};
 use crate::net::BoxError;
+use crate::refusal::Code;
 use crate::store::Session;
 
 /// The session whose end also ends a stream.
@@ -87,6 +88,44 @@ impl Drop for Relay {
         {
             pool.release(link);
         }
+    }
+}
+
+/// A request body, which is cut off if its session ends or it grows past a limit.
+pub struct Upload {
+    pub body: crate::net::Body,
+    pub session: Option<Arc<Session>>,
+    pub room: u64,
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let frame = std::task::ready!(Pin::new(&mut self.body).poll_frame(context)).transpose()?;
+        let length = frame.as_ref().and_then(Frame::data_ref).map_or(0, |data| data.len() as u64);
+        self.room = self
+            .room
+            .checked_sub(length)
+            .ok_or_else(|| Code::TooLarge.because("the body is over limits.body_bytes"))?;
+        if self.session.as_ref().is_some_and(|session| session.has_ended()) {
+            return Poll::Ready(Some(Err(Code::AccessDenied
+                .because("the session ended during the upload")
+                .into())));
+        }
+        Poll::Ready(frame.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }
 

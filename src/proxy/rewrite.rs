@@ -31,9 +31,9 @@ pub fn outward(headers: &mut HeaderMap, app: &App) {
             let text: String = value.as_bytes().iter().copied().map(char::from).collect();
             let changed = match name {
                 SET_COOKIE => Some(cookie(&text, app)),
-                REFRESH => text
-                    .split_once('=')
-                    .and_then(|(delay, url)| Some(format!("{delay}={}", location(url, app)?))),
+                REFRESH => text.split_once('=').and_then(|(delay, url)| {
+                    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"']), app)?))
+                }),
                 _ => location(&text, app),
             };
             let bytes = changed.map(|text| {

@@ -25,8 +25,8 @@ impl Tie<'_> {
     pub fn withhold_others(&self, headers: &mut HeaderMap, own: &OwnCookies) {
         retain_cookies(headers, |name, value| {
             let has_receipt = || {
-                own.named(&self.receipt_name(name))
-                    .any(|shown| shown == self.receipt(name, value).as_bytes())
+                let wanted = self.receipt(name, value);
+                own.iter().any(|(_, shown)| shown == wanted.as_bytes())
             };
             // Older parsers also start a new cookie after a comma or a space.
             let mut hidden = [name, value]
@@ -51,9 +51,19 @@ impl Tie<'_> {
         let mut parts = header.as_bytes().split(|&byte| byte == b';');
         let (name, value) =
             Some(split_pair(parts.next()?)).filter(|(name, _)| self.is_tied(name))?;
-        let mut receipt =
-            format!("{}={}; Path=/; HttpOnly", self.receipt_name(name), self.receipt(name, value))
-                .into_bytes();
+        // One name can hold a different cookie at each path.
+        let path = parts
+            .clone()
+            .map(split_pair)
+            .rfind(|(key, _)| key.eq_ignore_ascii_case(b"path"))
+            .unwrap_or_default()
+            .1;
+        let mut receipt = format!(
+            "{}={}; Path=/; HttpOnly",
+            self.receipt_name(name, path),
+            self.receipt(name, value)
+        )
+        .into_bytes();
         // It must come and go when the cookie does.
         for part in parts.filter(|part| {
             ["expires", "max-age", "samesite"]
@@ -77,13 +87,17 @@ impl Tie<'_> {
         })
     }
 
-    fn receipt_name(&self, name: &[u8]) -> String {
-        let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name]);
+    fn receipt_name(&self, name: &[u8], path: &[u8]) -> String {
+        let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name, path]);
         format!("{}.app.{}", self.host.cookie_name, URL_SAFE_NO_PAD.encode(hash.split_at(6).0))
     }
 
     fn receipt(&self, name: &[u8], value: &[u8]) -> String {
-        URL_SAFE_NO_PAD
-            .encode(self.seal.tag(&[b"receipt", &self.lineage.0, name, value]).split_at(15).0)
+        URL_SAFE_NO_PAD.encode(
+            self.seal
+                .tag(&[b"receipt", self.app.name.as_bytes(), &self.lineage.0, name, value])
+                .split_at(15)
+                .0,
+        )
     }
 }

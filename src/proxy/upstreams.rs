@@ -72,11 +72,11 @@ impl Upstreams {
                 Ok((response, link)) => return Ok(Delivered { response, pool, link }),
                 Err(failure) => failure,
             };
-            let Some(unsent) = unsent else { return Err(why) };
-            if count > 1 {
+            if count > 1 && (unsent.is_some() || why.code == Code::AppTimeout) {
                 tracing::warn!(cause = why.cause, "an upstream failed, and is skipped for now");
                 pool.rest_until(now + REST);
             }
+            let Some(unsent) = unsent else { return Err(why) };
             (request, refusal) = (*unsent, Some(why));
         }
         Err(refusal.unwrap_or_else(|| {
@@ -136,6 +136,11 @@ fn timed_out(error: &(dyn Error + 'static)) -> bool {
 }
 
 fn refusal(pool: &Pool, error: &(dyn Error + 'static)) -> Refusal {
+    if let Some(ours) = std::iter::successors(Some(error), |&error| error.source())
+        .find_map(|cause| cause.downcast_ref::<Refusal>())
+    {
+        return ours.clone();
+    }
     let code = if timed_out(error) { Code::AppTimeout } else { Code::AppUnreachable };
     code.because(format!("upstream {}: {}", pool.endpoint.url, explain(error)))
 }

@@ -1,56 +1,79 @@
 //! The step in which every login ends: open a session, go to the target.
 
+use jiff::Timestamp;
+
 use super::cookies::tokens;
 use super::hand_off::hand_off_url;
 use super::loops::tries_so_far;
 use super::pages::redirect;
 use super::target::Target;
-use super::{Answer, Sso, Visit, source_of};
+use super::{Answer, Sso, Visit, cas_login, single_logout, source_of};
 use crate::config::{Config, Partner};
 use crate::identity::{Identity, Verdict};
-use crate::protocol::{Checks, Expected, Verified};
+use crate::protocol::{Checks, Expected, Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Lineage, Session, SessionData, Token};
 
-pub struct Arrival {
-    pub identity: Identity,
-    /// A [`fingerprint`] of what the browser presented.
-    pub message: String,
-}
-
 impl Sso {
-    /// Uses up a verified login's assertions, and finds its account.
-    pub(super) async fn identify(
+    /// Uses up a verified login's assertions, finds its account and admits it. `message` is a
+    /// [`fingerprint`] of what the browser presented.
+    pub(super) async fn accept(
         &self,
         partner: &Partner,
         mut login: Verified,
-        visit: &Visit<'_>,
-    ) -> Result<Identity, Refusal> {
-        for used in login.uses() {
-            self.use_up(partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
-        }
-        if let Some(authority) = &source_of(partner)?.attribute_authority {
-            login = self.fetch_attributes(partner, authority, login).await?;
-        }
-        self.compute(partner, |_, partner| {
-            Identity::new(&partner.name, login, &source_of(partner)?.account)
-        })
-        .await
-    }
-
-    pub(super) async fn admit(
-        &self,
-        arrival: Arrival,
+        message: String,
         target: &Target<'_>,
         visit: &Visit<'_>,
     ) -> Answer {
-        let Arrival { identity, message } = arrival;
+        let source = source_of(partner)?;
+        for used in login.uses() {
+            self.use_up(partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
+        }
+        if let Some(authority) = &source.attribute_authority {
+            login = self.fetch_attributes(partner, authority, login).await?;
+        }
+        let (subject, index, ends) =
+            (login.subject().clone(), login.session_index.clone(), login.session_ends);
+        let identity = self
+            .compute(partner, |_, partner| {
+                Identity::new(&partner.name, login, &source_of(partner)?.account)
+            })
+            .await?;
+        if subject.format.as_ref().is_some_and(|format| format.ends_with(":transient"))
+            && identity.account() == subject.name
+        {
+            tracing::warn!(
+                partner = partner.name,
+                "the account is a name that changes at every login; set `account` to an attribute"
+            );
+        }
+        let mut data = SessionData::new(identity, message);
+        match source.protocol {
+            Protocol::Saml2 if !subject.name.is_empty() => {
+                data.handle = Some(single_logout::handle_of(&partner.name, &subject.name));
+                data.at_partner = Some((subject, index));
+            }
+            Protocol::Cas => data.handle = index.as_deref().map(cas_login::handle_of),
+            _ => {}
+        }
+        self.admit(data, ends, target, visit).await
+    }
+
+    /// `ends` is when the partner wants the session to be over.
+    pub(super) async fn admit(
+        &self,
+        mut data: SessionData,
+        ends: Option<Timestamp>,
+        target: &Target<'_>,
+        visit: &Visit<'_>,
+    ) -> Answer {
+        let identity = &data.identity;
         target.admits(identity.partner())?;
         if let Some(app) = target.app {
-            app.login.check_account(&identity)?;
+            app.login.check_account(identity)?;
         }
         // Sending the person round again would only bring the same answer.
-        if target.verdict(&identity, visit.now) == Verdict::NeedsFreshLogin
+        if target.verdict(identity, visit.now) == Verdict::NeedsFreshLogin
             && tries_so_far(target.url.as_str(), visit) > 0
         {
             let claims = identity.claims();
@@ -59,20 +82,21 @@ impl Sso {
                 claims.auth_time, claims.auth_method
             )));
         }
-        let response = self.go_to(target, &identity, visit)?;
+        let response = self.go_to(target, identity, visit)?;
 
-        let previous = visit.user.as_ref().filter(|user| user.person().is_same_person(&identity));
+        // The same person's earlier sessions live on for other tabs, and end along with this one.
         let lineage = tokens(visit)
             .map(|token| token.lineage)
-            .find(|lineage| lineage.belongs_to(&identity, &self.seal));
+            .find(|lineage| lineage.belongs_to(identity, &self.seal));
         if lineage.is_none() {
             self.end_session(visit).await?;
         }
         let token =
-            Token::generate(lineage.unwrap_or_else(|| Lineage::begin(&identity, &self.seal)));
-        let data = SessionData::new(identity, message, previous.map(|user| &*user.session));
-        let session =
-            Session::new(token.id(), data, visit.now, visit.now + self.config.sessions.lifetime);
+            Token::generate(lineage.unwrap_or_else(|| Lineage::begin(identity, &self.seal)));
+        data.lineage = token.lineage.handle();
+        let expires =
+            (visit.now + self.config.sessions.lifetime).min(ends.unwrap_or(Timestamp::MAX));
+        let session = Session::new(token.id(), data, visit.now, expires);
         let data = self.store.open(session).await?.data();
         self.note_login(token.id(), target.url.as_str(), visit).await?;
         tracing::info!(
@@ -116,23 +140,33 @@ pub fn fingerprint(message: &str) -> String {
 pub fn checks_for<'a>(
     config: &'a Config,
     partner: &'a Partner,
-    now: jiff::Timestamp,
-) -> Checks<'a> {
-    let (site, source) = (&config.site, partner.source.as_ref());
-    let mut audiences =
-        vec![site.issuer.as_str(), site.artifact_url.as_str(), site.post_url.as_str()];
+    now: Timestamp,
+) -> Result<Checks<'a>, Refusal> {
+    let (site, source, remote) = (&config.site, source_of(partner)?, partner.remote());
+    if let Some(end) = remote.valid_until.filter(|end| *end <= now) {
+        return Err(
+            Code::MetadataExpired.because(format!("the metadata's validUntil was {end:.0}"))
+        );
+    }
+    let mut audiences = vec![site.issuer.clone()];
+    if source.protocol == Protocol::Saml1 {
+        audiences.extend([&site.artifact_url, &site.post_url].map(ToString::to_string));
+    }
     audiences.extend(
-        site.instances.iter().flat_map(|all| &all.others).map(|other| other.issuer.as_str()),
+        site.instances.iter().flat_map(|all| &all.others).map(|other| other.issuer.clone()),
     );
-    audiences.extend(source.iter().flat_map(|source| &source.audiences).map(String::as_str));
-    Checks::new(Expected {
+    audiences.extend(source.audiences.iter().cloned());
+    Ok(Checks::new(Expected {
+        protocol: source.protocol,
         issuers: &partner.issuers,
-        verifier: &partner.verifier,
+        verifier: remote.verifier.clone(),
         require_signature: partner.require_signature,
+        keys: &site.keys,
         audiences,
-        require_audience: source.is_some_and(|source| source.require_audience),
+        require_audience: source.require_audience,
+        scopes: remote.scopes.clone(),
         now,
         clock_skew: site.clock_skew,
         default_lifetime: site.assertion_timeout,
-    })
+    }))
 }

@@ -3,15 +3,15 @@
 use http::Method;
 use jiff::Timestamp;
 
-use super::admit::{Arrival, fingerprint};
+use super::admit::fingerprint;
 use super::form::Form;
 use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit};
 use crate::config::Partner;
 use crate::net::Request;
-use crate::protocol::MAX_ASSERTIONS;
 use crate::protocol::saml1::{Artifact, Origin};
+use crate::protocol::{MAX_ASSERTIONS, Protocol};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
 
@@ -62,13 +62,9 @@ impl Sso {
                 return Err(replayed());
             }
         }
-        let login = self.resolve(partner, artifacts).await.map_err(|refusal| Refusal {
-            // A partner's error message may repeat the artifact.
-            cause: texts
-                .iter()
-                .fold(refusal.cause, |cause, text| cause.replace(text, "[artifact]")),
-            ..refusal
-        })?;
+        let login = self.resolve(partner, texts.clone()).await;
+        let login = login
+            .map_err(|refusal| texts.iter().fold(refusal, |refusal, text| refusal.without(text)))?;
         // Only now, so that made-up artifacts take no room.
         let until = login
             .uses()
@@ -80,8 +76,7 @@ impl Sso {
                 return Err(replayed());
             }
         }
-        let identity = self.identify(partner, login, visit).await?;
-        self.admit(Arrival { identity, message }, &target, visit).await
+        self.accept(partner, login, message, &target, visit).await
     }
 
     fn issuer_of(&self, artifacts: &[Artifact]) -> Result<&Partner, Refusal> {
@@ -98,7 +93,7 @@ impl Sso {
                 )));
             }
         };
-        self.config.partners.source_of(origin).ok_or_else(|| {
+        self.config.partners.source_of(Protocol::Saml1, origin).ok_or_else(|| {
             Code::UnknownPartner.because(match origin {
                 Origin::Source(id) => format!("no partner has source_id = \"{id}\""),
                 Origin::Responder(url) => format!("no partner has soap_url = {url:?}"),

@@ -6,11 +6,10 @@ use http::{HeaderValue, Method, StatusCode};
 
 use jiff::Timestamp;
 
-use super::admit::checks_for;
 use super::{Sso, source_of};
 use crate::config::{BackChannel, Config, Message, Partner};
 use crate::net::{BodyError, CallError, Request, full};
-use crate::protocol::saml1::{self, Artifact, RequestDraft};
+use crate::protocol::saml1::{self, RequestDraft};
 use crate::protocol::{Checks, Verified, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node};
@@ -19,17 +18,17 @@ impl Sso {
     pub(super) async fn resolve(
         &self,
         partner: &Partner,
-        artifacts: Vec<Artifact>,
+        artifacts: Vec<String>,
     ) -> Result<Verified, Refusal> {
-        let responder = source_of(partner)?
-            .soap
-            .as_ref()
+        let remote = partner.remote();
+        let responder = remote
+            .responder(None)
             .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
         let (count, channel) = (artifacts.len(), responder.channel);
         let ask = move |config: &Config, partner: &Partner, id: &str| {
             saml1_request(config, partner, id)?.resolve(&artifacts)
         };
-        self.converse(partner, responder, ask, move |answer, id, checks| {
+        self.converse(partner, responder, None, ask, move |_, answer, id, checks| {
             saml1::accept_artifact_response(answer, id, count, channel, checks)
         })
         .await
@@ -45,8 +44,8 @@ impl Sso {
         let ask = move |config: &Config, partner: &Partner, id: &str| {
             saml1_request(config, partner, id)?.attributes_of(&subject, &config.site.issuer)
         };
-        let answer = self.converse(partner, authority, ask, move |answer, id, checks| {
-            saml1::accept_attributes(answer, id, channel, login, checks)
+        let answer = self.converse(partner, authority, None, ask, move |_, answer, id, checks| {
+            saml1::accept_attributes(answer, id, channel, login.clone(), checks)
         });
         answer.await.map_err(|Refusal { code, cause }| {
             code.because(format!("the attribute query: {cause}"))
@@ -54,12 +53,14 @@ impl Sso {
     }
 
     /// Sends what `ask` writes and gives the answer to `accept`. Both are told the request's ID.
+    /// CAS wants the `service` in the URL.
     pub(super) async fn converse<T: Send + 'static>(
         &self,
         partner: &Partner,
         channel: &BackChannel,
+        service: Option<&str>,
         ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
-        accept: impl FnOnce(Node, &str, &mut Checks) -> Result<T, Refusal> + Send + 'static,
+        accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
     ) -> Result<T, Refusal> {
         let (request, id) = self
             .compute(partner, |config, partner| {
@@ -67,21 +68,20 @@ impl Sso {
                 Ok((ask(config, partner, &id)?, id))
             })
             .await?;
-        let answer = call(channel, request).await?;
-        self.compute(partner, move |config, partner| {
-            let text = xml::decode(&answer)?;
-            let document = xml::parse(&text)?;
+        let answer = call(channel, service, request).await?;
+        self.check(partner, move |config, _, checks| {
             accept(
-                soap::unwrap(document.root_element())?,
+                config,
+                soap::unwrap(xml::parse(&xml::decode(&answer)?)?.root_element())?,
                 &id,
-                &mut checks_for(config, partner, Timestamp::now()),
+                checks,
             )
         })
         .await
     }
 }
 
-fn saml1_request<'a>(
+pub fn saml1_request<'a>(
     config: &'a Config,
     partner: &Partner,
     id: &'a str,
@@ -90,9 +90,20 @@ fn saml1_request<'a>(
     Ok(RequestDraft { id, version: source_of(partner)?.version, issued: Timestamp::now(), signer })
 }
 
-async fn call(channel: &BackChannel, message: String) -> Result<Bytes, Refusal> {
+async fn call(
+    channel: &BackChannel,
+    service: Option<&str>,
+    message: String,
+) -> Result<Bytes, Refusal> {
     let mut request = Request::new(full(soap::wrap(message)));
     *request.method_mut() = Method::POST;
+    if let Some(service) = service {
+        let mut url = channel.endpoint.url.clone();
+        url.query_pairs_mut().append_pair("TARGET", service);
+        *request.uri_mut() = url[url::Position::BeforePath..]
+            .parse()
+            .map_err(|error| Code::Internal.because(error))?;
+    }
     request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(soap::CONTENT_TYPE));
     request.headers_mut().insert("soapaction", HeaderValue::from_static(soap::ACTION));
     request
@@ -103,7 +114,7 @@ async fn call(channel: &BackChannel, message: String) -> Result<Bytes, Refusal> 
     let response =
         channel.endpoint.call(request, channel.timeout, xml::MAX_BYTES).await.map_err(|error| {
             match error {
-                CallError::Timeout(_) | CallError::Body(BodyError::Slow) => {
+                CallError::Timeout(_) => {
                     Code::PartnerTimeout.because(format!("{url}: {error} (soap_timeout)"))
                 }
                 CallError::Body(BodyError::TooLarge(_)) => {

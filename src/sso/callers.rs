@@ -100,7 +100,8 @@ fn signed_by(
     config: &Config,
     now: Timestamp,
 ) -> Result<Option<saml1::Request>, Refusal> {
-    if !xml::is_signed(arrived) || partner.verifier.keys.is_empty() {
+    let verifier = &partner.remote().verifier;
+    if !xml::is_signed(arrived) || verifier.keys.is_empty() {
         return match partner.require_signature {
             true => Err(Code::Unsigned.because(format!(
                 "the request is unsigned, and `{}` has require_signature",
@@ -109,7 +110,7 @@ fn signed_by(
             false => Ok(None),
         };
     }
-    let signed = partner.verifier.verify(arrived, "RequestID")?;
+    let signed = verifier.verify(arrived, "RequestID")?;
     let request = saml1::Request::read(xml::parse(signed.text())?.root_element())?;
     // Where the signature is what lets a caller in, a copy must not work for ever.
     let limit = config.site.clock_skew + config.site.assertion_timeout;

@@ -57,7 +57,7 @@ impl Sso {
         for (id, _) in open.iter().rev().skip(MAX_FLOWS - 1) {
             end_flow(id, visit);
         }
-        let id = crate::random::hex::<10>();
+        let id = crate::random::hex::<16>();
         let value = self.seal_text(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
         visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
         Ok(id)

@@ -7,8 +7,10 @@ use super::form::Form;
 use super::pages::{Chooser, Link, redirect};
 use super::target::{Target, absolute};
 use super::{Answer, LOGIN_PATH, Sso, Visit, WHOAMI_PATH, source_of};
-use crate::config::{Binding, Host, LoginStyle};
+use crate::config::{Host, LoginStyle, Partner};
 use crate::identity::LOCAL;
+use crate::protocol::saml2::Binding;
+use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
 
 const CHOICE: &str = ".choice";
@@ -122,8 +124,7 @@ impl Sso {
             LOCAL => self.config.login.is_some(),
             name => self
                 .partner(name)
-                .and_then(source_of)
-                .is_ok_and(|source| source.login_url.is_some()),
+                .is_ok_and(|partner| partner.source.is_some() && partner.remote().login.is_some()),
         };
         logins.iter().filter(can_start).cloned().collect()
     }
@@ -151,11 +152,48 @@ impl Sso {
             return redirect(&login_url(&self.config.hosts.main, target, Some(LOCAL)));
         }
         self.count_try(target, visit).await?;
-        let (site, source) = (&self.config.site, source_of(self.partner(name)?)?);
-        let mut url = source
-            .login_url
+        let partner = self.partner(name)?;
+        let service = partner
+            .remote()
+            .login
             .clone()
             .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
+        let protocol = source_of(partner)?.protocol;
+        if protocol == Protocol::Saml1 {
+            return self.request_saml1_login(partner, service.url, target, visit);
+        }
+        let wishes = Target::ours(&self.config, target, Some(partner))?.wishes();
+        let (flow, site) = (self.expect_login(partner, target, visit).await?, &self.config.site);
+        match protocol {
+            Protocol::Cas => {
+                let mut url = service.url;
+                url.query_pairs_mut()
+                    .append_pair("service", self.cas_service(&flow).as_str())
+                    .extend_pairs(wishes.fresh.then_some(("renew", "true")));
+                redirect(&url)
+            }
+            Protocol::Wsfed => redirect(&wsfed::sign_in_url(
+                &service.url,
+                &site.issuer,
+                &site.wsfed_url,
+                &flow,
+                visit.now,
+                &wishes,
+            )),
+            Protocol::Saml1 | Protocol::Saml2 => {
+                self.request_saml2_login(partner, service, flow, wishes).await
+            }
+        }
+    }
+
+    fn request_saml1_login(
+        &self,
+        partner: &Partner,
+        mut url: Url,
+        target: &str,
+        visit: &Visit,
+    ) -> Answer {
+        let (site, source) = (&self.config.site, source_of(partner)?);
         let shire =
             if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
         let time = visit.now.as_second().to_string();
@@ -167,7 +205,9 @@ impl Sso {
                 ("time", &time),
             ],
             // Only the artifact profile's parameter can be renamed.
-            LoginStyle::Target if source.soap.is_none() => vec![("TARGET", target)],
+            LoginStyle::Target if partner.remote().responder(None).is_none() => {
+                vec![("TARGET", target)]
+            }
             LoginStyle::Target => vec![(site.target_parameter.as_str(), target)],
         });
         redirect(&url)

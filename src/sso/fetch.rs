@@ -46,3 +46,9 @@ pub fn is_from(host: &Host, headers: &HeaderMap) -> Option<bool> {
     };
     by_fetch.or_else(by_origin).or_else(by_referrer)
 }
+
+/// Whether a browser posted this from another site, and so withheld our cookies.
+pub fn is_foreign_post(request: &crate::net::Request, host: &Host) -> bool {
+    request.method() == http::Method::POST
+        && (is_browser(request.headers()) || is_from(host, request.headers()) == Some(false))
+}

@@ -86,7 +86,7 @@ impl Sso {
             .collect();
         visit.set_cookie(
             &format!("{HANDED_OFF}{name}"),
-            &self.seal_text(HANDED_OFF, &user.session.id, user.session.expires)?,
+            &self.seal_text(HANDED_OFF, &user.data.lineage, user.session.expires)?,
             Some(user.session.expires.duration_since(visit.now)),
         );
 

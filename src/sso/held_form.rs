@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cookies::{FLOW_LIFETIME, end_flow, tokens};
 use super::entry::login_url;
+use super::logout::LEFT;
 use super::{Sso, Visit, fetch};
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
@@ -34,7 +35,12 @@ struct Held {
 pub fn split_mark(url: &str) -> Option<(&str, &str)> {
     let (before, id) = url.rsplit_once(MARK)?;
     Some((before.strip_suffix(['?', '&'])?, id))
-        .filter(|_| id.len() == 20 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        .filter(|_| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+pub fn not_held(visit: &Visit, why: &dyn std::fmt::Display) -> Refusal {
+    visit.offer(login_url(visit.host, super::WHOAMI_PATH, None).as_str());
+    Code::FormNotHeld.because(why)
 }
 
 impl Sso {
@@ -45,10 +51,7 @@ impl Sso {
         url: String,
         visit: &Visit<'_>,
     ) -> Result<String, Refusal> {
-        let not_held = |why: &dyn std::fmt::Display| {
-            visit.offer(login_url(visit.host, super::WHOAMI_PATH, None).as_str());
-            Code::FormNotHeld.because(why)
-        };
+        let not_held = |why: &dyn std::fmt::Display| not_held(visit, why);
         let (head, body) = request.into_parts();
         if head.method != Method::POST || head.headers.contains_key(CONTENT_ENCODING) {
             return Err(not_held(&format_args!(
@@ -71,7 +74,10 @@ impl Sso {
             headers: KEPT_HEADERS
                 .map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
             body: openssl::base64::encode_block(&body),
-            lineage: tokens(visit).next().map(|token| token.lineage),
+            lineage: tokens(visit)
+                .next()
+                .map(|token| token.lineage)
+                .or_else(|| self.open_text(LEFT, visit.cookie(LEFT)?, visit.now)),
         };
         let (id, until) = (self.begin_flow(PURPOSE, &(), visit)?, visit.now + FLOW_LIFETIME);
         // Sealed, since forms hold passwords and the store may be on disk.

@@ -94,6 +94,12 @@ impl Sso {
             |ending: &[u8]| others().position(|other| ending.ends_with(other.id.as_bytes()));
         let (items, make, holders): (_, fn(_) -> _, Vec<_>) = match &inquiry.question {
             Question::About(..) => return Ok(vec![(None, inquiry.clone())]),
+            Question::Ticket { ticket, .. } => {
+                return Ok(vec![(
+                    issuer_of(ticket.as_bytes()).and_then(|index| others().nth(index)),
+                    inquiry.clone(),
+                )]);
+            }
             Question::AssertionIds(ids) => (
                 ids,
                 Question::AssertionIds,
@@ -136,6 +142,9 @@ impl Sso {
         match &inquiry.question {
             Question::Artifacts(artifacts) => {
                 self.redeem(artifacts, inquiry, callers, visit.now).await
+            }
+            Question::Ticket { ticket, service } => {
+                Ok(vec![self.redeem_ticket(ticket, service, visit.now).await?])
             }
             Question::AssertionIds(ids) => self.recall(ids, inquiry, callers, visit.now).await,
             Question::About(subject, query) => Ok(vec![

@@ -65,6 +65,7 @@ pub fn subject_for(destination: &Destination, person: &Identity) -> Result<Subje
         name,
         qualifier: destination.name_qualifier.clone(),
         format: destination.name_format.clone(),
+        sp_qualifier: None,
     })
 }
 

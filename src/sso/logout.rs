@@ -1,13 +1,16 @@
 //! Ending a session.
 
+use super::cookies::FLOW_LIFETIME;
 use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
 use super::pages::{ConfirmLogout, Link, Notice, redirect};
-use super::target::{Target, absolute};
+use super::target::{Target, absolute, cas_service};
 use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, Visit, fetch};
 use crate::net::Request;
 use crate::refusal::Refusal;
-use crate::store::SessionId;
+use crate::store::{Handle, SessionData};
+
+pub const LEFT: &str = ".left";
 
 impl Sso {
     pub(super) async fn log_out(&self, request: Request, visit: &Visit<'_>) -> Answer {
@@ -21,42 +24,89 @@ impl Sso {
             return self.pages.show("Log out?", &ConfirmLogout { action: LOGOUT_PATH, target });
         }
         // Even with a bad target, the session must end.
-        self.end_session(visit).await?;
-        visit.remove_cookie("");
-        let target = target
-            .map(|text| Target::ours(&self.config, &absolute(text, visit.host), None))
-            .transpose()?;
+        self.leave(visit).await?;
+        let target = match (target, form.optional("service")?) {
+            (Some(text), _) => {
+                Some(Target::ours(&self.config, &absolute(text, visit.host), None)?.url)
+            }
+            (None, service) => {
+                service.and_then(|text| cas_service(&self.config, text).ok()).map(|(.., url)| url)
+            }
+        };
+        if let Some(user) = &visit.user
+            && let Some(onward) = self.log_out_at_partner(user, target.as_ref(), visit).await?
+        {
+            return Ok(onward);
+        }
         if !visit.host.shares_session {
             let mut main = self.config.hosts.main.url_of(LOGOUT_PATH);
-            main.query_pairs_mut().extend_pairs(target.map(|target| ("target", target.url)));
+            main.query_pairs_mut().extend_pairs(target.map(|target| ("target", target)));
             return redirect(&main);
         }
         match target {
-            Some(target) => redirect(&target.url),
+            Some(target) => redirect(&target),
             None => self.logged_out_page(),
         }
     }
 
     pub fn logged_out_page(&self) -> Answer {
-        self.pages.show("You are logged out", &Notice {
-            text: "Your login provider may still remember you. On a shared computer, close the browser too.",
-            link: Some(Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() }),
-        })
+        self.logged_out_page_saying("Your login provider may still remember you. On a shared computer, close the browser too.")
+    }
+
+    pub(super) fn logged_out_page_saying(&self, text: &str) -> Answer {
+        self.pages.show(
+            "You are logged out",
+            &Notice {
+                text,
+                link: Some(Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() }),
+            },
+        )
+    }
+
+    /// Ends those of the sessions with this handle that are `meant`, at a partner's word.
+    pub(super) async fn end_sessions(
+        &self,
+        handle: Handle,
+        meant: impl Fn(&SessionData) -> bool,
+        visit: &Visit<'_>,
+    ) -> Result<(), Refusal> {
+        for session in self.store.sessions_with(handle).await? {
+            let data = session.data();
+            if meant(&data) {
+                self.store.end_all(data.lineage).await?;
+                tracing::info!(request = %visit.id, partner = data.identity.partner(), account = data.identity.account(), by = "partner", "logout");
+            }
+        }
+        Ok(())
+    }
+
+    /// Logs this browser out.
+    pub async fn leave(&self, visit: &Visit<'_>) -> Result<(), Refusal> {
+        self.end_session(visit).await?;
+        visit.remove_cookie("");
+        // A form still open in another tab is this person's, whoever logs in next.
+        if let Some(user) = &visit.user {
+            visit.set_cookie(
+                LEFT,
+                &self.seal_text(LEFT, &user.token.lineage, visit.now + FLOW_LIFETIME)?,
+                Some(FLOW_LIFETIME),
+            );
+        }
+        Ok(())
     }
 
     /// Ends every session that this browser is known to have.
     pub async fn end_session(&self, visit: &Visit<'_>) -> Result<(), Refusal> {
-        let mut ids =
-            visit.user.as_ref().map(|user| user.session.with_predecessors()).unwrap_or_default();
+        let mut lineages: Vec<_> = visit.user.iter().map(|user| user.data.lineage).collect();
         for (name, sealed) in visit
             .cookies_under(HANDED_OFF)
             .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
         {
-            ids.extend(self.open_text::<SessionId>(HANDED_OFF, sealed, visit.now));
+            lineages.extend(self.open_text::<Handle>(HANDED_OFF, sealed, visit.now));
             visit.remove_cookie(&format!("{HANDED_OFF}{name}"));
         }
-        for id in ids {
-            self.store.end(id).await?;
+        for lineage in lineages {
+            self.store.end_all(lineage).await?;
         }
         if let Some(person) = visit.person() {
             tracing::info!(request = %visit.id, partner = person.partner(), account = person.account(), "logout");

@@ -5,6 +5,8 @@ mod artifact_consumer;
 mod assertion_guard;
 mod back_channel;
 mod callers;
+mod cas_login;
+mod cas_server;
 mod challenge;
 mod cookies;
 mod entry;
@@ -16,15 +18,21 @@ mod instances;
 mod issued;
 mod logout;
 mod loops;
+mod own_metadata;
 mod pages;
 mod password;
+mod pending;
 mod post_consumer;
 mod post_to_target;
 mod queries;
 mod receiver;
+mod refresh;
+mod saml2_login;
+mod single_logout;
 mod target;
 mod transfer;
 mod whoami;
+mod wsfed_login;
 
 use std::sync::Arc;
 
@@ -32,11 +40,14 @@ use http::Method;
 
 pub use assertion_guard::{guard_assertion, is_guarded};
 pub use challenge::login_needed;
-pub use pages::{Pages, respond};
+pub use fetch::is_navigation;
+pub use held_form::not_held;
+pub use pages::{Pages, redirect, respond};
 
 use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
 use crate::net::{Request, Resolver, Response};
 use crate::offload::offload;
+use crate::protocol::Protocol;
 use crate::protocol::saml1::Confirmation;
 use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
@@ -55,6 +66,7 @@ pub struct Sso {
     pub store: Arc<Store>,
     pub pages: Pages,
     resolver: Resolver,
+    refreshes: refresh::Refreshes,
     seal: Seal,
     jwt_keys: serde_json::Value,
 }
@@ -71,6 +83,7 @@ impl Sso {
             seal,
             jwt_keys,
             resolver: Resolver::default(),
+            refreshes: refresh::Refreshes::new(&config),
             config,
             store,
         }
@@ -98,7 +111,7 @@ impl Sso {
             (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri), visit).await,
             (hand_off::HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri), visit).await,
             ("/_sso/jwks", false) => Ok(pages::json(&self.jwt_keys)),
-            (LOGOUT_PATH, _) => self.log_out(request, visit).await,
+            (LOGOUT_PATH | cas_server::LOGOUT_PATH, _) => self.log_out(request, visit).await,
             (WHOAMI_PATH, false) => self.whoami(&request, visit),
             // Sessions open only where the main host can see them.
             _ if !visit.host.shares_session => {
@@ -106,6 +119,13 @@ impl Sso {
                 main.set_query(uri.query());
                 pages::redirect(&main)
             }
+            (own_metadata::METADATA_PATH, false) => Ok(self.own_metadata()),
+            (path, _) if path == site.acs_url.path() => self.consume_saml2(request, visit).await,
+            (path, _) if path == site.slo_url.path() => self.single_logout(request, visit).await,
+            (path, _) if path == site.wsfed_url.path() => self.consume_wsfed(request, visit).await,
+            (cas_login::CAS_PATH, _) => self.consume_cas(request, visit).await,
+            (cas_server::LOGIN_PATH, false) => self.cas_login(&Form::of_query(&uri), visit).await,
+            (cas_server::VALIDATE_PATH, true) => Ok(self.cas_validate(request, visit).await),
             (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (path, _) if path == site.artifact_url.path() => {
                 let form = Form::read(request, form::SMALL).await?;
@@ -131,6 +151,21 @@ impl Sso {
             .partners
             .named(name)
             .ok_or_else(|| Code::UnknownPartner.because(format!("there is no partner {name:?}")))
+    }
+
+    /// The source that has this issuer and speaks this protocol. No other protocol will do, or a
+    /// partner's weakest would be the one that counts.
+    fn issuing(&self, protocol: Protocol, issuer: &str) -> Result<&Partner, Refusal> {
+        let mut candidates =
+            self.config.partners.with_issuer(issuer).filter(|partner| partner.speaks(protocol));
+        let partner = candidates
+            .clone()
+            .find(|partner| !partner.remote().verifier.keys.is_empty())
+            .or(candidates.next());
+        partner.ok_or_else(|| {
+            Code::UnknownPartner
+                .because(format!("no source has protocol = \"{protocol}\" and issuer = {issuer:?}"))
+        })
     }
 
     /// Runs a job that signs, verifies or maps for `partner`, off the forwarding threads.

@@ -7,7 +7,6 @@ use http::{HeaderValue, StatusCode};
 use ipnet::IpNet;
 use jiff::SignedDuration;
 
-use super::admit::Arrival;
 use super::entry::login_url;
 use super::form::{self, Form};
 use super::pages::PasswordForm;
@@ -17,7 +16,7 @@ use crate::directory::{self, Known};
 use crate::identity::{AccountMapper, Identity, LOCAL};
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind};
+use crate::store::{Key, Kind, SessionData};
 
 const WINDOW: SignedDuration = SignedDuration::from_mins(5);
 /// Wrong passwords in one window. The wider limits are higher, so that one stranger cannot lock
@@ -62,7 +61,7 @@ impl Sso {
         match self.throttled_attempt(username, form.required("password")?, visit).await {
             Ok(proof) => {
                 let identity = Identity::new(LOCAL, proof, &AccountMapper::unchanged())?;
-                self.admit(Arrival { identity, message: String::new() }, &target, visit).await
+                self.admit(SessionData::new(identity, String::new()), None, &target, visit).await
             }
             Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
                 visit.log_refusal(&refusal);

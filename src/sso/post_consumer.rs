@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use super::admit::{Arrival, checks_for, fingerprint};
+use super::admit::fingerprint;
 use super::form::{self, Form};
 use super::target::Target;
 use super::{Answer, Sso, Visit, fetch, source_of};
 use crate::net::Request;
 use crate::offload::offload;
-use crate::protocol::saml1;
-use crate::refusal::Code;
+use crate::protocol::{Protocol, saml1};
 use crate::xml;
 
 const RESENT: &str = "samlgate-resent";
@@ -48,15 +47,7 @@ impl Sso {
             move || saml1::claimed_issuer(xml::parse(&text)?.root_element())
         })
         .await?;
-        let mut candidates =
-            self.config.partners.with_issuer(&issuer).filter(|partner| partner.source.is_some());
-        let partner = candidates
-            .clone()
-            .find(|partner| !partner.verifier.keys.is_empty())
-            .or(candidates.next());
-        let partner = partner.ok_or_else(|| {
-            Code::UnknownPartner.because(format!("no source has issuer = {issuer:?}"))
-        })?;
+        let partner = self.issuing(Protocol::Saml1, &issuer)?;
         visit.concerns(&partner.name);
         let target = Target::ours(&self.config, form.required("TARGET")?, Some(partner))?;
         target.admits(&partner.name)?;
@@ -64,17 +55,15 @@ impl Sso {
             return answer;
         }
 
-        let now = visit.now;
-        let login = self.compute(partner, move |config, partner| {
-            let (document, mut checks) = (xml::parse(&text)?, checks_for(config, partner, now));
+        let login = self.check(partner, move |config, partner, checks| {
+            let allow_unsigned_response = source_of(partner)?.allow_unsigned_response;
             saml1::accept_post_response(
-                document.root_element(),
+                xml::parse(&text)?.root_element(),
                 &config.site.post_url,
-                source_of(partner)?.allow_unsigned_response,
-                &mut checks,
+                allow_unsigned_response,
+                checks,
             )
         });
-        let identity = self.identify(partner, login.await?, visit).await?;
-        self.admit(Arrival { identity, message }, &target, visit).await
+        self.accept(partner, login.await?, message, &target, visit).await
     }
 }

@@ -3,7 +3,9 @@
 use url::{Position, Url};
 
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Identity, Reading, Verdict, readings};
+use crate::identity::{Field, Identity, Reading, Verdict, readings};
+use crate::protocol::Protocol;
+use crate::protocol::saml2::Wishes;
 use crate::refusal::{Code, Refusal};
 
 const MAX_BYTES: usize = 8 * 1024;
@@ -63,6 +65,22 @@ impl<'a> Target<'a> {
         }
     }
 
+    /// What to ask of a partner, so that its answer meets the rule here.
+    pub fn wishes(&self) -> Wishes {
+        let rule = self
+            .app
+            .and_then(|app| app.rules.rule_for(&Reading::literal(self.url.path()), self.method()));
+        let conditions = rule
+            .iter()
+            .flat_map(|rule| &rule.conditions)
+            .filter(|condition| condition.field == Field::AuthMethod);
+        Wishes {
+            fresh: rule.is_some_and(|rule| rule.max_age.is_some())
+                || super::cas_server::wants_renewal(&self.url),
+            methods: conditions.flat_map(|condition| condition.any_of.clone()).collect(),
+        }
+    }
+
     /// What the rules will say on arrival. An ambiguous path is left for then.
     pub fn verdict(&self, person: &Identity, now: jiff::Timestamp) -> Verdict<'a> {
         let judged = self.app.filter(|_| self.host.is_some()).zip(readings(self.url.path()));
@@ -105,6 +123,50 @@ pub fn destination<'a>(
         .partners
         .destination_of(&url)
         .ok_or_else(|| foreign(&url, "is in no partner's `targets`"))
+}
+
+/// The partner that registered this CAS service, under every reading of its path.
+pub fn cas_service<'a>(
+    config: &'a Config,
+    text: &str,
+) -> Result<(&'a Partner, &'a Destination, Url), Refusal> {
+    let url = parse(config, text)?;
+    let paths =
+        readings(url.path()).ok_or_else(|| foreign(&url, "has too many possible readings"))?;
+    let covers = |listed: &&Url| {
+        listed.origin() == url.origin()
+            && paths.iter().all(|path| path.is_within(&Reading::literal(listed.path())))
+    };
+    let matches = config.partners.destinations().filter_map(|(partner, destination)| {
+        Some((
+            destination
+                .cas_services
+                .iter()
+                .filter(covers)
+                .map(|listed| listed.path().len())
+                .max()?,
+            partner,
+            destination,
+        ))
+    });
+    let (_, partner, destination) = matches
+        .max_by_key(|(length, ..)| *length)
+        .ok_or_else(|| foreign(&url, "is in no partner's cas_services"))?;
+    Ok((partner, destination, url))
+}
+
+/// An address on the origin at which a WS-Federation partner logs people in.
+pub fn at_wsfed_partner(config: &Config, text: &str) -> Result<Url, Refusal> {
+    let url = parse(config, text)?;
+    let is_there = |partner: &Partner| {
+        partner.remote().login.as_ref().is_some_and(|login| login.url.origin() == url.origin())
+    };
+    let is_listed = config
+        .partners
+        .all()
+        .iter()
+        .any(|partner| partner.speaks(Protocol::Wsfed) && is_there(partner));
+    if is_listed { Ok(url) } else { Err(foreign(&url, "is not at a WS-Federation partner")) }
 }
 
 /// Reads the address as a browser would. A bare path is taken to be on `public_url`.

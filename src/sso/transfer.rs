@@ -49,7 +49,7 @@ impl Sso {
             Code::ForeignTarget
                 .because("the partner has no URL for this profile (artifact_url or post_url)")
         })?;
-        let Some(LoggedIn { session, data, .. }) =
+        let Some(user) =
             visit.user.as_ref().filter(|user| destination.login.takes(user.person().partner()))
         else {
             for name in [parameter, "providerId", "shire", "target"] {
@@ -59,12 +59,42 @@ impl Sso {
             return self.ask_to_log_in(here.as_str(), &destination.login.names, visit).await;
         };
 
-        destination.login.check_account(&data.identity)?;
-        let (now, signed_for) = (visit.now, Arc::clone(data));
+        let assertion = self.vouch(partner, user, profile, None, visit).await?;
+        if profile == Confirmation::Bearer {
+            let response =
+                self.post_response(partner, assertion, consumer.clone(), visit.now).await?;
+            return self.pages.self_submitting(
+                consumer.as_str(),
+                vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
+            );
+        }
+        let artifact = self.artifact_for(assertion, user.session.id).await?;
+        consumer
+            .query_pairs_mut()
+            .append_pair(&site.target_parameter, target)
+            .append_pair(&site.artifact_parameter, &artifact);
+        redirect(&consumer)
+    }
+
+    /// Issues the assertion that logs `user` in at a partner. `audience` replaces the partner's own.
+    pub(super) async fn vouch(
+        &self,
+        partner: &Partner,
+        user: &LoggedIn,
+        profile: Confirmation,
+        audience: Option<String>,
+        visit: &Visit<'_>,
+    ) -> Result<Issued, Refusal> {
+        destination_of(partner)?.login.check_account(user.person())?;
+        if user.person().claims().stays_here {
+            return Err(Code::PartnerNotAllowed
+                .because("the login has a ProxyRestriction, so it may not go on to another site"));
+        }
+        let (now, data) = (visit.now, Arc::clone(&user.data));
         let (assertion, name) = self
             .compute(partner, move |config, partner| {
                 let (site, destination, person) =
-                    (&config.site, destination_of(partner)?, &signed_for.identity);
+                    (&config.site, destination_of(partner)?, &data.identity);
                 let lifetime = if profile == Confirmation::Artifact {
                     site.artifact_timeout
                 } else {
@@ -78,6 +108,7 @@ impl Sso {
                     now,
                     lifetime,
                 );
+                draft.audience = audience.or(draft.audience);
                 draft.confirmation = Some(profile);
                 draft.statements = vec![
                     Statement::authentication(person.claims()),
@@ -89,22 +120,9 @@ impl Sso {
                 Ok((Issued::new(&draft, partner, site)?, draft.subject.name))
             })
             .await?;
-        self.record(&assertion, data.identity.account(), visit).await?;
-        self.note_sent(partner, &name, session).await?;
-
-        if profile == Confirmation::Bearer {
-            let response = self.post_response(partner, assertion, consumer.clone(), now).await?;
-            return self.pages.self_submitting(
-                consumer.as_str(),
-                vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
-            );
-        }
-        let artifact = self.artifact_for(assertion, session.id).await?;
-        consumer
-            .query_pairs_mut()
-            .append_pair(&site.target_parameter, target)
-            .append_pair(&site.artifact_parameter, &artifact);
-        redirect(&consumer)
+        self.record(&assertion, user.person().account(), visit).await?;
+        self.note_sent(partner, &name, &user.session).await?;
+        Ok(assertion)
     }
 
     /// `shire` is a stranger's word, so it may only choose between the partner's own URLs.

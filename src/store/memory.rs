@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Error, Key, Kind, Session, SessionId};
+use super::{Error, Handle, Key, Kind, Session, SessionId};
 
 #[derive(Default)]
 pub struct Memory {
@@ -31,6 +31,16 @@ const ROOM_FOR_EACH_KIND: usize = 256 << 20;
 impl Memory {
     pub fn session(&self, id: SessionId) -> Option<Arc<Session>> {
         self.sessions.get(&id).map(|session| Arc::clone(&session))
+    }
+
+    pub fn sessions_with(&self, handle: Handle) -> Vec<Arc<Session>> {
+        self.sessions
+            .iter()
+            .filter(|session| {
+                session.data().handle == Some(handle) || session.data().lineage == handle
+            })
+            .map(|session| Arc::clone(&session))
+            .collect()
     }
 
     pub fn open(&self, session: Session) -> Arc<Session> {

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use secret::load_secret;
-pub use session::{Session, SessionData};
+pub use session::{Handle, Session, SessionData};
 pub use token::{Lineage, SessionId, Token};
 
 use crate::refusal::{Code, Refusal};
@@ -60,13 +60,17 @@ pub struct Key {
 
 impl Key {
     pub fn new(kind: Kind, parts: &[&str]) -> Self {
-        let mut hash = openssl::sha::Sha256::new();
-        for part in parts {
-            hash.update(&(part.len() as u64).to_be_bytes());
-            hash.update(part.as_bytes());
-        }
-        Self { kind, hash: hash.finish() }
+        Self { kind, hash: hash(parts) }
     }
+}
+
+fn hash(parts: &[&str]) -> [u8; 32] {
+    let mut hash = openssl::sha::Sha256::new();
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part.as_bytes());
+    }
+    hash.finish()
 }
 
 #[derive(Default)]
@@ -85,12 +89,16 @@ impl Store {
         Ok(self.memory.session(id).filter(|session| session.is_live(now, idle_timeout)))
     }
 
+    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
+        Ok(self.memory.sessions_with(handle))
+    }
+
     pub async fn open(&self, session: Session) -> Result<Arc<Session>, Error> {
         Ok(self.memory.open(session))
     }
 
-    pub async fn end(&self, id: SessionId) -> Result<(), Error> {
-        self.memory.end(id);
+    pub async fn end_all(&self, handle: Handle) -> Result<(), Error> {
+        self.memory.sessions_with(handle).iter().for_each(|session| self.memory.end(session.id));
         Ok(())
     }
 

@@ -9,16 +9,28 @@ use tokio::sync::Notify;
 
 use super::SessionId;
 use crate::identity::Identity;
+use crate::protocol::Subject;
 
-const MAX_PREDECESSORS: usize = 16;
+/// A name that some sessions share. A hash, like every name in the store.
+#[derive(Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Handle(pub(super) [u8; 20]);
+
+impl Handle {
+    pub fn new(parts: &[&str]) -> Self {
+        Self(super::hash(parts).first_chunk().copied().unwrap_or_default())
+    }
+}
 
 pub struct SessionData {
     pub identity: Identity,
     /// Names the message that opened the session, so that reloading it can be told from a replay.
     pub opened_by: String,
-    /// This person's earlier sessions in this browser. Other tabs may still be using them, so they
-    /// live on, and end along with this one.
-    pub predecessors: Vec<SessionId>,
+    /// Shared by this person's sessions in this browser.
+    pub lineage: Handle,
+    /// The name by which the partner can end it.
+    pub handle: Option<Handle>,
+    /// What the partner calls the person and this login, for asking it to end that too.
+    pub at_partner: Option<(Subject, Option<String>)>,
     derived: Mutex<Vec<Derived>>,
 }
 
@@ -29,10 +41,15 @@ struct Derived {
 }
 
 impl SessionData {
-    pub fn new(identity: Identity, opened_by: String, previous: Option<&Session>) -> Self {
-        let mut predecessors = previous.map(Session::with_predecessors).unwrap_or_default();
-        predecessors.truncate(MAX_PREDECESSORS);
-        Self { identity, opened_by, predecessors, derived: Mutex::default() }
+    pub fn new(identity: Identity, opened_by: String) -> Self {
+        Self {
+            identity,
+            opened_by,
+            lineage: Handle::default(),
+            handle: None,
+            at_partner: None,
+            derived: Mutex::default(),
+        }
     }
 
     /// Something that follows from this session, made once and kept for a while.
@@ -81,11 +98,6 @@ impl Session {
 
     pub fn data(&self) -> Arc<SessionData> {
         Arc::clone(&self.data)
-    }
-
-    /// This session and its predecessors, the newest first.
-    pub fn with_predecessors(&self) -> Vec<SessionId> {
-        std::iter::once(self.id).chain(self.data().predecessors.iter().copied()).collect()
     }
 
     pub fn touch(&self, now: Timestamp) {

@@ -9,7 +9,7 @@ fn at(second: i64) -> Timestamp {
 
 /// Opens a session at second 0 that expires at second 250.
 async fn open(store: &Store) -> Arc<Session> {
-    let data = SessionData::new(Identity::example("alice", &[]), String::new(), None);
+    let data = SessionData::new(Identity::example("alice", &[]), String::new());
     store
         .open(Session::new(Token::generate(Lineage::default()).id(), data, at(0), at(250)))
         .await

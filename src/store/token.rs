@@ -57,6 +57,10 @@ impl Lineage {
         openssl::memcmp::eq(&Self::from_salt(self.0.split_at(8).0, person, seal).0, &self.0)
     }
 
+    pub fn handle(&self) -> super::Handle {
+        super::Handle::new(&["lineage", &URL_SAFE_NO_PAD.encode(self.0)])
+    }
+
     fn from_salt(salt: &[u8], person: &Identity, seal: &Seal) -> Self {
         let tag =
             seal.tag(&[b"lineage", salt, person.partner().as_bytes(), person.account().as_bytes()]);

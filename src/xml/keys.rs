@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use openssl::pkey::{Id, PKeyRef, Private};
+use jiff::Timestamp;
+use openssl::asn1::Asn1Time;
+use openssl::pkey::{Id, PKey, Private, Public};
 use openssl::x509::X509Ref;
 
 use super::xmlsec;
@@ -13,6 +15,8 @@ use super::xmlsec;
 #[derive(Clone)]
 pub struct PublicKey {
     pub(super) key: Arc<xmlsec::Key>,
+    pub(super) public: PKey<Public>,
+    pub expires: Timestamp,
     /// Why the key counts as legacy cryptography, if it does.
     pub(super) weakness: Option<String>,
 }
@@ -30,25 +34,43 @@ impl PublicKey {
             _ => return Err("its key is not RSA, ECDSA or DSA".to_owned()),
         };
         let pem = key.public_key_to_pem().map_err(|error| error.to_string())?;
-        let key = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use its key")?;
-        Ok(Self { key: Arc::new(key), weakness })
+        let loaded = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use its key")?;
+        Ok(Self { key: Arc::new(loaded), public: key, expires: expiry(certificate), weakness })
     }
 }
+
+/// Ours. The first signs, and any of them decrypts.
+pub type Keys = [SigningKey];
 
 /// Our own key and the certificate that goes into each signature.
 pub struct SigningKey {
     pub(super) key: xmlsec::Key,
-    pub(super) certificate_base64: String,
+    pub(super) private: PKey<Private>,
+    pub certificate_base64: String,
+    pub expires: Timestamp,
 }
 
 impl SigningKey {
-    pub fn new(key: &PKeyRef<Private>, certificate: &X509Ref) -> Result<Self, String> {
+    pub fn new(key: &PKey<Private>, certificate: &X509Ref) -> Result<Self, String> {
         if key.id() != Id::RSA {
             return Err("the signing key must be an RSA key".to_owned());
         }
         let pem = key.private_key_to_pem_pkcs8().map_err(|error| error.to_string())?;
         let der = certificate.to_der().map_err(|error| error.to_string())?;
+        let private = key.clone();
         let key = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use the key")?;
-        Ok(Self { key, certificate_base64: STANDARD.encode(der) })
+        Ok(Self {
+            key,
+            private,
+            expires: expiry(certificate),
+            certificate_base64: STANDARD.encode(der),
+        })
     }
+}
+
+pub fn expiry(certificate: &X509Ref) -> Timestamp {
+    let since_epoch =
+        Asn1Time::from_unix(0).and_then(|epoch| epoch.diff(certificate.not_after())).ok();
+    let seconds = since_epoch.map(|since| i64::from(since.days) * 86_400 + i64::from(since.secs));
+    seconds.and_then(|seconds| Timestamp::from_second(seconds).ok()).unwrap_or(Timestamp::MAX)
 }

@@ -1,8 +1,11 @@
 //! Bounded XML reading, writing and signatures. Knows nothing of SAML or HTTP.
 
 mod decode;
+mod decrypt;
+mod detached;
 mod keys;
 mod lift;
+mod prune;
 mod read;
 mod screen;
 mod signature;
@@ -11,10 +14,12 @@ mod write;
 mod xmlsec;
 
 pub use decode::{decode, decode_base64};
-pub use keys::{PublicKey, SigningKey};
+pub use decrypt::{DecryptionError, decrypt};
+pub use keys::{Keys, PublicKey, SigningKey, expiry};
 pub use lift::lift;
-pub use read::{Name, Node, Read, parse};
-pub use screen::MAX_BYTES;
+pub use prune::{Keep, prune};
+pub use read::{Name, Node, Read, parse, parse_within};
+pub use screen::{Limits, MAX_BYTES, screen};
 pub use signature::{Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
 pub use write::Element;
 

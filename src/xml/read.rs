@@ -1,7 +1,7 @@
 //! A screened document as a tree, and strict ways to walk it.
 
 use super::Error;
-use super::screen::screen;
+use super::screen::{Limits, screen};
 
 pub type Node<'a> = roxmltree::Node<'a, 'a>;
 /// A namespace and a local name.
@@ -9,7 +9,11 @@ pub type Name = (&'static str, &'static str);
 
 /// Parses text from [`super::decode`].
 pub fn parse(text: &str) -> Result<roxmltree::Document<'_>, Error> {
-    screen(text)?;
+    parse_within(text, &Limits::MESSAGE)
+}
+
+pub fn parse_within<'a>(text: &'a str, limits: &Limits) -> Result<roxmltree::Document<'a>, Error> {
+    screen(text, limits)?;
     roxmltree::Document::parse(text).map_err(Error::syntax)
 }
 

@@ -9,15 +9,38 @@ use super::Error;
 
 pub const MAX_BYTES: usize = 1 << 20;
 const MAX_DEPTH: usize = 40;
-const MAX_ELEMENTS: usize = 20_000;
-const MAX_ATTRIBUTES: usize = 40;
-/// Canonicalisation costs the square of this for each element.
-const MAX_NAMESPACES: usize = 40;
 /// Not `Id`: nothing is looked up by it, and Microsoft repeats the assertion's ID in one.
 const ID_ATTRIBUTES: [&str; 5] = ["AssertionID", "ResponseID", "RequestID", "ID", "xml:id"];
 
-pub(super) fn screen(text: &str) -> Result<(), Error> {
-    within(text.len(), MAX_BYTES, "bytes")?;
+pub struct Limits {
+    pub bytes: usize,
+    elements: usize,
+    attributes: usize,
+    /// In scope at once. Canonicalisation costs the square of this for each element.
+    namespaces: usize,
+    unique_ids: bool,
+}
+
+impl Limits {
+    pub const MESSAGE: Self = Self {
+        bytes: MAX_BYTES,
+        elements: 20_000,
+        attributes: 40,
+        namespaces: 40,
+        unique_ids: true,
+    };
+    /// An aggregate repeats IDs that its members chose. Only the root's is ever looked up.
+    pub const METADATA: Self = Self {
+        bytes: 256 << 20,
+        elements: 5_000_000,
+        attributes: 100,
+        namespaces: 100,
+        unique_ids: false,
+    };
+}
+
+pub fn screen(text: &str, limits: &Limits) -> Result<(), Error> {
+    within(text.len(), limits.bytes, "bytes")?;
     let mut reader = Reader::from_str(text);
     let mut ids = Ids::default();
     let mut namespaces_by_depth: Vec<usize> = Vec::new();
@@ -28,11 +51,11 @@ pub(super) fn screen(text: &str) -> Result<(), Error> {
             Event::Start(tag) | Event::Empty(tag) => {
                 ids.has_signature |= tag.local_name().as_ref() == "Signature";
                 elements += 1;
-                within(elements, MAX_ELEMENTS, "elements")?;
+                within(elements, limits.elements, "elements")?;
                 within(namespaces_by_depth.len() + 1, MAX_DEPTH, "levels")?;
                 let inherited = namespaces_by_depth.last().copied().unwrap_or(0);
-                let in_scope = inherited + screen_attributes(tag, &mut ids)?;
-                within(in_scope, MAX_NAMESPACES, "namespaces in scope")?;
+                let in_scope = inherited + screen_attributes(tag, limits, &mut ids)?;
+                within(in_scope, limits.namespaces, "namespaces in scope")?;
                 if matches!(event, Event::Start(_)) {
                     namespaces_by_depth.push(in_scope);
                 }
@@ -60,14 +83,14 @@ struct Ids {
 }
 
 /// Returns how many namespaces the tag declares.
-fn screen_attributes(tag: &BytesStart, ids: &mut Ids) -> Result<usize, Error> {
+fn screen_attributes(tag: &BytesStart, limits: &Limits, ids: &mut Ids) -> Result<usize, Error> {
     let mut namespaces = 0;
     for (index, attribute) in tag.attributes().enumerate() {
-        within(index + 1, MAX_ATTRIBUTES, "attributes on one element")?;
+        within(index + 1, limits.attributes, "attributes on one element")?;
         let attribute = attribute.map_err(Error::syntax)?;
         if attribute.key.as_namespace_binding().is_some() {
             namespaces += 1;
-        } else if ID_ATTRIBUTES.contains(&attribute.key.0) {
+        } else if limits.unique_ids && ID_ATTRIBUTES.contains(&attribute.key.0) {
             let id = quick_xml::escape::unescape(&attribute.value).map_err(Error::syntax)?;
             match ids
                 .attribute_by_value
@@ -93,6 +116,10 @@ fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {
 mod tests {
     use super::*;
 
+    fn screen(text: &str) -> Result<(), Error> {
+        super::screen(text, &Limits::MESSAGE)
+    }
+
     fn numbered(count: usize, item: fn(usize) -> String) -> String {
         (0..count).map(item).collect()
     }
@@ -103,9 +130,11 @@ mod tests {
         let cases: [(usize, Maker); 5] = [
             (MAX_BYTES, |n| format!("<a>{}</a>", "x".repeat(n - 7))),
             (MAX_DEPTH, |n| "<a>".repeat(n) + "</a>".repeat(n).as_str()),
-            (MAX_ELEMENTS, |n| format!("<a>{}</a>", "<b/>".repeat(n - 1))),
-            (MAX_ATTRIBUTES, |n| format!("<a{}/>", numbered(n, |i| format!(" a{i}=''")))),
-            (MAX_NAMESPACES, |n| {
+            (Limits::MESSAGE.elements, |n| format!("<a>{}</a>", "<b/>".repeat(n - 1))),
+            (Limits::MESSAGE.attributes, |n| {
+                format!("<a{}/>", numbered(n, |i| format!(" a{i}=''")))
+            }),
+            (Limits::MESSAGE.namespaces, |n| {
                 format!(
                     "<a xmlns='u:'><b{}/></a>",
                     numbered(n - 1, |i| format!(" xmlns:a{i}='u:'"))

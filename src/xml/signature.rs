@@ -1,9 +1,12 @@
 //! Enveloped signatures: which ones are accepted, and how ours are made.
 
 use super::xmlsec::{self, Allowed, Job};
-use super::{Element, Error, Name, Node, PublicKey, Read, SigningKey, lift, parse};
+use super::{
+    Element, Error, Keep, Limits, Name, Node, PublicKey, Read, SigningKey, lift, parse,
+    parse_within, prune,
+};
 
-const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+pub(super) const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 const SIGNATURE: Name = (DSIG, "Signature");
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
 const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
@@ -20,7 +23,7 @@ const CANONICALISATIONS: &[&str] = &[
     "http://www.w3.org/2006/12/xml-c14n11",
     "http://www.w3.org/2006/12/xml-c14n11#WithComments",
 ];
-const METHODS: &[&str] = &[
+pub(super) const METHODS: &[&str] = &[
     RSA_SHA256,
     "http://www.w3.org/2001/04/xmldsig-more#rsa-sha384",
     "http://www.w3.org/2001/04/xmldsig-more#rsa-sha512",
@@ -28,7 +31,7 @@ const METHODS: &[&str] = &[
     "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha384",
     "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha512",
 ];
-const LEGACY_METHODS: &[&str] = &[
+pub(super) const LEGACY_METHODS: &[&str] = &[
     RSA_SHA1,
     "http://www.w3.org/2000/09/xmldsig#dsa-sha1",
     "http://www.w3.org/2009/xmldsig11#dsa-sha256",
@@ -118,12 +121,45 @@ impl Verifier {
             let lifted = lift(element)?;
             return self.verify(parse(&lifted)?.root_element(), id_attribute);
         }
-        let id = element.required(id_attribute)?;
+        let text = self.digested(element, element.document().input_text(), id_attribute)?;
+        same_element(parse(&text)?.root_element(), element, id_attribute)?;
+        Ok(Signed(text))
+    }
+
+    /// The same for the root of a screened document that is too large for a tree of ours.
+    /// `None` if the root does not begin with a signature.
+    pub fn verify_root(
+        &self,
+        text: &str,
+        id_attribute: &'static str,
+    ) -> Result<Option<Signed>, SignatureError> {
+        let outline = outline_of(text)?;
+        let outline = parse_within(&outline, &Limits::METADATA)?;
+        if !is_signed(outline.root_element()) {
+            return Ok(None);
+        }
+        let digested = self.digested(outline.root_element(), text, id_attribute)?;
+        same_element(
+            parse_within(&outline_of(&digested)?, &Limits::METADATA)?.root_element(),
+            outline.root_element(),
+            id_attribute,
+        )?;
+        Ok(Some(Signed(digested)))
+    }
+
+    /// `element` and its signature must be in the same place in `text` as in their own document.
+    fn digested(
+        &self,
+        element: Node,
+        text: &str,
+        id_attribute: &str,
+    ) -> Result<String, SignatureError> {
+        let id = element.attr(id_attribute).unwrap_or_default();
         let signature = element.one(SIGNATURE)?;
         check_parts(signature)?;
         let allowed = self.algorithms(signature)?;
         let job = Job {
-            text: element.document().input_text(),
+            text,
             path: &path_to(signature),
             id: refers_by_id(signature, id)?.then_some((id_attribute, id)),
         };
@@ -134,13 +170,7 @@ impl Verifier {
             self.forgive(weakness)?;
         }
 
-        let text = String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?;
-        let covered = parse(&text)?;
-        let root = covered.root_element();
-        if root.tag_name() != element.tag_name() || root.attr(id_attribute) != Some(id) {
-            return Err(shape("covers an element other than its parent"));
-        }
-        Ok(Signed(text))
+        Ok(String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?)
     }
 
     fn algorithms<'a>(&self, signature: Node<'a>) -> Result<Allowed<'a>, SignatureError> {
@@ -173,8 +203,31 @@ impl Verifier {
         Ok(Allowed { reference: steps, signed_info })
     }
 
-    fn forgive(&self, weakness: &str) -> Result<(), SignatureError> {
+    pub(super) fn forgive(&self, weakness: &str) -> Result<(), SignatureError> {
         if self.allow_legacy { Ok(()) } else { Err(SignatureError::Legacy(weakness.to_owned())) }
+    }
+}
+
+/// The root, and its first child if that is a signature.
+fn outline_of(text: &str) -> Result<String, Error> {
+    let mut seen = 0;
+    prune(text, "", |name, _| {
+        seen += 1;
+        match (seen, name) {
+            (1, _) => Keep::Tags,
+            (2, "Signature") => Keep::Whole,
+            _ => Keep::Nothing,
+        }
+    })
+}
+
+fn same_element(digested: Node, parent: Node, id_attribute: &str) -> Result<(), SignatureError> {
+    if digested.tag_name() == parent.tag_name()
+        && digested.attr(id_attribute) == parent.attr(id_attribute)
+    {
+        Ok(())
+    } else {
+        Err(shape("covers an element other than its parent"))
     }
 }
 
@@ -192,7 +245,7 @@ fn check_parts(signature: Node) -> Result<(), SignatureError> {
 
 fn refers_by_id(signature: Node, id: &str) -> Result<bool, SignatureError> {
     // libxmlsec1 pastes the ID into an XPointer expression.
-    let plain = id.chars().all(|c| c.is_alphanumeric() || "_-.:+/=".contains(c));
+    let plain = !id.is_empty() && id.chars().all(|c| c.is_alphanumeric() || "_-.:+/=".contains(c));
     match reference_of(signature)?.attr("URI").unwrap_or_default() {
         "" => Ok(false),
         uri if plain && uri.strip_prefix('#') == Some(id) => Ok(true),
@@ -255,11 +308,13 @@ impl Signer<'_> {
         Ok(with_values(&digest, &value))
     }
 
+    pub fn method(&self) -> &'static str {
+        if self.digest == Digest::Sha1 { RSA_SHA1 } else { RSA_SHA256 }
+    }
+
     fn signature(&self, uri: &str, digest_value: &str, signature_value: &str) -> Element {
-        let (method, digest) = match self.digest {
-            Digest::Sha256 => (RSA_SHA256, SHA256),
-            Digest::Sha1 => (RSA_SHA1, SHA1),
-        };
+        let (method, digest) =
+            (self.method(), if self.digest == Digest::Sha1 { SHA1 } else { SHA256 });
         let step = |name, algorithm| Element::new(name).attr("Algorithm", algorithm);
         let transforms = [ENVELOPED, EXCLUSIVE].map(|algorithm| step("ds:Transform", algorithm));
         let reference = Element::new("ds:Reference")

@@ -14,6 +14,8 @@ const PARSE_OPTIONS: c_int = 1 << 5 | 1 << 6 | 1 << 11;
 
 // Missing from the bindings, or typed differently from one library version to the next.
 unsafe extern "C" {
+    #[cfg(target_env = "gnu")]
+    fn malloc_trim(keep: usize) -> c_int;
     fn xmlSecErrorsDefaultCallbackEnableOutput(enabled: c_int);
     fn xmlSetStructuredErrorFunc(
         data: *mut c_void,
@@ -43,7 +45,17 @@ pub fn verify<'k>(
     keys: impl Iterator<Item = &'k Key>,
 ) -> Option<(usize, Vec<u8>)> {
     let document = Document::parse(job)?;
-    keys.enumerate().find_map(|(index, key)| Some((index, verify_with(&document, allowed, key)?)))
+    let verified = keys
+        .enumerate()
+        .find_map(|(index, key)| Some((index, verify_with(&document, allowed, key)?)));
+    drop(document);
+    // glibc would keep the hundreds of megabytes that the tree of an aggregate took.
+    #[cfg(target_env = "gnu")]
+    if job.text.len() > super::MAX_BYTES {
+        // SAFETY: it takes no pointer, and may be called at any time.
+        unsafe { malloc_trim(0) };
+    }
+    verified
 }
 
 fn verify_with(document: &Document, allowed: &Allowed, key: &Key) -> Option<Vec<u8>> {

@@ -93,10 +93,9 @@ fn pyjwt_verifies_the_jwt_by_our_published_key_for_that_app_alone() {
     );
     assert_contains(&verify("another app").failure(), "InvalidAudience");
 
-    let Gateway { process, setup } = gateway;
-    drop(process);
-    let _restarted = setup.launch();
-    assert_eq!(Browser::default().get(&format!("{}/_sso/jwks", setup.url)).text(), keys);
+    let mut gateway = gateway;
+    gateway.restart();
+    assert_eq!(Browser::default().get(&gateway.at("/_sso/jwks")).text(), keys);
 }
 
 #[test]
@@ -132,6 +131,7 @@ fn the_next_person_at_the_browser_never_inherits_the_apps_session() {
             &[
                 "Set-Cookie: JSESSIONID=hers; Path=/",
                 "Set-Cookie: wp_1=hers",
+                "Set-Cookie: wp_1=hers; Path=/other",
                 "Set-Cookie: theme=dark",
             ],
             "",
@@ -174,4 +174,17 @@ fn the_apps_logout_url_reaches_the_app_and_ends_our_session() {
     assert_eq!(site.app.last().header("X-Remote-User"), Some("alice"));
     assert_eq!(copy.get(&site.at("/wiki/")).status(), 302);
     assert_contains(&copy.get(&site.at("/wiki/index.php?do=logout")).text(), "You are logged out");
+}
+
+#[test]
+fn the_apps_logout_url_ends_the_browsers_sessions_even_if_a_rule_keeps_it_from_the_app() {
+    let site = Destination::plain(
+        "logout = ['/wiki/out']\n[[app.rule]]\npath = '/wiki/out'\nrequire = { account = [] }",
+    );
+    let mut older = site.log_in(&assertion("alice"));
+    let mut newer = older.clone();
+    site.will_answer(&assertion("alice"));
+    site.arrive(&mut newer, "/wiki/");
+    assert_contains(&older.get(&site.at("/wiki/out")).text(), "You are logged out");
+    assert_eq!(newer.get(&site.at("/wiki/")).status(), 302);
 }

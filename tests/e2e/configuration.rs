@@ -64,6 +64,7 @@ fn each_mistake_is_reported_at_its_line_with_a_mend() {
         ("X-User", "Host", 25, "choose another name"),
         ("'/wiki/admin/'", "'/admin/'", 27, "beginning with \"/wiki/\""),
         ("'/wiki/admin/'", "'/wiki/admin/*'", 27, "no wildcard"),
+        ("'/wiki/admin/'", "'/wiki/%7Eadmin/'", 27, "the character itself"),
         ("require =", "public = true\nrequire =", 27, "remove `public`"),
         ("'attr.level'", "level", 28, "attr.NAME"),
     ] {

@@ -9,10 +9,8 @@ fn every_message_is_read_to_its_indexed_values_and_signature_verdict() {
     let Some(corpus) = corpus() else { return };
     let index: Vec<Value> =
         serde_json::from_slice(&std::fs::read(corpus.join("index.json")).unwrap()).unwrap();
-    let entries: Vec<_> =
-        index.iter().filter(|entry| entry["kind"].as_str().unwrap().starts_with("saml1")).collect();
-    assert!(entries.len() > 20);
-    for entry in entries {
+    assert!(index.len() > 40);
+    for entry in &index {
         let mut command = samlgate(&corpus);
         command.args(["inspect", "--json", entry["file"].as_str().unwrap()]);
         if let Some(certificate) = entry["cert"].as_str() {

@@ -68,6 +68,13 @@ fn exercise(gateway: &Gateway, app: &Mock) {
             "{header}"
         );
     }
+    assert_eq!(
+        alice.send("GET", &gateway.at("/open"), &["X-Rewrite-URL: /gold"], "").status(),
+        403
+    );
+    assert_eq!(nobody.post(&gateway.at("/gold"), &[]).status(), 403);
+    assert_eq!(nobody.send("GET", &gateway.at("/"), &["Sec-Fetch-Mode: cors"], "").status(), 401);
+    assert_eq!(nobody.get(&gateway.at(&format!("/?{}", "%".repeat(2000)))).status(), 302);
     for header in ["X-Forwarded-Method: GET", "X-Original-Method: GET"] {
         assert_ne!(
             nobody.send("POST", &gateway.at("/open/save"), &[header], "").status(),

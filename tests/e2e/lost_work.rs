@@ -64,6 +64,14 @@ fn a_held_form_is_not_delivered_for_another_account_browser_or_url_nor_past_a_ru
         "another account",
     );
 
+    browser.get(&site.at("/_sso/logout"));
+    let target = post_form(&site, &mut browser);
+    site.gateway.assert_refused(
+        &return_as(&site, &mut browser, "alice", &target),
+        "form-lost",
+        "another account",
+    );
+
     let mut browser = Browser::default();
     let target = post_form(&site, &mut browser);
     site.gateway.assert_refused(

@@ -41,7 +41,7 @@ fn logout_ends_the_session_for_every_copy_of_the_cookie_and_no_other_session() {
     assert_eq!(earlier_tab.get(&site.at("/wiki/")).status(), 200);
 
     assert_contains(&browser.get(&site.at("/_sso/logout")).text(), "You are logged out");
-    assert!(browser.cookies.is_empty());
+    assert!(copy.cookies.keys().all(|name| !browser.cookies.contains_key(name)));
     assert_eq!(
         [&mut copy, &mut earlier_tab, &mut other].map(|tab| tab.get(&site.at("/wiki/")).status()),
         [302, 302, 200]

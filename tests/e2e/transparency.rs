@@ -306,10 +306,32 @@ fn an_app_mounted_elsewhere_has_its_locations_and_cookies_rewritten() {
         "",
     );
 
+    assert_eq!(
+        browser.get(&gateway.at("/public/wiki?a")).location(),
+        gateway.at("/public/wiki/?a")
+    );
+
     let root = local_gateway(&app.url(), "upstream_path = '/inner/'");
     root.assert_refused(
         &root.log_in("alice").get(&root.at("/%2e%2e/secret")),
         "ambiguous-path",
         "upstream_path",
     );
+}
+
+#[test]
+fn an_upload_does_not_outlive_its_session() {
+    let app = Mock::start();
+    let gateway = local_gateway(&app.url(), "");
+    let mut browser = gateway.log_in("alice");
+    let mut client = Wire::connect(gateway.port());
+    client.send(format!(
+        "PUT / HTTP/1.1\r\nCookie: {}\r\nContent-Length: 2\r\n\r\na",
+        browser.cookie_for("127.0.0.1")
+    ));
+    eventually("the upload has begun", || app.connections() == 1);
+    browser.get(&gateway.at("/_sso/logout"));
+    client.send("b");
+    gateway.assert_refused(&client.message().unwrap(), "access-denied", "during the upload");
+    assert!(app.requests().is_empty());
 }

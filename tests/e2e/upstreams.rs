@@ -131,3 +131,14 @@ fn a_server_held_to_tls_1_0_or_cbc_is_reached_only_with_the_legacy_client() {
         }
     }
 }
+
+#[test]
+fn an_upstream_that_hangs_is_skipped_after_its_first_timeout() {
+    let (hung, up) = (Mock::start(), Mock::start());
+    hung.answer(|_| String::new());
+    let gateway = gateway_for(&[hung.url(), up.url()], &format!("timeout = '1s'\n{PUBLIC}"));
+    assert_eq!(
+        [(); 4].map(|()| Browser::default().get(&gateway.at("/")).status()),
+        [504, 200, 200, 200]
+    );
+}

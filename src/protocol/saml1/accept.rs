@@ -3,17 +3,10 @@
 use super::assertion::{Assertion, Says, Statement};
 use super::{Confirmation, SAML, SAMLP, Version, status};
 use crate::identity::{Attributes, Claims};
-use crate::protocol::checks::MAX_ASSERTIONS;
-use crate::protocol::{Checks, Subject, Verified};
+use crate::protocol::checks::{MAX_ASSERTIONS, Terms};
+use crate::protocol::{Channel, Checks, Subject, Verified};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{self, Node, Read, Signed};
-
-/// Whether the way that an answer came vouches for it, signature or no.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Channel {
-    Trusted,
-    Untrusted,
-}
+use crate::xml::{self, Node, Read};
 
 pub fn accept_artifact_response(
     arrived: Node,
@@ -38,6 +31,7 @@ pub fn accept_artifact_response(
 
 /// The issuer that a response claims, which selects the partner whose checks it must then pass.
 pub fn claimed_issuer(response: Node) -> Result<String, Refusal> {
+    require_response(response)?;
     if let Some(assertion) = response.all((SAML, "Assertion")).next() {
         return Ok(assertion.required("Issuer")?.to_owned());
     }
@@ -81,11 +75,44 @@ pub fn accept_attributes(
     Ok(login)
 }
 
+/// An assertion that came alone, as WS-Federation sends it. It may have only claims: no name, and
+/// no authentication statement.
+pub fn accept_token(arrived: Node, checks: &mut Checks) -> Result<Verified, Refusal> {
+    if !arrived.is((SAML, "Assertion")) {
+        return Err(Code::BadXml.because("the token is not a SAML 1.1 or 2.0 assertion"));
+    }
+    let token = open_assertion(arrived, None, checks)?;
+    let subject = token.statements.first().map(|first| first.subject.clone());
+    let subject =
+        subject.ok_or_else(|| Code::NoAuthentication.because("the token has no statement"))?;
+    let (method, time) = authentication(&token)
+        .map_or((String::new(), token.terms.issued), |(_, method, time)| {
+            (method.clone(), Some(time))
+        });
+    let mut login = conclude(
+        &[token],
+        subject,
+        (method, time.unwrap_or_default()),
+        Confirmation::Bearer,
+        checks,
+    )?;
+    login.claims.can_step_up = true;
+    Ok(login)
+}
+
 /// An assertion whose origin and terms are in order.
 struct Believed {
-    issuer: String,
+    terms: Terms,
     statements: Vec<Statement>,
     as_issued: String,
+}
+
+fn require_response(node: Node) -> Result<(), Refusal> {
+    if node.is((SAMLP, "Response")) {
+        Ok(())
+    } else {
+        Err(Code::BadXml.because(format!("<{}> is not a SAML 1 Response", node.local_name())))
+    }
 }
 
 /// Checks a response and each assertion in it, reading only what was signed if anything was.
@@ -95,49 +122,46 @@ fn open_response(
     checks: &mut Checks,
     check_profile: impl FnOnce(Node, &mut Checks) -> Result<(), Refusal>,
 ) -> Result<Vec<Believed>, Refusal> {
-    if !arrived.is((SAMLP, "Response")) {
-        return Err(
-            Code::BadXml.because(format!("<{}> is not a SAML 1 Response", arrived.local_name()))
-        );
-    }
-    let signed = checks.signature(arrived, "ResponseID")?;
-    let document = signed.as_ref().map(Signed::text).map(xml::parse).transpose()?;
-    let response = document.as_ref().map_or(arrived, |document| document.root_element());
-
-    check_version(response, checks)?;
-    let (success, words) = status::read(response, arrived)?;
-    checks
-        .require(Code::PartnerRefused, success, || format!("the response's status is {words}"))?;
-    check_profile(response, checks)?;
-    if response.all((SAML, "Assertion")).count() > MAX_ASSERTIONS {
-        return Err(Code::AssertionCount
-            .because(format!("the response has more than {MAX_ASSERTIONS} assertions")));
-    }
-
-    let vouched =
-        signed.is_some() || (channel == Channel::Trusted && !checks.expected.require_signature);
-    let pairs = arrived.all((SAML, "Assertion")).zip(response.all((SAML, "Assertion")));
-    pairs
-        .map(|(arrived, enclosed)| open_assertion(arrived, vouched.then_some(enclosed), checks))
-        .collect()
+    require_response(arrived)?;
+    checks.within_signature(
+        arrived,
+        "ResponseID",
+        checks.vouching(channel, arrived),
+        |covered, checks| {
+            let response = covered.unwrap_or(arrived);
+            check_version(response, checks)?;
+            let (success, words) = status::read(response, arrived)?;
+            checks.require(Code::PartnerRefused, success, || {
+                format!("the response's status is {words}")
+            })?;
+            check_profile(response, checks)?;
+            if response.all((SAML, "Assertion")).count() > MAX_ASSERTIONS {
+                return Err(Code::AssertionCount
+                    .because(format!("the response has more than {MAX_ASSERTIONS} assertions")));
+            }
+            let pairs = arrived.all((SAML, "Assertion")).zip(response.all((SAML, "Assertion")));
+            pairs
+                .map(|(arrived, enclosed)| {
+                    open_assertion(arrived, covered.and(Some(enclosed)), checks)
+                })
+                .collect()
+        },
+    )
 }
 
-/// `vouched` is the same assertion, where the response's signature or the channel covers it.
 fn open_assertion(
     arrived: Node,
     vouched: Option<Node>,
     checks: &mut Checks,
 ) -> Result<Believed, Refusal> {
-    let signed = checks.signature(arrived, "AssertionID")?;
-    let document = signed.as_ref().map(Signed::text).map(xml::parse).transpose()?;
-    let covered = document.as_ref().map(|document| document.root_element()).or(vouched);
-    checks.covered(covered.is_some())?;
-    let element = covered.unwrap_or(arrived);
-
-    check_version(element, checks)?;
-    let Assertion { terms, statements } = Assertion::read(element)?;
-    checks.terms(&terms)?;
-    Ok(Believed { issuer: terms.issuer, statements, as_issued: xml::lift(arrived)? })
+    checks.within_signature(arrived, "AssertionID", vouched, |covered, checks| {
+        checks.covered(covered.is_some())?;
+        let element = covered.unwrap_or(arrived);
+        check_version(element, checks)?;
+        let Assertion { terms, statements } = Assertion::read(element)?;
+        checks.terms(&terms)?;
+        Ok(Believed { terms, statements, as_issued: xml::lift(arrived)? })
+    })
 }
 
 fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
@@ -148,17 +172,18 @@ fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
     })
 }
 
+fn authentication(assertion: &Believed) -> Option<(&Subject, &String, jiff::Timestamp)> {
+    assertion.statements.iter().find_map(|statement| match &statement.says {
+        Says::Authenticated { method, time } => Some((&statement.subject, method, (*time)?)),
+        Says::Attributes(_) => None,
+    })
+}
+
 fn log_in(
     mut assertions: Vec<Believed>,
     confirmation: Confirmation,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
-    fn authentication(assertion: &Believed) -> Option<(&Subject, &String, jiff::Timestamp)> {
-        assertion.statements.iter().find_map(|statement| match &statement.says {
-            Says::Authenticated { method, time } => Some((&statement.subject, method, (*time)?)),
-            Says::Attributes(_) => None,
-        })
-    }
     assertions.sort_by_key(|assertion| authentication(assertion).is_none());
     let (subject, method, time) = assertions.first().and_then(authentication).ok_or_else(|| {
         Code::NoAuthentication
@@ -170,11 +195,23 @@ fn log_in(
             subject.name
         )
     })?;
+    conclude(&assertions, subject.clone(), (method.clone(), time), confirmation, checks)
+}
 
+fn conclude(
+    assertions: &[Believed],
+    subject: Subject,
+    (auth_method, auth_time): (String, jiff::Timestamp),
+    confirmation: Confirmation,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
     let wanted = [Version::V1_1, Version::V1_0].map(|version| confirmation.uri(version));
     for statement in assertions.iter().flat_map(|assertion| &assertion.statements) {
-        let confirmed =
-            statement.confirmations.iter().any(|method| wanted.contains(&method.as_str()));
+        // A token service that says nothing of confirmation can only mean bearer.
+        let is_implied = statement.confirmations.is_empty()
+            && checks.expected.protocol == crate::protocol::Protocol::Wsfed;
+        let confirmed = is_implied
+            || statement.confirmations.iter().any(|method| wanted.contains(&method.as_str()));
         checks.require(Code::WrongConfirmation, confirmed, || {
             format!(
                 "a statement is confirmed by {:?}; this profile needs {:?}",
@@ -183,14 +220,15 @@ fn log_in(
         })?;
     }
     let claims = Claims {
-        issuer: assertions.first().map(|first| first.issuer.clone()).unwrap_or_default(),
+        issuer: assertions.first().map(|first| first.terms.issuer.clone()).unwrap_or_default(),
         subject: subject.name.clone(),
-        auth_method: method.clone(),
-        auth_time: time,
-        attributes: attributes_of(subject, &assertions, checks)?,
+        auth_method,
+        auth_time,
+        attributes: attributes_of(&subject, assertions, checks)?,
         assertions: assertions.iter().map(|assertion| assertion.as_issued.clone()).collect(),
+        ..Claims::default()
     };
-    checks.conclude(subject.clone(), claims)
+    checks.conclude(subject, claims)
 }
 
 /// The attributes in `assertions`, all of whose statements must be about `subject`.
@@ -199,19 +237,14 @@ fn attributes_of(
     assertions: &[Believed],
     checks: &mut Checks,
 ) -> Result<Attributes, Refusal> {
-    let mut attributes = Attributes::new();
+    let mut stated = Vec::new();
     for statement in assertions.iter().flat_map(|assertion| &assertion.statements) {
         checks.require(Code::WrongSubject, statement.subject.is_same(subject), || {
-            format!("a statement is about {:?}; the login is of {subject:?}", statement.subject)
+            format!("a statement is about {}; the login is of {subject}", statement.subject)
         })?;
-        let Says::Attributes(stated) = &statement.says else { continue };
-        for attribute in stated {
-            let values = attribute.values.iter().map(|(text, scope)| match scope {
-                Some(scope) => format!("{text}@{scope}"),
-                None => text.clone(),
-            });
-            attributes.entry(attribute.name.clone()).or_default().extend(values);
+        if let Says::Attributes(attributes) = &statement.says {
+            stated.extend(attributes);
         }
     }
-    Ok(attributes)
+    Ok(checks.attributes(stated))
 }

@@ -11,12 +11,16 @@ use crate::xml::decode_base64;
 
 /// Twenty opaque bytes that name a source site.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct SourceId([u8; 20]);
+pub struct SourceId(pub [u8; 20]);
 
 impl SourceId {
     /// The usual choice: SHA-1 of the site's URL or entity ID.
     pub fn of(name: &str) -> Self {
         Self(openssl::sha::sha1(name.as_bytes()))
+    }
+
+    pub fn hex(&self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 }
 

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use super::SAML;
+use crate::protocol::attributes::Attribute;
 use crate::protocol::checks::Terms;
 use crate::protocol::{Subject, read_time};
 use crate::refusal::Refusal;
@@ -25,22 +26,8 @@ pub enum Says {
     Attributes(Vec<Attribute>),
 }
 
-pub struct Attribute {
-    pub name: String,
-    /// Each value's text, and Shibboleth's `Scope` if it has one.
-    pub values: Vec<(String, Option<String>)>,
-}
-
 pub(super) fn read_subject(subject: Node) -> Result<Subject, Refusal> {
-    let Some(name) = subject.optional((SAML, "NameIdentifier"))? else {
-        return Ok(Subject::default());
-    };
-    let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
-    Ok(Subject {
-        name: name.content(),
-        qualifier: attribute("NameQualifier"),
-        format: attribute("Format"),
-    })
+    Ok(subject.optional((SAML, "NameIdentifier"))?.map(Subject::read).unwrap_or_default())
 }
 
 impl Assertion {
@@ -79,8 +66,13 @@ impl Assertion {
 
 fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
     let value = |node: Node| (node.content(), node.attr("Scope").map(str::to_owned));
+    let name = attribute.required("AttributeName")?;
+    // WS-Federation splits a claim's URI at its last slash.
+    let claims =
+        attribute.attr("AttributeNamespace").filter(|namespace| namespace.ends_with("/claims"));
     Ok(Attribute {
-        name: attribute.required("AttributeName")?.to_owned(),
+        name: name.to_owned(),
+        other_name: claims.map(|namespace| format!("{namespace}/{name}")),
         values: attribute.all((SAML, "AttributeValue")).map(value).collect(),
     })
 }
@@ -92,19 +84,12 @@ fn read_terms(assertion: Node) -> Result<Terms, Refusal> {
         issued: read_time(assertion, "IssueInstant")?,
         ..Terms::default()
     };
-    let Some(conditions) = assertion.optional((SAML, "Conditions"))? else {
-        return Ok(terms);
-    };
-    terms.not_before = read_time(conditions, "NotBefore")?;
-    terms.not_on_or_after = read_time(conditions, "NotOnOrAfter")?;
-    for condition in conditions.elements() {
-        if condition.is((SAML, "AudienceRestrictionCondition")) {
-            terms
-                .audience_restrictions
-                .push(condition.all((SAML, "Audience")).map(Read::content).collect());
-        } else if !condition.is((SAML, "DoNotCacheCondition")) {
-            terms.unknown_conditions.push(condition.local_name().to_owned());
-        }
+    if let Some(conditions) = assertion.optional((SAML, "Conditions"))? {
+        terms.read_conditions(
+            conditions,
+            (SAML, "AudienceRestrictionCondition"),
+            &["DoNotCacheCondition"],
+        )?;
     }
     Ok(terms)
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Action, Artifact, Decision, SAML, SAMLP, Status, Version};
+use super::{Action, Decision, SAML, SAMLP, Status, Version};
 use crate::identity::{Attributes, Claims};
 use crate::protocol::{Subject, new_id, write_time};
 use crate::refusal::Refusal;
@@ -171,11 +171,9 @@ pub struct RequestDraft<'a> {
 }
 
 impl RequestDraft<'_> {
-    pub fn resolve(&self, artifacts: &[Artifact]) -> Result<String, Refusal> {
+    pub fn resolve(&self, artifacts: &[String]) -> Result<String, Refusal> {
         self.write(
-            artifacts
-                .iter()
-                .map(|artifact| Element::new("samlp:AssertionArtifact").text(&artifact.encode())),
+            artifacts.iter().map(|artifact| Element::new("samlp:AssertionArtifact").text(artifact)),
         )
     }
 

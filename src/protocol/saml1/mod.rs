@@ -10,7 +10,7 @@ mod status;
 mod summary;
 
 pub use accept::{
-    Channel, accept_artifact_response, accept_attributes, accept_post_response, claimed_issuer,
+    accept_artifact_response, accept_attributes, accept_post_response, accept_token, claimed_issuer,
 };
 pub use artifact::{Artifact, Origin, ServerId, SourceId};
 pub use decision::{Action, Decision};

@@ -34,6 +34,11 @@ pub enum Question {
     Artifacts(Vec<String>),
     AssertionIds(Vec<String>),
     About(Subject, Query),
+    /// A CAS client's.
+    Ticket {
+        ticket: String,
+        service: String,
+    },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -53,6 +58,11 @@ pub enum Query {
 }
 
 impl Request {
+    /// CAS clients are careless with IDs, times and versions, so only the ticket is read.
+    pub fn cas_ticket(request: Node) -> Result<String, Refusal> {
+        Ok(request.one((SAMLP, "AssertionArtifact"))?.content())
+    }
+
     pub fn read(request: Node) -> Result<Self, Refusal> {
         if !request.is((SAMLP, "Request")) {
             return Err(
@@ -76,6 +86,10 @@ impl Request {
 }
 
 impl Inquiry {
+    pub fn new(question: Question) -> Self {
+        Self { question, respond_with: Vec::new() }
+    }
+
     fn read(request: Node) -> Result<Self, (Status, String)> {
         let mut respond_with = Vec::new();
         for node in request.all((SAMLP, "RespondWith")) {

@@ -12,6 +12,8 @@ pub enum Status {
     VersionTooLow,
     Requester,
     Responder,
+    /// How CAS says that a ticket is no good.
+    Denied,
 }
 
 impl Status {
@@ -21,6 +23,7 @@ impl Status {
             Self::VersionTooHigh => ("samlp:VersionMismatch", Some("samlp:RequestVersionTooHigh")),
             Self::VersionTooLow => ("samlp:VersionMismatch", Some("samlp:RequestVersionTooLow")),
             Self::Requester => ("samlp:Requester", None),
+            Self::Denied => ("samlp:RequestDenied", None),
             Self::Responder => ("samlp:Responder", None),
         };
         let code = |value| Element::new("samlp:StatusCode").attr("Value", value);

@@ -38,13 +38,7 @@ pub fn summarise<'a>(
         summary.note_terms(terms);
         for statement in statements {
             let Says::Attributes(attributes) = statement.says else { continue };
-            for attribute in attributes {
-                summary
-                    .attributes
-                    .entry(attribute.name)
-                    .or_default()
-                    .extend(attribute.values.into_iter().map(|(text, _)| text));
-            }
+            summary.note_attributes(attributes);
         }
     }
     Ok(signables)

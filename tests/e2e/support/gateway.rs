@@ -91,6 +91,13 @@ impl Gateway {
         Setup::new().serve(config)
     }
 
+    /// Kills it without warning, and starts it again.
+    pub fn restart(&mut self) {
+        self.process.signal("KILL");
+        self.process.wait();
+        self.process = self.setup.launch();
+    }
+
     pub fn port(&self) -> u16 {
         self.setup.port.number
     }

@@ -8,6 +8,7 @@ mod mock;
 mod nginx;
 mod process;
 mod saml;
+mod saml2;
 mod sites;
 
 use std::path::PathBuf;
@@ -22,6 +23,7 @@ pub use mock::*;
 pub use nginx::*;
 pub use process::*;
 pub use saml::*;
+pub use saml2::*;
 pub use sites::*;
 
 pub fn repository() -> PathBuf {

@@ -10,8 +10,9 @@ pub const ISSUER: &str = "burns.example.org";
 pub const ARTIFACT_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:cm:artifact";
 pub const BEARER_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:cm:bearer";
 pub const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
-const ID_OPTIONS: &str =
-    "--id-attr:AssertionID Assertion --id-attr:ResponseID Response --id-attr:RequestID Request";
+const ID_OPTIONS: &str = "--id-attr:AssertionID Assertion --id-attr:ResponseID Response --id-attr:RequestID Request \
+ --id-attr:ID Assertion --id-attr:ID Response --id-attr:ID ArtifactResponse --id-attr:ID ArtifactResolve --id-attr:ID AuthnRequest \
+ --id-attr:ID LogoutRequest --id-attr:ID LogoutResponse --id-attr:ID EntityDescriptor --id-attr:ID EntitiesDescriptor";
 
 /// The time, so many seconds from now.
 pub fn time(offset: i64) -> String {

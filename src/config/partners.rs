@@ -1,0 +1,171 @@
+//! All partners, and the ways in which a message selects one.
+
+use std::collections::HashMap;
+
+use url::Url;
+
+use super::admission::Logins;
+use super::destination::Context;
+use super::file::{File, Result};
+use super::partner::{Raw, Unfinished};
+use super::{Destination, Partner, Server, Site, Source};
+use crate::identity::{LOCAL, Namespace};
+use crate::protocol::Protocol;
+use crate::protocol::saml1::{Origin, SourceId};
+
+#[derive(Default)]
+pub struct Partners {
+    all: Vec<Partner>,
+    by_key: HashMap<Key, usize>,
+    by_issuer: HashMap<String, Vec<usize>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Key {
+    Name(String),
+    SourceId(Protocol, SourceId),
+    Target(String),
+}
+
+impl Partners {
+    pub(super) fn check(
+        raws: Vec<Raw>,
+        file: &File,
+        server: &Server,
+        site: &Site,
+        has_local: bool,
+    ) -> Result<(Self, Logins)> {
+        let checked = raws
+            .into_iter()
+            .map(|raw| Ok((raw.name.clone(), raw.check(file, server, site)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let namespace = |partner: &Partner| {
+            Some((partner.name.clone(), partner.source.as_ref()?.account.namespace()))
+        };
+        let sources = checked.iter().filter_map(|(_, unfinished)| namespace(&unfinished.partner));
+        let logins = Logins(
+            sources.chain(has_local.then(|| (LOCAL.to_owned(), Namespace::default()))).collect(),
+        );
+
+        let mut partners = Self::default();
+        for (name, Unfinished { mut partner, destination, fetched }) in checked {
+            let described =
+                fetched.as_ref().and_then(|fetched| fetched.entity.destination.as_ref());
+            let context = Context {
+                file,
+                name: &name,
+                require_signature: partner.require_signature,
+                described,
+                logins: &logins,
+                server,
+                site,
+            };
+            partner.destination = destination.map(|raw| raw.check(&context)).transpose()?;
+            if let Some((other, _)) = partner.destination.as_ref().and_then(|_| {
+                partners
+                    .destinations()
+                    .find(|(other, _)| can_pose_as(other, &partner) || can_pose_as(&partner, other))
+            }) {
+                file.warn(&name, format!("this partner and `{}` share an address in `hostlist`, so one could ask in the other's name; tell them apart with soap_basic, a certificate or require_signature", other.name));
+            }
+            partners.add(partner).map_err(|problem| file.error(&name, problem))?;
+        }
+        Ok((partners, logins))
+    }
+
+    fn add(&mut self, partner: Partner) -> std::result::Result<(), String> {
+        if partner.name == LOCAL {
+            return Err("`local` is the name of our own login; choose another".to_owned());
+        }
+        let mut keys = vec![(Key::Name(partner.name.clone()), "name")];
+        for protocol in [Protocol::Saml1, Protocol::Saml2]
+            .into_iter()
+            .filter(|protocol| partner.speaks(*protocol))
+        {
+            keys.extend(
+                partner
+                    .source_ids
+                    .iter()
+                    .map(|id| (Key::SourceId(protocol, *id), "source_id or issuer")),
+            );
+        }
+        let targets = partner.destination.iter().flat_map(|destination| &destination.targets);
+        keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));
+        for (key, setting) in keys {
+            if let Some(other) = self.find(&key) {
+                return Err(format!(
+                    "partner `{}` has the same {setting}; each needs its own",
+                    other.name
+                ));
+            }
+            self.by_key.insert(key, self.all.len());
+        }
+        for issuer in &partner.issuers {
+            self.by_issuer.entry(issuer.clone()).or_default().push(self.all.len());
+        }
+        self.all.push(partner);
+        Ok(())
+    }
+
+    fn find(&self, key: &Key) -> Option<&Partner> {
+        self.all.get(*self.by_key.get(key)?)
+    }
+
+    pub fn all(&self) -> &[Partner] {
+        &self.all
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Partner> {
+        self.find(&Key::Name(name.to_owned()))
+    }
+
+    pub fn with_issuer(&self, issuer: &str) -> impl Iterator<Item = &Partner> + Clone + use<'_> {
+        self.by_issuer.get(issuer).into_iter().flatten().filter_map(|index| self.all.get(*index))
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = (&Partner, &Source)> {
+        self.all.iter().filter_map(|partner| Some((partner, partner.source.as_ref()?)))
+    }
+
+    pub fn destinations(&self) -> impl Iterator<Item = (&Partner, &Destination)> {
+        self.all.iter().filter_map(|partner| Some((partner, partner.destination.as_ref()?)))
+    }
+
+    pub fn source_of(&self, protocol: Protocol, origin: &Origin) -> Option<&Partner> {
+        match origin {
+            Origin::Source(id) => self.find(&Key::SourceId(protocol, *id)),
+            Origin::Responder(url) => {
+                let url = Url::parse(url).ok()?;
+                let is_there = |partner: &Partner| {
+                    partner.remote().responder(None).is_some_and(|soap| soap.endpoint.url == url)
+                };
+                self.all.iter().find(|partner| partner.speaks(protocol) && is_there(partner))
+            }
+        }
+    }
+
+    /// The partner with the longest entry that is the URL's host or a parent domain of it.
+    pub fn destination_of(&self, url: &Url) -> Option<(&Partner, &Destination)> {
+        let port = url.port_or_known_default()?;
+        let mut hosts = std::iter::successors(url.host_str(), |host| {
+            url.domain().and(Some(host.split_once('.')?.1))
+        });
+        let entry = |name: String| self.find(&Key::Target(name));
+        let partner = hosts
+            .find_map(|host| entry(format!("{host}:{port}")).or_else(|| entry(host.to_owned())))?;
+        Some((partner, partner.destination.as_ref()?))
+    }
+}
+
+/// Whether calling from one of `caller`'s addresses is all it takes to be `victim`.
+fn can_pose_as(caller: &Partner, victim: &Partner) -> bool {
+    let (Some(theirs), Some(own)) = (&caller.destination, &victim.destination) else {
+        return false;
+    };
+    let overlaps = |range: &ipnet::IpNet| {
+        theirs.hostlist.ranges.iter().any(|their| their.contains(range) || range.contains(their))
+    };
+    own.soap_basic.is_none()
+        && !victim.require_signature
+        && own.hostlist.ranges.iter().any(overlaps)
+}

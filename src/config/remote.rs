@@ -1,0 +1,140 @@
+//! A partner's keys and URLs: what the configuration states, over what its metadata says.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use openssl::x509::X509;
+use regex::Regex;
+use url::Url;
+
+use super::caller::Basic;
+use crate::net::{ClientTls, Endpoint};
+use crate::protocol::metadata::{Entity, Role, Service};
+use crate::protocol::saml2::Binding;
+use crate::protocol::{Channel, Protocol};
+use crate::xml::{PublicKey, Verifier};
+
+/// Replaced as a whole when the metadata is refreshed.
+pub struct Remote {
+    pub verifier: Verifier,
+    /// Absent where logins only ever begin at the partner.
+    pub login: Option<Service>,
+    pub logout: Option<Service>,
+    /// For a partner that takes logout requests by SOAP alone.
+    pub soap_logout: Option<BackChannel>,
+    pub wants_signed_requests: bool,
+    pub scopes: Vec<Regex>,
+    pub valid_until: Option<Timestamp>,
+    responders: Vec<(Option<u16>, BackChannel)>,
+}
+
+impl Remote {
+    /// Where artifacts are resolved. A SAML 2.0 artifact has an `index` to choose by.
+    pub fn responder(&self, index: Option<u16>) -> Option<&BackChannel> {
+        let chosen = self.responders.iter().find(|(own, _)| *own == index);
+        chosen.or(self.responders.first()).map(|(_, responder)| responder)
+    }
+}
+
+pub struct BackChannel {
+    pub endpoint: Endpoint,
+    pub timeout: Duration,
+    pub channel: Channel,
+    pub basic: Option<Basic>,
+}
+
+#[derive(Default)]
+pub struct Stated {
+    pub verifier: Verifier,
+    /// `None` for a partner that is only a destination.
+    pub protocol: Option<Protocol>,
+    pub login_url: Option<Url>,
+    pub logout_url: Option<Url>,
+    pub request_binding: Option<Binding>,
+    pub soap_url: Option<Url>,
+    pub soap_tls: ClientTls,
+    pub soap_timeout: Duration,
+    pub soap_basic: Option<Basic>,
+    pub allow_plain_backchannel: bool,
+}
+
+impl Stated {
+    pub fn back_channel(&self, url: &Url) -> Result<BackChannel, String> {
+        let endpoint = Endpoint::new(url.clone(), &self.soap_tls)
+            .map_err(|error| format!("cannot call {url}: {error}"))?;
+        let channel = if endpoint.is_tls() || self.allow_plain_backchannel {
+            Channel::Trusted
+        } else {
+            Channel::Untrusted
+        };
+        Ok(BackChannel {
+            endpoint,
+            timeout: self.soap_timeout,
+            channel,
+            basic: self.soap_basic.clone(),
+        })
+    }
+
+    pub fn over(&self, entity: Option<&Entity>) -> Result<Remote, String> {
+        let none = Role::default();
+        let role = match (entity, self.protocol) {
+            (Some(entity), Some(protocol)) => entity.source(protocol).ok_or_else(|| {
+                format!("it describes no identity provider that speaks {protocol}")
+            })?,
+            _ => &none,
+        };
+        let mut verifier = self.verifier.clone();
+        for der in role.certificates.iter().chain(
+            entity
+                .iter()
+                .flat_map(|entity| &entity.destination)
+                .filter(|_| self.protocol.is_none())
+                .flat_map(|role| &role.certificates),
+        ) {
+            let certificate =
+                X509::from_der(der).map_err(|_| "one of its certificates is damaged")?;
+            verifier.keys.push(
+                PublicKey::new(&certificate)
+                    .map_err(|problem| format!("of one of its certificates, {problem}"))?,
+            );
+        }
+        if entity.is_some() && self.protocol.is_some() && verifier.keys.is_empty() {
+            return Err("it has no signing certificate".to_owned());
+        }
+
+        let by_browser = |stated: &Option<Url>, listed: &[Service]| {
+            let stated = stated.clone().map(|url| Service {
+                binding: self.request_binding.unwrap_or(Binding::Redirect),
+                url,
+                response_url: None,
+                index: None,
+            });
+            let mut preferred =
+                self.request_binding.into_iter().chain([Binding::Redirect, Binding::Post]);
+            stated.or_else(|| {
+                preferred.find_map(|binding| {
+                    listed.iter().find(|service| service.binding == binding).cloned()
+                })
+            })
+        };
+        let responders = match &self.soap_url {
+            Some(url) => vec![(None, self.back_channel(url)?)],
+            None => role
+                .artifact_resolution
+                .iter()
+                .map(|service| Ok((service.index, self.back_channel(&service.url)?)))
+                .collect::<Result<_, String>>()?,
+        };
+        let soap_logout = role.logout.iter().find(|service| service.binding == Binding::Soap);
+        Ok(Remote {
+            verifier,
+            login: by_browser(&self.login_url, &role.login),
+            logout: by_browser(&self.logout_url, &role.logout),
+            soap_logout: soap_logout.map(|service| self.back_channel(&service.url)).transpose()?,
+            wants_signed_requests: role.wants_signed_requests,
+            scopes: role.scopes.clone(),
+            valid_until: entity.and_then(|entity| entity.valid_until),
+            responders,
+        })
+    }
+}

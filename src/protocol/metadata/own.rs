@@ -1,0 +1,120 @@
+//! Writes our own metadata.
+
+use url::Url;
+
+use super::{
+    DSIG, MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH,
+    SHIBBOLETH_REQUEST, WS_FEDERATION,
+};
+use crate::protocol::Protocol;
+use crate::protocol::saml1::SourceId;
+use crate::protocol::saml2::{self, Binding};
+use crate::xml::Element;
+
+pub struct Description<'a> {
+    pub entity_id: &'a str,
+    pub source_id: SourceId,
+    /// In base64, the one in use first.
+    pub certificates: Vec<&'a str>,
+    /// The protocols by which we take logins.
+    pub takes: Vec<Protocol>,
+    pub is_source: bool,
+    pub artifact_url: &'a Url,
+    pub post_url: &'a Url,
+    pub soap_url: &'a Url,
+    pub acs_url: &'a Url,
+    pub slo_url: &'a Url,
+    pub wsfed_url: &'a Url,
+}
+
+pub fn describe(us: &Description) -> String {
+    let mut entity = Element::new("md:EntityDescriptor")
+        .attr("xmlns:md", MD)
+        .attr("xmlns:ds", DSIG)
+        .attr("entityID", us.entity_id);
+    // An entity must have some role, and this is the one that a new gateway is about to need.
+    let takes: Vec<_> =
+        us.takes.iter().copied().filter(|protocol| *protocol != Protocol::Cas).collect();
+    if !takes.is_empty() || !us.is_source {
+        entity = entity.child(service_provider(
+            us,
+            if takes.is_empty() { &[Protocol::Saml2] } else { &takes },
+        ));
+    }
+    if us.is_source {
+        entity = entity.children(source_roles(us));
+    }
+    format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", entity.finish())
+}
+
+fn service_provider(us: &Description, takes: &[Protocol]) -> Element {
+    let (mut protocols, mut consumers, mut logout) = (Vec::new(), Vec::new(), Vec::new());
+    if takes.contains(&Protocol::Saml2) {
+        protocols.push(saml2::SAMLP);
+        consumers
+            .extend([Binding::Post, Binding::Artifact].map(|binding| (binding.uri(), us.acs_url)));
+        logout.extend(
+            [Binding::Redirect, Binding::Post, Binding::Soap]
+                .map(|binding| service("md:SingleLogoutService", binding.uri(), us.slo_url)),
+        );
+    }
+    if takes.contains(&Protocol::Saml1) {
+        protocols.extend(SAML1_PROTOCOLS);
+        consumers.extend([(SAML1_POST, us.post_url), (SAML1_ARTIFACT, us.artifact_url)]);
+    }
+    if takes.contains(&Protocol::Wsfed) {
+        protocols.push(WS_FEDERATION);
+        consumers.push((WS_FEDERATION, us.wsfed_url));
+    }
+    let consumer = |(index, (binding, url))| {
+        service("md:AssertionConsumerService", binding, url).attr("index", index)
+    };
+    role("md:SPSSODescriptor", &protocols)
+        .children(keys(us, "signing"))
+        .children(keys(us, "encryption").filter(|_| takes.contains(&Protocol::Saml2)))
+        .children(logout)
+        .children(consumers.into_iter().enumerate().map(consumer))
+}
+
+fn source_roles(us: &Description) -> [Element; 2] {
+    let protocols = [SAML1_PROTOCOLS.as_slice(), &[SHIBBOLETH]].concat();
+    let source_id = Element::new("SourceID")
+        .attr("xmlns", "urn:oasis:names:tc:SAML:profiles:v1metadata")
+        .text(&us.source_id.hex());
+    [
+        role("md:IDPSSODescriptor", &protocols)
+            .child(Element::new("md:Extensions").child(source_id))
+            .children(keys(us, "signing"))
+            .child(
+                service("md:ArtifactResolutionService", SAML1_SOAP, us.soap_url).attr("index", 0),
+            )
+            .child(service("md:SingleSignOnService", SHIBBOLETH_REQUEST, us.post_url)),
+        role("md:AttributeAuthorityDescriptor", &SAML1_PROTOCOLS)
+            .children(keys(us, "signing"))
+            .child(service("md:AttributeService", SAML1_SOAP, us.soap_url)),
+    ]
+}
+
+fn role(name: &'static str, protocols: &[&str]) -> Element {
+    Element::new(name).attr("protocolSupportEnumeration", protocols.join(" "))
+}
+
+fn service(name: &'static str, binding: &str, url: &Url) -> Element {
+    Element::new(name).attr("Binding", binding).attr("Location", url)
+}
+
+fn keys(us: &Description, purpose: &str) -> impl Iterator<Item = Element> {
+    us.certificates.iter().map(move |certificate| {
+        let data =
+            Element::new("ds:X509Data").child(Element::new("ds:X509Certificate").text(certificate));
+        // Partners that are told of GCM prefer it to CBC.
+        let methods = ["aes256-gcm", "aes128-gcm"].into_iter().filter(|_| purpose == "encryption");
+        Element::new("md:KeyDescriptor")
+            .attr("use", purpose)
+            .child(Element::new("ds:KeyInfo").child(data))
+            .children(methods.map(|name| {
+                Element::new("md:EncryptionMethod")
+                    .attr("Algorithm", format!("http://www.w3.org/2009/xmlenc11#{name}"))
+            }))
+    })
+}

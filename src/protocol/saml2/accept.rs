@@ -1,0 +1,299 @@
+//! Decides whether a response logs someone in.
+
+use jiff::Timestamp;
+use url::Url;
+
+use super::assertion::{read_attributes, read_name, read_terms, restricts_proxying};
+use super::{SAML, SAMLP, issuer_of, require_element, status_of};
+use crate::identity::Claims;
+use crate::protocol::saml1::SourceId;
+use crate::protocol::{Channel, Checks, Verified, read_time};
+use crate::refusal::{Code, Refusal};
+use crate::xml::{self, Node, Read};
+
+const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
+
+/// Where a response arrived, and in answer to what.
+#[derive(Clone, Copy)]
+pub struct Delivery<'a> {
+    pub consumer: &'a Url,
+    /// The request that this browser made. `None` for a login that began at the partner.
+    pub request_id: Option<&'a str>,
+}
+
+pub struct Artifact {
+    pub source: SourceId,
+    /// Which of the source's resolution services to ask.
+    pub index: u16,
+    pub text: String,
+}
+
+impl Artifact {
+    pub fn parse(text: &str) -> Result<Self, Refusal> {
+        let bytes = xml::decode_base64(&text.replace(' ', "+")).unwrap_or_default();
+        match (bytes.as_slice(), bytes.get(4..24).and_then(|id| id.try_into().ok())) {
+            ([0, 4, high, low, ..], Some(id)) if bytes.len() == 44 => Ok(Self {
+                source: SourceId(id),
+                index: u16::from_be_bytes([*high, *low]),
+                text: openssl::base64::encode_block(&bytes),
+            }),
+            _ => {
+                Err(Code::BadArtifact
+                    .because("the artifact is not 44 bytes of type 0004 in base64"))
+            }
+        }
+    }
+}
+
+/// The issuer and the request that a response claims. They select the checks, and prove nothing.
+pub fn claimed(response: Node) -> Result<(String, Option<String>), Refusal> {
+    require_element(response, "Response")?;
+    let inner = response.all((SAML, "Assertion")).next().map(issuer_of).transpose()?.flatten();
+    Ok((
+        issuer_of(response)?.or(inner).unwrap_or_default(),
+        response.attr("InResponseTo").map(str::to_owned),
+    ))
+}
+
+pub fn accept_response(
+    arrived: Node,
+    delivery: Delivery,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    open_response(arrived, None, delivery, checks)
+}
+
+pub fn accept_artifact_response(
+    arrived: Node,
+    resolve_id: &str,
+    channel: Channel,
+    delivery: Delivery,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    require_element(arrived, "ArtifactResponse")?;
+    checks.within_signature(arrived, "ID", checks.vouching(channel, arrived), |covered, checks| {
+        let outer = covered.unwrap_or(arrived);
+        check_envelope(outer, checks)?;
+        checks.answers(outer.attr("InResponseTo"), resolve_id)?;
+        let inner = arrived.optional((SAMLP, "Response"))?.ok_or_else(|| {
+            Code::ArtifactUnresolved.because("the partner sent no Response; it does so for an artifact that is unknown, used or expired")
+        })?;
+        open_response(inner, covered.map(|outer| outer.one((SAMLP, "Response"))).transpose()?, delivery, checks)
+    })
+}
+
+/// An assertion that came alone, as WS-Federation sends it.
+pub fn accept_token(
+    arrived: Node,
+    consumer: &Url,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    checks.within_signature(arrived, "ID", None, |covered, checks| {
+        checks.covered(covered.is_some())?;
+        log_in(covered.unwrap_or(arrived), arrived, Binder::Token(consumer), checks)
+    })
+}
+
+fn open_response(
+    arrived: Node,
+    vouched: Option<Node>,
+    delivery: Delivery,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    require_element(arrived, "Response")?;
+    checks.within_signature(arrived, "ID", vouched, |covered, checks| {
+        let response = covered.unwrap_or(arrived);
+        check_envelope(response, checks)?;
+        if let Some(destination) = response.attr("Destination") {
+            checks.addressed_to(delivery.consumer, "Destination", Some(destination))?;
+        }
+        checks.answers(
+            response.attr("InResponseTo"),
+            delivery.request_id.unwrap_or("none: the login began at the partner"),
+        )?;
+        let binder = Binder::Response {
+            delivery,
+            is_bound: covered.is_some() && response.attr("InResponseTo").is_some(),
+        };
+
+        let is_assertion =
+            |node: &Node| node.is((SAML, "Assertion")) || node.is((SAML, "EncryptedAssertion"));
+        let found: Vec<_> = arrived
+            .elements()
+            .filter(is_assertion)
+            .zip(response.elements().filter(is_assertion))
+            .collect();
+        let &[(as_arrived, enclosed)] = found.as_slice() else {
+            return Err(Code::AssertionCount
+                .because(format!("the response has {} assertions, not one", found.len())));
+        };
+        if enclosed.is((SAML, "Assertion")) {
+            return open_assertion(as_arrived, covered.and(Some(enclosed)), binder, checks);
+        }
+        let text = xml::decrypt(enclosed, as_arrived, checks.expected.keys)?;
+        let document = xml::parse(&text)?;
+        let assertion = document.root_element().one((SAML, "Assertion")).map_err(Refusal::from);
+        assertion
+            .and_then(|assertion| {
+                open_assertion(assertion, covered.and(Some(assertion)), binder, checks)
+            })
+            .map_err(|refusal| match refusal.code {
+                // Whoever can alter CBC ciphertext learns the plaintext from how the result fails.
+                Code::BadXml | Code::BadSignature | Code::Unsigned | Code::LegacyCrypto => {
+                    Code::Undecryptable.because(format!("once decrypted, {}", refusal.cause))
+                }
+                _ => refusal,
+            })
+    })
+}
+
+fn open_assertion(
+    arrived: Node,
+    vouched: Option<Node>,
+    binder: Binder,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    checks.within_signature(arrived, "ID", vouched, |covered, checks| {
+        checks.covered(covered.is_some())?;
+        log_in(covered.unwrap_or(arrived), arrived, binder, checks)
+    })
+}
+
+fn check_envelope(response: Node, checks: &mut Checks) -> Result<(), Refusal> {
+    check_version(response, checks)?;
+    if let Some(issuer) = issuer_of(response)? {
+        checks.issuer(&issuer)?;
+    }
+    let (success, words) = status_of(response)?;
+    checks.require(Code::PartnerRefused, success, || format!("the response's status is {words}"))
+}
+
+pub(super) fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
+    let version = element.attr("Version").unwrap_or("?");
+    checks.require(Code::WrongVersion, version == "2.0", || {
+        format!("<{}> has version {version:?}; 2.0 is accepted", element.local_name())
+    })
+}
+
+/// What ties an assertion to this arrival.
+#[derive(Clone, Copy)]
+enum Binder<'a> {
+    /// `is_bound` says that a signed Response has named our request already.
+    Response {
+        delivery: Delivery<'a>,
+        is_bound: bool,
+    },
+    Token(&'a Url),
+}
+
+fn log_in(
+    assertion: Node,
+    arrived: Node,
+    binder: Binder,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    check_version(assertion, checks)?;
+    let subject = assertion.one((SAML, "Subject"))?;
+    let mut terms = read_terms(assertion)?;
+    terms.not_on_or_after =
+        [terms.not_on_or_after, confirm(subject, binder, checks)?].into_iter().flatten().min();
+    checks.terms(&terms)?;
+
+    let statements = || assertion.all((SAML, "AuthnStatement"));
+    let authenticated = statements()
+        .next()
+        .map(|statement| read_time(statement, "AuthnInstant"))
+        .transpose()?
+        .flatten();
+    checks.require(
+        Code::NoAuthentication,
+        authenticated.is_some() || matches!(binder, Binder::Token(_)),
+        || "the assertion must have an AuthnStatement with its AuthnInstant".to_owned(),
+    )?;
+    let ends = statements()
+        .map(|statement| read_time(statement, "SessionNotOnOrAfter"))
+        .collect::<Result<Vec<_>, _>>()?;
+    let (session_ends, now) = (ends.into_iter().flatten().min(), checks.expected.now);
+    if let Some(end) = session_ends {
+        checks.require(Code::Expired, now < end, || {
+            format!("SessionNotOnOrAfter is {end:.0}; it is now {now:.0}")
+        })?;
+    }
+
+    let name = read_name(subject, arrived, checks.expected.keys)?;
+    let context = statements().take(1).flat_map(|statement| statement.all((SAML, "AuthnContext")));
+    let claims = Claims {
+        issuer: terms.issuer,
+        subject: name.name.clone(),
+        auth_method: context
+            .flat_map(|context| context.all((SAML, "AuthnContextClassRef")))
+            .next()
+            .map(Read::content)
+            .unwrap_or_default(),
+        auth_time: authenticated.or(terms.issued).unwrap_or_default(),
+        attributes: checks.attributes(&read_attributes(
+            assertion,
+            arrived,
+            Some(checks.expected.keys),
+        )?),
+        assertions: vec![xml::lift(arrived)?],
+        can_step_up: true,
+        stays_here: restricts_proxying(assertion),
+    };
+    let mut login = checks.conclude(name, claims)?;
+    login.session_index =
+        statements().find_map(|statement| statement.attr("SessionIndex")).map(str::to_owned);
+    login.session_ends = session_ends;
+    Ok(login)
+}
+
+/// Checks the bearer confirmation that is meant for us, and returns when it lapses.
+fn confirm(
+    subject: Node,
+    binder: Binder,
+    checks: &mut Checks,
+) -> Result<Option<Timestamp>, Refusal> {
+    let consumer = match binder {
+        Binder::Response { delivery, .. } => delivery.consumer,
+        Binder::Token(consumer) => consumer,
+    };
+    let bearers: Vec<_> = subject
+        .all((SAML, "SubjectConfirmation"))
+        .filter(|node| node.attr("Method") == Some(BEARER))
+        .collect();
+    checks.require(Code::WrongConfirmation, !bearers.is_empty(), || {
+        format!("the subject has {} confirmation(s) by {BEARER:?}", bearers.len())
+    })?;
+    let all_data =
+        || bearers.iter().flat_map(|bearer| bearer.all((SAML, "SubjectConfirmationData")));
+    let data = all_data()
+        .find(|data| data.attr("Recipient") == Some(consumer.as_str()))
+        .or(all_data().next());
+    let attribute = |name| data.and_then(|data| data.attr(name));
+    let time = |name| data.map(|data| read_time(data, name)).transpose().map(Option::flatten);
+
+    if attribute("Recipient").is_some() || matches!(binder, Binder::Response { .. }) {
+        checks.addressed_to(consumer, "Recipient", attribute("Recipient"))?;
+    }
+    if let Binder::Response { delivery, is_bound } = binder {
+        let (given, ours) = (attribute("InResponseTo"), delivery.request_id);
+        checks.require(
+            Code::WrongRequest,
+            given == ours || (given.is_none() && is_bound),
+            || {
+                format!(
+                    "the assertion answers {:?}; this browser's request was {:?}",
+                    given.unwrap_or("no request"),
+                    ours.unwrap_or("none")
+                )
+            },
+        )?;
+        checks.require(Code::WrongConfirmation, attribute("NotOnOrAfter").is_some(), || {
+            "the bearer confirmation must have a NotOnOrAfter".to_owned()
+        })?;
+    }
+    if let Some(start) = time("NotBefore")? {
+        checks.window(start, Timestamp::MAX)?;
+    }
+    time("NotOnOrAfter")
+}

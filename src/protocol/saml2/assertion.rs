@@ -1,0 +1,81 @@
+//! Reads the parts of an assertion as they stand.
+
+use super::{SAML, issuer_of};
+use crate::protocol::attributes::Attribute;
+use crate::protocol::checks::Terms;
+use crate::protocol::{Subject, read_time};
+use crate::refusal::Refusal;
+use crate::xml::{self, Keys, Node, Read};
+
+pub fn read_terms(assertion: Node) -> Result<Terms, Refusal> {
+    let mut terms = Terms {
+        id: assertion.attr("ID").unwrap_or_default().to_owned(),
+        issuer: issuer_of(assertion)?.unwrap_or_default(),
+        issued: read_time(assertion, "IssueInstant")?,
+        ..Terms::default()
+    };
+    if let Some(conditions) = assertion.optional((SAML, "Conditions"))? {
+        terms.read_conditions(
+            conditions,
+            (SAML, "AudienceRestriction"),
+            &["OneTimeUse", "ProxyRestriction"],
+        )?;
+    }
+    Ok(terms)
+}
+
+/// Whether the issuer limits whom we may vouch to in turn.
+pub fn restricts_proxying(assertion: Node) -> bool {
+    let mut restrictions = assertion
+        .all((SAML, "Conditions"))
+        .flat_map(|conditions| conditions.all((SAML, "ProxyRestriction")));
+    restrictions.any(|node| {
+        node.attr("Count").is_some_and(|count| count.trim().parse() == Ok(0))
+            || node.elements().next().is_some()
+    })
+}
+
+/// The NameID or EncryptedID in `parent`. `scope` has the namespaces that its plaintext may use.
+pub fn read_name(parent: Node, scope: Node, keys: &Keys) -> Result<Subject, Refusal> {
+    match (parent.optional((SAML, "NameID"))?, parent.optional((SAML, "EncryptedID"))?) {
+        (Some(name), _) => Ok(Subject::read(name)),
+        (None, Some(encrypted)) => {
+            let text = xml::decrypt(encrypted, scope, keys)?;
+            Ok(Subject::read(xml::parse(&text)?.root_element().one((SAML, "NameID"))?))
+        }
+        (None, None) => Ok(Subject::default()),
+    }
+}
+
+/// With no `keys`, encrypted attributes are passed over.
+pub fn read_attributes(
+    assertion: Node,
+    scope: Node,
+    keys: Option<&Keys>,
+) -> Result<Vec<Attribute>, Refusal> {
+    let mut attributes = Vec::new();
+    for node in assertion.all((SAML, "AttributeStatement")).flat_map(Read::elements) {
+        if node.is((SAML, "Attribute")) {
+            attributes.push(read_attribute(node)?);
+        } else if let Some(keys) = keys.filter(|_| node.is((SAML, "EncryptedAttribute"))) {
+            let text = xml::decrypt(node, scope, keys)?;
+            attributes
+                .push(read_attribute(xml::parse(&text)?.root_element().one((SAML, "Attribute"))?)?);
+        }
+    }
+    Ok(attributes)
+}
+
+fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
+    Ok(Attribute {
+        name: attribute.required("Name")?.to_owned(),
+        other_name: attribute
+            .attr("FriendlyName")
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned),
+        values: attribute
+            .all((SAML, "AttributeValue"))
+            .map(|value| (value.content(), None))
+            .collect(),
+    })
+}

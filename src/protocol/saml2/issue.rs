@@ -1,0 +1,107 @@
+//! The messages that we write.
+
+use jiff::Timestamp;
+use url::Url;
+
+use super::{Binding, SAML, SAMLP, SUCCESS, redirect};
+use crate::protocol::{Subject, write_time};
+use crate::refusal::Refusal;
+use crate::xml::{Element, Reference, Signer};
+
+/// What a login request asks of the partner.
+#[derive(Default)]
+pub struct Wishes {
+    /// Whether the person must authenticate anew.
+    pub fresh: bool,
+    /// Any one of these authentication methods.
+    pub methods: Vec<String>,
+}
+
+/// What all our messages have in common.
+pub struct Draft<'a> {
+    pub id: &'a str,
+    pub issuer: &'a str,
+    pub issued: Timestamp,
+    /// `None` for an answer on the back channel.
+    pub destination: Option<&'a Url>,
+    pub signer: Option<Signer<'a>>,
+}
+
+impl Draft<'_> {
+    pub fn authn_request(
+        &self,
+        consumer: &Url,
+        answer_by: Binding,
+        name_format: Option<&str>,
+        wishes: &Wishes,
+    ) -> Element {
+        let classes = wishes
+            .methods
+            .iter()
+            .map(|method| Element::new("saml:AuthnContextClassRef").text(method));
+        let context = Element::new("samlp:RequestedAuthnContext")
+            .attr("Comparison", "exact")
+            .children(classes);
+        self.begin("samlp:AuthnRequest")
+            .attr("AssertionConsumerServiceURL", consumer)
+            .attr("ProtocolBinding", answer_by.uri())
+            .optional_attr("ForceAuthn", wishes.fresh.then_some(true))
+            .children(name_format.map(|format| {
+                Element::new("samlp:NameIDPolicy").attr("Format", format).attr("AllowCreate", true)
+            }))
+            .children((!wishes.methods.is_empty()).then_some(context))
+    }
+
+    pub fn artifact_resolve(&self, artifact: &str) -> Element {
+        self.begin("samlp:ArtifactResolve").child(Element::new("samlp:Artifact").text(artifact))
+    }
+
+    pub fn logout_request(&self, subject: &Subject, session_index: Option<&str>) -> Element {
+        let name = Element::new("saml:NameID")
+            .optional_attr("NameQualifier", subject.qualifier.as_ref())
+            .optional_attr("SPNameQualifier", subject.sp_qualifier.as_ref())
+            .optional_attr("Format", subject.format.as_ref())
+            .text(&subject.name);
+        self.begin("samlp:LogoutRequest")
+            .child(name)
+            .children(session_index.map(|index| Element::new("samlp:SessionIndex").text(index)))
+    }
+
+    pub fn logout_response(&self, request_id: &str) -> Element {
+        let status = Element::new("samlp:Status")
+            .child(Element::new("samlp:StatusCode").attr("Value", SUCCESS));
+        self.begin("samlp:LogoutResponse").attr("InResponseTo", request_id).child(status)
+    }
+
+    /// The message with its signature inside, for POST and SOAP.
+    pub fn enveloped(&self, message: Element) -> Result<String, Refusal> {
+        match self.signer {
+            Some(signer) => {
+                Ok(signer.sign(message, 1, Reference::Id { attribute: "ID", value: self.id })?)
+            }
+            None => Ok(message.finish()),
+        }
+    }
+
+    /// `field` is SAMLRequest or SAMLResponse.
+    pub fn redirect(
+        &self,
+        destination: &Url,
+        field: &str,
+        message: &Element,
+        relay_state: Option<&str>,
+    ) -> Result<Url, Refusal> {
+        redirect::write(destination, field, &message.finish(), relay_state, self.signer)
+    }
+
+    fn begin(&self, name: &'static str) -> Element {
+        Element::new(name)
+            .attr("xmlns:samlp", SAMLP)
+            .attr("xmlns:saml", SAML)
+            .attr("ID", self.id)
+            .attr("Version", "2.0")
+            .attr("IssueInstant", write_time(self.issued))
+            .optional_attr("Destination", self.destination)
+            .child(Element::new("saml:Issuer").text(self.issuer))
+    }
+}

@@ -1,0 +1,64 @@
+//! SAML 2.0, as a service provider.
+
+mod accept;
+mod assertion;
+mod issue;
+mod logout;
+pub mod redirect;
+mod summary;
+
+pub use accept::{
+    Artifact, Delivery, accept_artifact_response, accept_response, accept_token, claimed,
+};
+pub use issue::{Draft, Wishes};
+pub use logout::{Logout, LogoutRequest, read_logout};
+pub(super) use summary::summarise;
+
+use crate::refusal::{Code, Refusal};
+use crate::xml::{Node, Read};
+
+pub(super) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
+pub(super) const SAMLP: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
+const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Binding {
+    Redirect,
+    Post,
+    Artifact,
+    Soap,
+}
+
+impl Binding {
+    pub(super) fn uri(self) -> &'static str {
+        match self {
+            Self::Redirect => "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-Redirect",
+            Self::Post => "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST",
+            Self::Artifact => "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-Artifact",
+            Self::Soap => "urn:oasis:names:tc:SAML:2.0:bindings:SOAP",
+        }
+    }
+}
+
+fn require_element(node: Node, name: &'static str) -> Result<(), Refusal> {
+    if node.is((SAMLP, name)) {
+        Ok(())
+    } else {
+        Err(Code::BadXml.because(format!("<{}> is not a SAML 2.0 {name}", node.local_name())))
+    }
+}
+
+fn issuer_of(message: Node) -> Result<Option<String>, Refusal> {
+    Ok(message.optional((SAML, "Issuer"))?.map(Read::content))
+}
+
+/// Whether a response reports success, and its status in words.
+fn status_of(response: Node) -> Result<(bool, String), Refusal> {
+    let status = response.one((SAMLP, "Status"))?;
+    let code = status.one((SAMLP, "StatusCode"))?;
+    let codes: Vec<_> = code.descendants().filter_map(|node| node.attr("Value")).collect();
+    let message = status
+        .optional((SAMLP, "StatusMessage"))?
+        .map(|message| format!(", with the message {:?}", message.content()));
+    Ok((code.attr("Value") == Some(SUCCESS), format!("{codes:?}{}", message.unwrap_or_default())))
+}

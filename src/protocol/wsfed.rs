@@ -1,0 +1,84 @@
+//! WS-Federation's passive profile, as the relying party.
+
+use url::Url;
+
+use super::saml2::Wishes;
+use super::{Checks, Verified, saml1, saml2, write_time};
+use crate::refusal::{Code, Refusal};
+use crate::xml::{Node, Read};
+
+const TRUST: [&str; 2] = [
+    "http://schemas.xmlsoap.org/ws/2005/02/trust",
+    "http://docs.oasis-open.org/ws-sx/ws-trust/200512",
+];
+
+pub fn sign_in_url(
+    endpoint: &Url,
+    realm: &str,
+    reply: &Url,
+    context: &str,
+    now: jiff::Timestamp,
+    wishes: &Wishes,
+) -> Url {
+    let mut url = endpoint.clone();
+    url.query_pairs_mut()
+        .extend_pairs([
+            ("wa", "wsignin1.0"),
+            ("wtrealm", realm),
+            ("wreply", reply.as_str()),
+            ("wctx", context),
+            ("wct", &write_time(now)),
+        ])
+        .extend_pairs(wishes.fresh.then_some(("wfresh", "0")))
+        .extend_pairs(wishes.methods.first().map(|method| ("wauth", method)));
+    url
+}
+
+pub fn sign_out_url(endpoint: &Url, realm: &str, reply: &Url) -> Url {
+    let mut url = endpoint.clone();
+    url.query_pairs_mut().extend_pairs([
+        ("wa", "wsignout1.0"),
+        ("wtrealm", realm),
+        ("wreply", reply.as_str()),
+    ]);
+    url
+}
+
+/// The assertion in a `wresult`. Nothing around it is signed, so nothing around it is read.
+pub fn token(result: Node) -> Result<Node, Refusal> {
+    let namespace = TRUST.into_iter().find(|known| result.tag_name().namespace() == Some(known));
+    let namespace = namespace.ok_or_else(|| {
+        Code::BadXml.because(format!("<{}> is not a WS-Trust response", result.local_name()))
+    })?;
+    let name = (namespace, "RequestSecurityTokenResponse");
+    let response = if result.is(name) { result } else { result.one(name)? };
+    let tokens: Vec<_> = response.one((namespace, "RequestedSecurityToken"))?.elements().collect();
+    match tokens.as_slice() {
+        [token] if token.local_name() == "Assertion" => Ok(*token),
+        [other] => Err(Code::BadXml.because(format!(
+            "the token is <{}>, not an assertion; turn token encryption off",
+            other.local_name()
+        ))),
+        _ => Err(Code::AssertionCount
+            .because(format!("the result has {} tokens, not one", tokens.len()))),
+    }
+}
+
+/// Selects the partner of a login that we did not begin, and proves nothing.
+pub fn claimed_issuer(result: Node) -> Result<String, Refusal> {
+    let token = token(result)?;
+    Ok(token
+        .optional((saml2::SAML, "Issuer"))?
+        .map(Read::content)
+        .or(token.attr("Issuer").map(str::to_owned))
+        .unwrap_or_default())
+}
+
+pub fn accept(result: Node, consumer: &Url, checks: &mut Checks) -> Result<Verified, Refusal> {
+    match token(result)? {
+        token if token.is((saml2::SAML, "Assertion")) => {
+            saml2::accept_token(token, consumer, checks)
+        }
+        token => saml1::accept_token(token, checks),
+    }
+}

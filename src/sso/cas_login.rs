@@ -1,0 +1,78 @@
+//! `/_sso/cas`: tickets from a CAS server, and its back-channel logout.
+
+use http::StatusCode;
+use url::Url;
+
+use super::back_channel::saml1_request;
+use super::form::{self, Form};
+use super::pages::respond;
+use super::{Answer, Sso, Visit};
+use crate::config::{Config, Partner};
+use crate::net::Request;
+use crate::protocol::saml2::Logout;
+use crate::protocol::{Protocol, saml1};
+use crate::refusal::Code;
+use crate::store::Handle;
+use crate::xml;
+
+pub const CAS_PATH: &str = "/_sso/cas";
+const MAX_TICKET_BYTES: usize = 512;
+
+/// The ticket is all that a logout names, and only the server, the browser and we have seen it.
+pub fn handle_of(ticket: &str) -> Handle {
+    Handle::new(&["cas ticket", ticket])
+}
+
+impl Sso {
+    /// A ticket is good for one service URL, so the flow's ID in it binds the ticket to the browser.
+    pub(super) fn cas_service(&self, flow: &str) -> Url {
+        let mut url = self.config.hosts.main.url_of(CAS_PATH);
+        url.query_pairs_mut().append_pair("flow", flow);
+        url
+    }
+
+    pub(super) async fn consume_cas(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let form = Form::read(request, form::SMALL).await?;
+        if let Some(logout) = form.optional("logoutRequest")? {
+            let ticket =
+                Logout::cas_ticket(xml::parse(&xml::decode(logout.as_bytes())?)?.root_element())?;
+            self.end_sessions(handle_of(&ticket), |_| true, visit).await?;
+            return Ok(respond(StatusCode::OK, "text/plain", ""));
+        }
+        let ticket = form
+            .optional("SAMLart")?
+            .map_or_else(|| form.required("ticket"), Ok)?
+            .trim()
+            .to_owned();
+        if ticket.is_empty() || ticket.len() > MAX_TICKET_BYTES {
+            return Err(Code::BadArtifact.because(format!("the ticket has {} bytes", ticket.len())));
+        }
+        if let Some(answer) = self.resume_at_home(&ticket, visit) {
+            return answer;
+        }
+        let flow = form.required("flow")?;
+        let pending = self.pending(Protocol::Cas, flow, visit).await?;
+        let (remote, service) = (pending.partner.remote(), self.cas_service(flow));
+        let responder = remote
+            .responder(None)
+            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let (asked, channel, audience) = (ticket.clone(), responder.channel, service.to_string());
+        let ask = move |config: &Config, partner: &Partner, id: &str| {
+            saml1::RequestDraft { signer: None, ..saml1_request(config, partner, id)? }
+                .resolve(std::slice::from_ref(&asked))
+        };
+        let login = self.converse(
+            pending.partner,
+            responder,
+            Some(service.as_str()),
+            ask,
+            move |_, answer, id, checks| {
+                checks.expected.audiences = vec![audience.clone()];
+                saml1::accept_artifact_response(answer, id, 1, channel, checks)
+            },
+        );
+        let mut login = login.await.map_err(|refusal| refusal.without(&ticket))?;
+        login.session_index = Some(ticket.clone());
+        self.complete(pending, login, &ticket, visit).await
+    }
+}

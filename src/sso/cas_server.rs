@@ -1,0 +1,138 @@
+//! A CAS server for apps that have an old CAS client: `login`, `samlValidate` and `logout`.
+
+use http::StatusCode;
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::form::{self, Form};
+use super::issued::Issued;
+use super::pages::{redirect, respond};
+use super::receiver::fault;
+use super::{Answer, Sso, Visit, target};
+use crate::net::{Request, Response, read_body};
+use crate::protocol::saml1::{
+    self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
+};
+use crate::protocol::soap;
+use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind};
+use crate::xml;
+
+pub const LOGIN_PATH: &str = "/_sso/cas/login";
+pub const LOGOUT_PATH: &str = "/_sso/cas/logout";
+pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
+/// With `renew`, a login counts if it is at most this old.
+const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
+
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    service: String,
+    assertion: Issued,
+}
+
+/// Whether `url` is a CAS login that asks for the password to be given anew.
+pub fn wants_renewal(url: &url::Url) -> bool {
+    url.path() == LOGIN_PATH
+        && url.query_pairs().any(|(name, value)| name == "renew" && value != "false")
+}
+
+impl Sso {
+    pub(super) async fn cas_login(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+        // The Java client speaks of TARGET and SAMLart; the others, of service and ticket.
+        let (parameter, answer) =
+            if form.has("service") { ("service", "ticket") } else { ("TARGET", "SAMLart") };
+        let service = form.required(parameter)?;
+        let (partner, destination, mut url) = target::cas_service(&self.config, service)?;
+        visit.concerns(&partner.name);
+        let mut here = self.config.hosts.main.url_of(LOGIN_PATH);
+        here.query_pairs_mut()
+            .append_pair(parameter, service)
+            .extend_pairs(form.optional("renew")?.map(|value| ("renew", value)));
+
+        let user = visit.user.as_ref().filter(|user| {
+            let is_recent =
+                visit.now.duration_since(user.person().claims().auth_time) <= RENEWED_WITHIN;
+            destination.login.takes(user.person().partner()) && (is_recent || !wants_renewal(&here))
+        });
+        let Some(user) = user else {
+            if form.optional("gateway")?.is_some_and(|value| value != "false")
+                && !wants_renewal(&here)
+            {
+                return redirect(&url);
+            }
+            return self.ask_to_log_in(here.as_str(), &destination.login.names, visit).await;
+        };
+        let assertion = self
+            .vouch(partner, user, Confirmation::Artifact, Some(service.to_owned()), visit)
+            .await?;
+        let server_id = self
+            .config
+            .site
+            .instances
+            .as_ref()
+            .map(|all| all.own.id.to_string())
+            .unwrap_or_default();
+        let (ticket, until) =
+            (format!("ST-{}{server_id}", crate::random::hex::<20>()), assertion.until);
+        self.store
+            .put(
+                Key::new(Kind::Artifact, &["cas", &ticket]),
+                &Ticket { service: service.to_owned(), assertion },
+                until,
+            )
+            .await?;
+        url.query_pairs_mut().append_pair(answer, &ticket);
+        redirect(&url)
+    }
+
+    pub(super) async fn cas_validate(&self, request: Request, visit: &Visit<'_>) -> Response {
+        self.validate(request, visit).await.unwrap_or_else(|refusal| fault(&refusal, visit))
+    }
+
+    async fn validate(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let service = Form::of_query(request.uri()).required("TARGET")?.to_owned();
+        let text = xml::decode(&read_body(request.into_body(), form::SMALL).await?)?;
+        let ticket = saml1::Request::cas_ticket(soap::unwrap(xml::parse(&text)?.root_element())?)?;
+        let inquiry = Inquiry::new(Question::Ticket { ticket, service: service.clone() });
+        // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
+        let (status, assertions) =
+            match self.answer_inquiry(&inquiry, Version::V1_1, &[], visit).await {
+                Ok(assertions) => {
+                    (Status::Success, assertions.into_iter().map(|issued| issued.xml).collect())
+                }
+                Err(refusal) => {
+                    visit.log_refusal(&refusal);
+                    (Status::Denied, Vec::new())
+                }
+            };
+        let draft = ResponseDraft {
+            version: Version::V1_1,
+            issued: visit.now,
+            in_response_to: None,
+            recipient: None,
+            status,
+            message: None,
+            assertions,
+        };
+        Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(draft.write(None)?)))
+    }
+
+    /// Any attempt uses the ticket up, as the protocol demands.
+    pub(super) async fn redeem_ticket(
+        &self,
+        ticket: &str,
+        asked_for: &str,
+        now: Timestamp,
+    ) -> Result<Issued, Refusal> {
+        let found: Option<Ticket> =
+            self.store.take(Key::new(Kind::Artifact, &["cas", ticket]), now).await?;
+        let Ticket { service, assertion } = found.ok_or_else(|| {
+            Code::ArtifactUnresolved.because("the ticket is unknown, used or expired")
+        })?;
+        if service != asked_for {
+            return Err(Code::ArtifactUnresolved
+                .because(format!("the ticket is for {service:?}; TARGET is {asked_for:?}")));
+        }
+        Ok(assertion)
+    }
+}

@@ -1,0 +1,153 @@
+//! A login that we asked a partner for, tied to the browser that was sent there.
+
+use serde::{Deserialize, Serialize};
+
+use super::admit::fingerprint;
+use super::cookies::{FLOW_LIFETIME, end_flow};
+use super::target::Target;
+use super::{Answer, Sso, Visit, WHOAMI_PATH, source_of};
+use crate::config::Partner;
+use crate::protocol::{Protocol, Verified};
+use crate::refusal::{Code, Refusal};
+use crate::store::{Key, Kind};
+
+const PURPOSE: &str = "login";
+/// A longer target waits in the store, so that many tabs do not make the cookies too large.
+const MAX_TARGET_IN_COOKIE: usize = 300;
+
+#[derive(Serialize, Deserialize)]
+struct State(String, Option<String>);
+
+/// A login on its way in.
+pub struct Pending<'a> {
+    pub partner: &'a Partner,
+    /// `None` if it began at the partner.
+    pub flow: Option<String>,
+    pub target: Target<'a>,
+}
+
+impl Sso {
+    /// Returns the ID that the partner must bring back.
+    pub(super) async fn expect_login(
+        &self,
+        partner: &Partner,
+        target: &str,
+        visit: &Visit<'_>,
+    ) -> Result<String, Refusal> {
+        let is_short = target.len() <= MAX_TARGET_IN_COOKIE;
+        let id = self.begin_flow(
+            PURPOSE,
+            &State(partner.name.clone(), is_short.then(|| target.to_owned())),
+            visit,
+        )?;
+        if !is_short {
+            self.store
+                .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, visit.now + FLOW_LIFETIME)
+                .await?;
+        }
+        Ok(id)
+    }
+
+    pub(super) fn has_pending(&self, id: &str, visit: &Visit) -> bool {
+        self.flow::<State>(PURPOSE, id, visit).is_some()
+    }
+
+    /// The login that this browser began as `id`.
+    pub(super) async fn pending(
+        &self,
+        protocol: Protocol,
+        id: &str,
+        visit: &Visit<'_>,
+    ) -> Result<Pending<'_>, Refusal> {
+        let Some(State(name, target)) = self.flow(PURPOSE, id, visit) else {
+            visit.offer(self.config.hosts.main.url_of(super::LOGIN_PATH).as_str());
+            return Err(match visit.cookies.is_empty() {
+                true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
+                false => Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's"),
+            });
+        };
+        let partner = self.partner(&name).ok().filter(|partner| partner.speaks(protocol));
+        let partner = partner.ok_or_else(|| {
+            Code::UnknownPartner.because(format!(
+                "the login was begun with `{name}`, which does not speak {protocol}"
+            ))
+        })?;
+        visit.concerns(&name);
+        let target = match target {
+            Some(target) => target,
+            None => self
+                .store
+                .get(Key::new(Kind::Pending, &[PURPOSE, id]), visit.now)
+                .await?
+                .unwrap_or_else(|| self.home_of(partner)),
+        };
+        let target = Target::ours(&self.config, &target, Some(partner))?;
+        visit.offer(target.url.as_str());
+        Ok(Pending { partner, flow: Some(id.to_owned()), target })
+    }
+
+    /// A login that began at the partner. `relay_state` may say where it is going.
+    pub(super) fn unsolicited<'a>(
+        &'a self,
+        partner: &'a Partner,
+        relay_state: Option<&str>,
+        visit: &Visit,
+    ) -> Result<Pending<'a>, Refusal> {
+        visit.concerns(&partner.name);
+        let home = self.home_of(partner);
+        if !source_of(partner)?.allow_unsolicited {
+            visit.offer(&home);
+            return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
+        }
+        let target = Target::ours(
+            &self.config,
+            relay_state.filter(|state| !state.is_empty()).unwrap_or(&home),
+            Some(partner),
+        )?;
+        Ok(Pending { partner, flow: None, target })
+    }
+
+    /// Back and reload present a message again, after its flow and so its target are gone.
+    pub(super) fn resume_at_home(&self, message: &str, visit: &Visit) -> Option<Answer> {
+        let partner = self.partner(visit.person()?.partner()).ok()?;
+        let user =
+            visit.user.as_ref().filter(|user| user.data.opened_by == fingerprint(message))?;
+        Some(
+            Target::ours(&self.config, &self.home_of(partner), None)
+                .and_then(|target| self.go_to(&target, user.person(), visit)),
+        )
+    }
+
+    /// One request is answered once, however many assertions the partner makes for it.
+    pub(super) async fn complete(
+        &self,
+        pending: Pending<'_>,
+        login: Verified,
+        message: &str,
+        visit: &Visit<'_>,
+    ) -> Answer {
+        if let Some(id) = &pending.flow {
+            if self
+                .store
+                .count(
+                    Key::new(Kind::Used, &[PURPOSE, id]),
+                    1,
+                    visit.now,
+                    visit.now + FLOW_LIFETIME,
+                )
+                .await?
+                != 1
+            {
+                return Err(Code::Replayed.because("this login request was answered before"));
+            }
+            end_flow(id, visit);
+        }
+        self.accept(pending.partner, login, fingerprint(message), &pending.target, visit).await
+    }
+
+    /// The first app that takes the partner's people.
+    fn home_of(&self, partner: &Partner) -> String {
+        let app = self.config.apps.iter().find(|app| app.login.takes(&partner.name));
+        app.map_or(WHOAMI_PATH.to_owned(), |app| app.url.to_string())
+    }
+}

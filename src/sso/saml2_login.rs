@@ -1,0 +1,202 @@
+//! SAML 2.0 logins: the request, and the assertion consumer service.
+
+use std::sync::Arc;
+
+use super::form::{self, Form};
+use super::pages::redirect;
+use super::pending::Pending;
+use super::{Answer, Sso, Visit, fetch, source_of};
+use crate::config::{Config, Message, Partner};
+use crate::net::Request;
+use crate::offload::offload;
+use crate::protocol::Protocol;
+use crate::protocol::metadata::Service;
+use crate::protocol::saml1::Origin;
+use crate::protocol::saml2::{self, Artifact, Binding, Delivery, Draft, Wishes};
+use crate::refusal::{Code, Refusal};
+use crate::xml::{self, Element};
+
+/// A message on its way to a partner through the browser.
+pub struct Outgoing {
+    pub id: String,
+    pub service: Service,
+    pub is_request: bool,
+    pub relay_state: Option<String>,
+}
+
+impl Sso {
+    pub(super) async fn request_saml2_login(
+        &self,
+        partner: &Partner,
+        service: Service,
+        flow: String,
+        wishes: Wishes,
+    ) -> Answer {
+        let outgoing =
+            Outgoing { id: format!("_{flow}"), service, is_request: true, relay_state: Some(flow) };
+        self.send_by_browser(partner, outgoing, move |config, partner, draft| {
+            let source = source_of(partner)?;
+            Ok(draft.authn_request(
+                &config.site.acs_url,
+                source.binding,
+                source.name_id_format.as_deref(),
+                &wishes,
+            ))
+        })
+        .await
+    }
+
+    pub(super) async fn send_by_browser(
+        &self,
+        partner: &Partner,
+        outgoing: Outgoing,
+        write: impl FnOnce(&Config, &Partner, &Draft) -> Result<Element, Refusal> + Send + 'static,
+    ) -> Answer {
+        let (field, kind) = if outgoing.is_request {
+            ("SAMLRequest", Message::Request)
+        } else {
+            ("SAMLResponse", Message::Response)
+        };
+        let (url, fields) = self
+            .compute(partner, move |config, partner| {
+                let Outgoing { id, service, is_request, relay_state } = outgoing;
+                let destination =
+                    service.response_url.filter(|_| !is_request).unwrap_or(service.url);
+                let draft = draft(config, partner, &id, Some(&destination), kind);
+                let message = write(config, partner, &draft)?;
+                if service.binding == Binding::Redirect {
+                    return Ok((
+                        draft.redirect(&destination, field, &message, relay_state.as_deref())?,
+                        Vec::new(),
+                    ));
+                }
+                let posted =
+                    (field, openssl::base64::encode_block(draft.enveloped(message)?.as_bytes()));
+                Ok((
+                    destination,
+                    std::iter::once(posted)
+                        .chain(relay_state.map(|state| ("RelayState", state)))
+                        .collect(),
+                ))
+            })
+            .await?;
+        if fields.is_empty() {
+            redirect(&url)
+        } else {
+            self.pages.self_submitting(url.as_str(), fields)
+        }
+    }
+
+    pub(super) async fn consume_saml2(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+        let form = Form::read(request, form::WITH_MESSAGE).await?;
+        if let Some(page) = self
+            .resend_with_cookies(&form, &self.config.site.acs_url, visit)
+            .filter(|_| is_foreign_post)
+        {
+            return page;
+        }
+        let relay_state = form.optional("RelayState")?;
+        if let Some(artifact) = form.optional("SAMLart")? {
+            return self
+                .consume_saml2_artifact(Artifact::parse(artifact)?, relay_state, visit)
+                .await;
+        }
+        let text = Arc::new(form.xml("SAMLResponse")?);
+        if let Some(answer) = self.resume_at_home(&text, visit) {
+            return answer;
+        }
+        let peeked = Arc::clone(&text);
+        let (issuer, in_response_to) =
+            offload(move || saml2::claimed(xml::parse(&peeked)?.root_element())).await?;
+        let pending = match in_response_to
+            .as_deref()
+            .map(|id| id.trim_start_matches('_'))
+            .or(relay_state.filter(|id| self.has_pending(id, visit)))
+        {
+            Some(id) => self.pending(Protocol::Saml2, id, visit).await?,
+            None => {
+                self.unsolicited(self.issuing(Protocol::Saml2, &issuer)?, relay_state, visit)?
+            }
+        };
+        let (request_id, checked) = (request_id(&pending), Arc::clone(&text));
+        let login = self.check(pending.partner, move |config, _, checks| {
+            let delivery =
+                Delivery { consumer: &config.site.acs_url, request_id: request_id.as_deref() };
+            saml2::accept_response(xml::parse(&checked)?.root_element(), delivery, checks)
+        });
+        let login = login.await?;
+        self.complete(pending, login, &text, visit).await
+    }
+
+    async fn consume_saml2_artifact(
+        &self,
+        artifact: Artifact,
+        relay_state: Option<&str>,
+        visit: &Visit<'_>,
+    ) -> Answer {
+        if let Some(answer) = self.resume_at_home(&artifact.text, visit) {
+            return answer;
+        }
+        let partner =
+            self.config.partners.source_of(Protocol::Saml2, &Origin::Source(artifact.source));
+        let partner = partner.ok_or_else(|| {
+            Code::UnknownPartner.because(format!(
+                "no SAML 2.0 partner has an issuer whose SHA-1 is {}",
+                artifact.source
+            ))
+        })?;
+        let pending = match relay_state.filter(|id| self.has_pending(id, visit)) {
+            Some(id) => self.pending(Protocol::Saml2, id, visit).await?,
+            None => self.unsolicited(partner, relay_state, visit)?,
+        };
+        if pending.partner.name != partner.name {
+            return Err(Code::WrongIssuer.because(format!(
+                "the artifact is from `{}`; the login was begun with `{}`",
+                partner.name, pending.partner.name
+            )));
+        }
+        let remote = partner.remote();
+        let responder = remote
+            .responder(Some(artifact.index))
+            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let (text, url, channel, request_id) = (
+            artifact.text.clone(),
+            responder.endpoint.url.clone(),
+            responder.channel,
+            request_id(&pending),
+        );
+        let ask = move |config: &Config, partner: &Partner, id: &str| {
+            let draft = draft(config, partner, id, Some(&url), Message::Request);
+            draft.enveloped(draft.artifact_resolve(&text))
+        };
+        let login =
+            self.converse(partner, responder, None, ask, move |config, answer, id, checks| {
+                let delivery =
+                    Delivery { consumer: &config.site.acs_url, request_id: request_id.as_deref() };
+                saml2::accept_artifact_response(answer, id, channel, delivery, checks)
+            });
+        let login = login.await.map_err(|refusal| refusal.without(&artifact.text))?;
+        self.complete(pending, login, &artifact.text, visit).await
+    }
+}
+
+pub fn draft<'a>(
+    config: &'a Config,
+    partner: &Partner,
+    id: &'a str,
+    destination: Option<&'a url::Url>,
+    kind: Message,
+) -> Draft<'a> {
+    Draft {
+        id,
+        issuer: &config.site.issuer,
+        issued: jiff::Timestamp::now(),
+        destination,
+        signer: partner.signer(kind, &config.site),
+    }
+}
+
+fn request_id(pending: &Pending) -> Option<String> {
+    pending.flow.as_ref().map(|flow| format!("_{flow}"))
+}

@@ -1,0 +1,251 @@
+//! Carries a logout to the partner that logged someone in, and takes logouts from it.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use url::Url;
+
+use super::cookies::FLOW_LIFETIME;
+use super::form::{self, Form};
+use super::pages::{redirect, respond};
+use super::receiver::fault;
+use super::saml2_login::{Outgoing, draft};
+use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, source_of};
+use crate::config::{Config, Message, Partner};
+use crate::net::{Request, read_body};
+use crate::offload::offload;
+use crate::protocol::saml2::{self, Logout, LogoutRequest};
+use crate::protocol::{Protocol, new_id, soap, wsfed};
+use crate::proxy::LoggedIn;
+use crate::refusal::{Code, Refusal};
+use crate::store::{Handle, Key, Kind};
+use crate::xml::{self, Node};
+
+const PURPOSE: &str = "logout";
+
+/// Finds all of a person's sessions by the name under which a partner knows them.
+pub fn handle_of(partner: &str, subject: &str) -> Handle {
+    Handle::new(&["subject", partner, subject])
+}
+
+/// How a logout message came.
+#[derive(Clone)]
+enum Carrier {
+    Query(String, &'static str),
+    Form,
+    Soap,
+}
+
+impl Sso {
+    /// The way on through the partner's own logout, if it has one. Our session has ended already.
+    pub(super) async fn log_out_at_partner(
+        &self,
+        user: &LoggedIn,
+        target: Option<&Url>,
+        visit: &Visit<'_>,
+    ) -> Result<Option<crate::net::Response>, Refusal> {
+        let Ok(partner) = self.partner(user.person().partner()) else { return Ok(None) };
+        let (remote, main) = (partner.remote(), &self.config.hosts.main);
+        let back = target.cloned().unwrap_or_else(|| main.url_of(LOGOUT_PATH));
+        let answer =
+            match (source_of(partner)?.protocol, &remote.logout, user.data.at_partner.clone()) {
+                (Protocol::Saml2, Some(service), Some((subject, index))) => {
+                    let id = new_id();
+                    self.store
+                        .put(
+                            Key::new(Kind::Pending, &[PURPOSE, &partner.name, &id]),
+                            &target.map(Url::as_str),
+                            visit.now + FLOW_LIFETIME,
+                        )
+                        .await?;
+                    let outgoing = Outgoing {
+                        id,
+                        service: service.clone(),
+                        is_request: true,
+                        relay_state: None,
+                    };
+                    self.send_by_browser(partner, outgoing, move |_, _, draft| {
+                        Ok(draft.logout_request(&subject, index.as_deref()))
+                    })
+                    .await
+                }
+                (Protocol::Saml2, None, Some((subject, index))) => {
+                    let Some(channel) = &remote.soap_logout else { return Ok(None) };
+                    let url = channel.endpoint.url.clone();
+                    let ask = move |config: &Config, partner: &Partner, id: &str| {
+                        let draft = draft(config, partner, id, Some(&url), Message::Request);
+                        draft.enveloped(draft.logout_request(&subject, index.as_deref()))
+                    };
+                    let answer =
+                        self.converse(partner, channel, None, ask, |config, answer, _, checks| {
+                            saml2::read_logout(answer, false, &config.site.slo_url, checks)
+                        });
+                    let is_done = matches!(
+                        answer.await.inspect_err(|refusal| visit.log_refusal(refusal)),
+                        Ok(Logout::Response { is_done: true, .. })
+                    );
+                    self.after_logout(target.map(Url::as_str), is_done)
+                }
+                (Protocol::Wsfed, logout, _) => match logout.as_ref().or(remote.login.as_ref()) {
+                    Some(service) => redirect(&wsfed::sign_out_url(
+                        &service.url,
+                        &self.config.site.issuer,
+                        &back,
+                    )),
+                    None => return Ok(None),
+                },
+                (Protocol::Cas | Protocol::Saml1, Some(service), _) => {
+                    let mut url = service.url.clone();
+                    url.query_pairs_mut()
+                        .extend_pairs(partner.speaks(Protocol::Cas).then_some(("service", back)));
+                    redirect(&url)
+                }
+                _ => return Ok(None),
+            };
+        answer.map(Some)
+    }
+
+    /// `/_sso/saml2/slo`, by any of its three bindings.
+    pub(super) async fn single_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
+            return Ok(self
+                .soap_logout(request, visit)
+                .await
+                .unwrap_or_else(|refusal| fault(&refusal, visit)));
+        }
+        let query = request
+            .uri()
+            .query()
+            .filter(|_| request.method() == http::Method::GET)
+            .map(str::to_owned);
+        let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+        let form = Form::read(request, form::WITH_MESSAGE).await?;
+        if let Some(page) = self
+            .resend_with_cookies(&form, &self.config.site.slo_url, visit)
+            .filter(|_| is_foreign_post)
+        {
+            return page;
+        }
+        let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
+        let (text, carrier) = match query {
+            Some(query) => {
+                (saml2::redirect::inflate(form.required(field)?)?, Carrier::Query(query, field))
+            }
+            None => (form.xml(field)?, Carrier::Form),
+        };
+        match self.read_logout(text, carrier, visit).await? {
+            (partner, Logout::Request(request)) => {
+                self.end_requested(partner, &request, visit).await?;
+                let Some(service) = partner.remote().logout.clone() else {
+                    return self.after_logout(None, true);
+                };
+                let outgoing = Outgoing {
+                    id: new_id(),
+                    service,
+                    is_request: false,
+                    relay_state: form.optional("RelayState")?.map(str::to_owned),
+                };
+                self.send_by_browser(partner, outgoing, move |_, _, draft| {
+                    Ok(draft.logout_response(&request.used.id))
+                })
+                .await
+            }
+            (partner, Logout::Response { in_response_to, is_done }) => {
+                let key = Key::new(Kind::Pending, &[PURPOSE, &partner.name, &in_response_to]);
+                let target: Option<String> =
+                    self.store.get(key, visit.now).await?.ok_or_else(|| {
+                        Code::WrongRequest.because("we sent no such logout request")
+                    })?;
+                self.after_logout(target.as_deref(), is_done)
+            }
+        }
+    }
+
+    async fn soap_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let text = xml::decode(&read_body(request.into_body(), form::SMALL).await?)?;
+        let (partner, Logout::Request(request)) =
+            self.read_logout(text, Carrier::Soap, visit).await?
+        else {
+            return Err(Code::BadXml.because("the message is not a LogoutRequest"));
+        };
+        self.end_requested(partner, &request, visit).await?;
+        let answer = self.compute(partner, move |config, partner| {
+            let id = new_id();
+            let draft = draft(config, partner, &id, None, Message::Response);
+            draft.enveloped(draft.logout_response(&request.used.id))
+        });
+        Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+    }
+
+    async fn read_logout(
+        &self,
+        text: String,
+        carrier: Carrier,
+        visit: &Visit<'_>,
+    ) -> Result<(&Partner, Logout), Refusal> {
+        fn message<'a>(root: Node<'a>, carrier: &Carrier) -> Result<Node<'a>, Refusal> {
+            if matches!(carrier, Carrier::Soap) { soap::unwrap(root) } else { Ok(root) }
+        }
+        let arrived = Arc::new((text, carrier));
+        let peeked = Arc::clone(&arrived);
+        let issuer = offload(move || {
+            Logout::claimed_issuer(message(xml::parse(&peeked.0)?.root_element(), &peeked.1)?)
+        })
+        .await?;
+        let partner = self.issuing(Protocol::Saml2, &issuer)?;
+        visit.concerns(&partner.name);
+        let logout = self.check(partner, move |config, _, checks| {
+            let (text, carrier) = &*arrived;
+            let is_query_signed = matches!(carrier, Carrier::Query(query, field) if saml2::redirect::verify(query, field, &checks.expected.verifier)?);
+            saml2::read_logout(message(xml::parse(text)?.root_element(), carrier)?, is_query_signed, &config.site.slo_url, checks)
+        });
+        Ok((partner, logout.await?))
+    }
+
+    async fn end_requested(
+        &self,
+        partner: &Partner,
+        request: &LogoutRequest,
+        visit: &Visit<'_>,
+    ) -> Result<(), Refusal> {
+        let is_named = |at_partner: &Option<(crate::protocol::Subject, Option<String>)>| {
+            at_partner.as_ref().is_some_and(|(subject, index)| {
+                let by_index = index
+                    .as_ref()
+                    .map_or(request.is_signed, |index| request.session_indexes.contains(index));
+                subject.name == request.subject.name
+                    && (by_index || (request.is_signed && request.session_indexes.is_empty()))
+            })
+        };
+        let is_own = visit.user.as_ref().is_some_and(|user| {
+            user.person().partner() == partner.name && is_named(&user.data.at_partner)
+        });
+        // Many providers do not sign these. Then the SessionIndex, which only they and we know,
+        // may end the session of the browser that brings it, and no other.
+        if !request.is_signed && !is_own {
+            return Err(Code::Unsigned.because("an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names"));
+        }
+        if request.is_signed {
+            self.use_up(&format!("logout {}", partner.name), &request.used, visit.now).await?;
+            self.end_sessions(
+                handle_of(&partner.name, &request.subject.name),
+                |data| is_named(&data.at_partner),
+                visit,
+            )
+            .await?;
+        }
+        if is_own {
+            self.leave(visit).await?;
+        }
+        Ok(())
+    }
+
+    fn after_logout(&self, target: Option<&str>, is_done_at_partner: bool) -> Answer {
+        match target.and_then(|target| Url::parse(target).ok()) {
+            Some(target) if is_done_at_partner => redirect(&target),
+            _ if is_done_at_partner => self.logged_out_page_saying("You are logged out here, and at your login provider."),
+            _ => self.logged_out_page_saying("Your login provider could not log you out everywhere. Close the browser to be sure."),
+        }
+    }
+}

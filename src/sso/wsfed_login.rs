@@ -1,0 +1,71 @@
+//! `/_sso/wsfed`: sign-in results, and the issuer's sign-out clean-up.
+
+use std::sync::Arc;
+
+use super::form::{self, Form};
+use super::pages::redirect;
+use super::{Answer, Sso, Visit, fetch, target};
+use crate::net::Request;
+use crate::offload::offload;
+use crate::protocol::{Protocol, wsfed};
+use crate::refusal::Code;
+use crate::xml;
+
+impl Sso {
+    pub(super) async fn consume_wsfed(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+        let form = Form::read(request, form::WITH_MESSAGE).await?;
+        if let Some(page) = self
+            .resend_with_cookies(&form, &self.config.site.wsfed_url, visit)
+            .filter(|_| is_foreign_post)
+        {
+            return page;
+        }
+        match form.required("wa")? {
+            "wsignin1.0" => self.sign_in(&form, visit).await,
+            "wsignoutcleanup1.0" => self.clean_up(form.optional("wreply")?, visit).await,
+            other => Err(Code::BadRequest.because(format!("wa is {other:?}"))),
+        }
+    }
+
+    async fn sign_in(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+        let text = Arc::new(xml::decode(form.required("wresult")?.as_bytes())?);
+        if let Some(answer) = self.resume_at_home(&text, visit) {
+            return answer;
+        }
+        let context = form.optional("wctx")?;
+        let pending = match context
+            .filter(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        {
+            Some(id) => self.pending(Protocol::Wsfed, id, visit).await?,
+            None => {
+                let peeked = Arc::clone(&text);
+                let issuer =
+                    offload(move || wsfed::claimed_issuer(xml::parse(&peeked)?.root_element()))
+                        .await?;
+                self.unsolicited(self.issuing(Protocol::Wsfed, &issuer)?, context, visit)?
+            }
+        };
+        let checked = Arc::clone(&text);
+        let login = self.check(pending.partner, move |config, _, checks| {
+            wsfed::accept(xml::parse(&checked)?.root_element(), &config.site.wsfed_url, checks)
+        });
+        let login = login.await?;
+        self.complete(pending, login, &text, visit).await
+    }
+
+    /// The protocol does not authenticate this, so it ends only a session that came by it.
+    async fn clean_up(&self, reply: Option<&str>, visit: &Visit<'_>) -> Answer {
+        if visit
+            .person()
+            .and_then(|person| self.partner(person.partner()).ok())
+            .is_some_and(|partner| partner.speaks(Protocol::Wsfed))
+        {
+            self.leave(visit).await?;
+        }
+        match reply {
+            Some(reply) => redirect(&target::at_wsfed_partner(&self.config, reply)?),
+            None => self.logged_out_page(),
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! SAML 2.0 single logout against a scripted provider.
+
+use crate::support::*;
+
+fn log_in(site: &Destination, name: &str, index: &str) -> Browser {
+    let mut login = Begun::at(site, "/wiki/");
+    login.answer(name, |xml| swap(&xml, &format!("index-{name}"), index));
+    login.browser
+}
+
+fn logout_request(name: &str, index: &str) -> String {
+    let index = if index.is_empty() {
+        String::new()
+    } else {
+        format!("<samlp:SessionIndex>{index}</samlp:SessionIndex>")
+    };
+    message2("LogoutRequest", "", &format!("<saml:NameID>{name}</saml:NameID>{index}"))
+}
+
+/// A Redirect URL, signed by openssl over lower-case escapes, which a re-encoding would break.
+fn redirect(site: &Destination, message: &str, key: Option<&str>) -> String {
+    let mut query = format!("SAMLRequest={}&RelayState=a%2fb", encode(&deflate(message)));
+    if let Some(key) = key {
+        query += "&SigAlg=http%3a%2f%2fwww.w3.org%2f2001%2f04%2fxmldsig-more%23rsa-sha256";
+        query += &format!(
+            "&Signature={}",
+            encode(&base64(openssl(&format!("dgst -sha256 -sign $KEY({key})"), &query)))
+        );
+    }
+    site.at(&format!("/_sso/saml2/slo?{query}"))
+}
+
+fn is_in(site: &Destination, browser: &Browser) -> bool {
+    browser.clone().get(&site.at("/_sso/whoami")).status() == 200
+}
+
+#[test]
+fn a_signed_request_ends_the_named_sessions_by_each_binding() {
+    let site = modern("saml2", "", "");
+    let slo = site.at("/_sso/saml2/slo");
+    let sessions = [("alice", "1"), ("alice", "2"), ("alice", "3"), ("alice", "4"), ("bob", "1")]
+        .map(|(name, index)| log_in(&site, name, index));
+    let alive = || sessions.each_ref().map(|browser| is_in(&site, browser));
+
+    let request = logout_request("alice", "1");
+    let answer = Browser::default().get(&redirect(&site, &request, Some("burns")));
+    let response = inflate(&parameter(answer.location(), "SAMLResponse"));
+    assert_valid(&response);
+    assert_contains(&response, &format!("InResponseTo=\"{}\"", between(&request, " ID=\"", "\"")));
+    assert_eq!(
+        (parameter(answer.location(), "RelayState").as_str(), alive()),
+        ("a/b", [false, true, true, true, true])
+    );
+
+    Browser::default()
+        .post(&slo, &[("SAMLRequest", &base64(sign(&logout_request("alice", "2"), "burns")))]);
+    assert_eq!(alive(), [false, false, true, true, true]);
+
+    let answer = Browser::default()
+        .send(
+            "POST",
+            &slo,
+            &["Content-Type: text/xml"],
+            envelope(&sign(&logout_request("alice", ""), "burns")),
+        )
+        .text();
+    assert_valid(&answer);
+    assert_verifies(&answer, "LogoutResponse", "ours");
+    assert_eq!(alive(), [false, false, false, false, true]);
+}
+
+#[test]
+fn a_forged_stale_or_replayed_request_ends_nothing() {
+    let site = modern("saml2", "", "");
+    let used = redirect(&site, &logout_request("alice", ""), Some("burns"));
+    Browser::default().get(&used);
+    let mut alice = log_in(&site, "alice", "1");
+    let request = logout_request("alice", "1");
+    let signed = |old: &str, new: &str| redirect(&site, &swap(&request, old, new), Some("burns"));
+    let other = encode(&deflate(&logout_request("alice", "1")));
+    for (url, code) in [
+        (used.clone(), "replayed"),
+        (redirect(&site, &request, Some("stranger")), "bad-signature"),
+        (swap(&used, between(&used, "SAMLRequest=", "&"), &other), "bad-signature"),
+        (format!("{used}&SAML%52equest={other}"), "bad-request"),
+        (redirect(&site, &logout_request("alice", ""), None), "unsigned"),
+        (redirect(&site, &logout_request("alice", "guess"), None), "unsigned"),
+        (signed(between(&request, "IssueInstant=\"", "\""), &time(-900)), "expired"),
+        (signed(" Version", " Destination='https://other.example/slo' Version"), "wrong-recipient"),
+        (signed(IDP, "https://other"), "unknown-partner"),
+        (redirect(&site, &swap(&request, "alice", &" ".repeat(10 << 20)), None), "bad-xml"),
+    ] {
+        site.gateway.assert_refused(&alice.get(&url), code, "");
+    }
+    let unsigned = redirect(&site, &request, None);
+    site.gateway.assert_refused(
+        &Browser::default().get(&unsigned),
+        "unsigned",
+        "through the browser",
+    );
+    assert_eq!(
+        Browser::default()
+            .send(
+                "POST",
+                &site.at("/_sso/saml2/slo"),
+                &["Content-Type: text/xml"],
+                envelope(&request)
+            )
+            .status(),
+        403
+    );
+    assert!(is_in(&site, &alice));
+    alice.clone().get(&unsigned);
+    assert!(!is_in(&site, &alice));
+}
+
+#[test]
+fn our_logout_ends_the_session_first_and_then_tells_the_partner() {
+    for (binding, status, outcome) in [
+        ("redirect", "Success", "/wiki/bye"),
+        ("post", "Responder", "could not log you out everywhere"),
+    ] {
+        let site = modern(
+            "saml2",
+            &format!("request_binding = '{binding}'\nallow_unsolicited = true"),
+            "",
+        );
+        let mut browser = Browser::default();
+        let login =
+            success2("Response", "", &sign(&assertion2("alice", &site.at(""), ""), "burns"));
+        browser.post(&site.at("/_sso/saml2/acs"), &[("SAMLResponse", &base64(login))]);
+        let onward = browser.clone().get(&site.at("/_sso/logout?target=/wiki/bye"));
+        assert!(!is_in(&site, &browser));
+        let request = match PageForm::of(&onward) {
+            Some(form) => String::from_utf8(unbase64(form.field("SAMLRequest"))).unwrap(),
+            None => inflate(&parameter(onward.location(), "SAMLRequest")),
+        };
+        assert_valid(&request);
+        assert_contains(&request, ">alice</saml:NameID><samlp:SessionIndex>index-alice<");
+
+        let mut answer = |id: &str| {
+            let response = success2("LogoutResponse", &format!("InResponseTo='{id}'"), "")
+                .replace("Success", status);
+            browser.get(
+                &site.at(&format!("/_sso/saml2/slo?SAMLResponse={}", encode(&deflate(&response)))),
+            )
+        };
+        site.gateway.assert_refused(&answer("_other"), "wrong-request", "");
+        let page = answer(between(&request, " ID=\"", "\""));
+        assert_contains(&page.header("Location").map_or(page.text(), str::to_owned), outcome);
+    }
+}
+
+#[test]
+fn a_partner_that_takes_logouts_only_by_soap_is_called() {
+    let (setup, responder, app) = (Setup::new(), Mock::start(), Mock::start());
+    let service = format!(
+        "<SingleLogoutService Binding='urn:oasis:names:tc:SAML:2.0:bindings:SOAP' Location='{}/slo'/><SingleSignOnService",
+        responder.url()
+    );
+    setup.write(
+        "idp.xml",
+        swap(&idp_metadata(IDP, &responder.url(), &["burns"]), "<SingleSignOnService", &service),
+    );
+    let site = Destination {
+        gateway: setup.serve(&by_metadata("metadata = 'idp.xml'", &app.url())),
+        responder,
+        app,
+    };
+    site.responder
+        .answer(|_| xml_reply(&envelope(&success2("LogoutResponse", "InResponseTo='_1'", ""))));
+    assert_contains(
+        &log_in(&site, "alice", "1").get(&site.at("/_sso/logout")).text(),
+        "and at your login provider",
+    );
+    assert_verifies(&site.responder.last().text(), "LogoutRequest", "ours");
+    site.responder.answer(|_| reply("500 Oops", &[], ""));
+    assert_contains(
+        &log_in(&site, "alice", "1").get(&site.at("/_sso/logout")).text(),
+        "could not log you out everywhere",
+    );
+}
