@@ -2,6 +2,8 @@
 //!
 //! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
 
+mod log;
+mod metrics;
 mod random;
 mod refusal;
 mod text;

@@ -100,6 +100,11 @@ fn ask(question: &str) -> Result<String, BoxError> {
 }
 
 fn for_provider(options: &Options, metadata: &str, public_url: &Url, upstream: &Url) -> Outcome {
+    if let Some(url) =
+        [public_url, upstream].into_iter().find(|url| !matches!(url.scheme(), "http" | "https"))
+    {
+        return Err(format!("\"{url}\" must begin with http:// or https://").into());
+    }
     let host = public_url
         .host_str()
         .ok_or("--public-url needs a host, as in https://wiki.example.org")?

@@ -4,16 +4,17 @@ mod demo;
 mod init;
 mod inspect;
 mod keygen;
+mod serve;
+mod sessions;
 
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser};
-use tokio::signal::unix::{SignalKind, signal};
+use clap::{Args, CommandFactory, Parser};
 
 use crate::config::Config;
-use crate::gateway::{Running, init_logging};
+
 use crate::net::BoxError;
 use crate::protocol::saml1::SourceId;
 
@@ -30,7 +31,7 @@ enum Command {
     },
     /// Make keys, and a gateway.toml for your identity provider and app
     Init(Box<init::Options>),
-    /// Run the gateway
+    /// Run the gateway; SIGHUP reloads it, and SIGTERM stops it once its requests are done
     Serve(ConfigFile),
     /// Check the configuration; exits 0 if it could be served
     Check(ConfigFile),
@@ -45,6 +46,14 @@ enum Command {
     SiteId { instance_url: String },
     /// Read a password from standard input and print its hash, for the users file
     HashPassword,
+    /// List or end the sessions of a running gateway
+    #[command(subcommand)]
+    Sessions(sessions::Action),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 #[derive(Args)]
@@ -56,14 +65,23 @@ struct ConfigFile {
 
 pub fn run() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Demo { port } => until_stopped(|| demo::start(port)),
+        Command::Demo { port } => serve::block_on(demo::run(port)),
         Command::Init(options) => init::init(*options),
-        Command::Serve(file) => until_stopped(|| Ok(Running::start(Config::load(&file.config)?)?)),
+        Command::Serve(file) => serve::serve(&file.config),
         Command::Check(file) => check(&file.config),
         Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
         Command::Inspect(options) => inspect::inspect(&options),
         Command::ImportSun { file } => import_sun(&file),
         Command::HashPassword => hash_password(),
+        Command::Sessions(action) => sessions::sessions(action),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "samlgate", &mut script);
+            say(String::from_utf8_lossy(&script))
+        }
+        Command::ManPages { folder } => {
+            clap_mangen::generate_to(Command::command(), folder).map_err(Into::into)
+        }
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -77,20 +95,6 @@ pub fn run() -> ExitCode {
 /// Prints a line. Unlike `println!`, it does not panic when the pipe is closed.
 fn say(line: impl std::fmt::Display) -> Outcome {
     Ok(writeln!(std::io::stdout(), "{line}")?)
-}
-
-/// Keeps what `start` returns alive until Ctrl-C or SIGTERM.
-fn until_stopped<T>(start: impl FnOnce() -> Result<T, BoxError>) -> Outcome {
-    init_logging();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let _running = start()?;
-        tokio::select! {
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
-        }
-    })
 }
 
 fn check(path: &Path) -> Outcome {

@@ -46,7 +46,11 @@ impl MetadataSource {
                 .and_then(|text| Some(text.strip_prefix(COPY_HEADER)?.to_owned()))
             && let Ok(entity) = Entity::read(&text)
         {
-            return Ok(Fetched { entity, text });
+            let has_expired = entity.valid_until.is_some_and(|end| end <= Timestamp::now());
+            return Ok(has_expired
+                .then(|| self.fetch().ok())
+                .flatten()
+                .unwrap_or(Fetched { entity, text }));
         }
         self.fetch()
     }
@@ -60,12 +64,16 @@ impl MetadataSource {
                 .download(url, tls)
                 .map_err(|problem| format!("cannot fetch {url}: {problem}"))?,
         });
-        let text = select(
-            &text.map_err(|error| error.to_string())?,
-            self.entity_id.as_deref(),
-            self.verifier.as_ref(),
-        )
-        .map_err(|refusal| refusal.cause)?;
+        let text = text.map_err(|error| error.to_string())?;
+        if text
+            .trim_start()
+            .get(..14)
+            .is_some_and(|start| start.eq_ignore_ascii_case("<!doctype html"))
+        {
+            return Err("this is a web page; look on it for a link to the metadata XML".to_owned());
+        }
+        let text = select(&text, self.entity_id.as_deref(), self.verifier.as_ref())
+            .map_err(|refusal| refusal.cause)?;
         let entity = Entity::read(&text).map_err(|refusal| refusal.cause)?;
         match entity.valid_until {
             Some(end) if end <= Timestamp::now() => {

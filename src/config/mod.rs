@@ -11,17 +11,20 @@ mod hosts;
 mod instance;
 mod keys;
 mod ldap;
+mod limits;
 mod login;
 mod mapper;
 mod metadata;
 mod pages;
 mod partner;
 mod partners;
+mod reload;
 mod remote;
 mod rule;
 mod server;
 mod site;
 mod source;
+mod store;
 mod sun;
 mod values;
 
@@ -39,6 +42,7 @@ pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use keys::parse_certificates;
 pub use ldap::Ldap;
+pub use limits::Limits;
 pub use login::{Login, User};
 pub use pages::Branding;
 pub use partner::Partner;
@@ -47,6 +51,7 @@ pub use remote::BackChannel;
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
 pub use source::{LoginStyle, Source};
+pub use store::{Redis, Topology};
 pub use sun::import_sun;
 
 use file::File;
@@ -54,6 +59,8 @@ use file::File;
 pub struct Config {
     pub server: Server,
     pub sessions: Sessions,
+    pub limits: Limits,
+    pub redis: Option<Redis>,
     pub site: Site,
     pub login: Option<Login>,
     pub branding: Branding,
@@ -72,6 +79,9 @@ struct Raw {
     #[serde(default)]
     session: Sessions,
     #[serde(default)]
+    limits: Limits,
+    store: Option<store::Raw>,
+    #[serde(default)]
     site: site::Raw,
     #[serde(default)]
     pages: pages::Raw,
@@ -83,6 +93,14 @@ struct Raw {
 }
 
 impl Config {
+    /// Reads nothing else, so that it works without the keys and secrets, and with a broken table.
+    pub fn state_dir_in(path: &Path) -> Result<std::path::PathBuf, ConfigError> {
+        let file = File::open(path)?;
+        let all: toml::Table = file.parse()?;
+        let named = all.get("server").and_then(|server| server.get("state_dir")?.as_str());
+        Ok(file.resolve(named.unwrap_or(server::STATE_DIR)))
+    }
+
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let file = File::open(path)?;
         let raw: Raw = file.parse()?;
@@ -102,11 +120,14 @@ impl Config {
             apps.push(app.check(&context, &mut hosts)?);
         }
         let reserved_headers = Reserved::new(apps.iter().flat_map(|app| &app.headers));
+        let redis = raw.store.map(|store| store.check(&file, &server.public_url)).transpose()?;
         let branding = raw.pages.check(&file)?;
         let warnings = file.into_warnings();
         Ok(Self {
             server,
             sessions: raw.session,
+            limits: raw.limits,
+            redis,
             site,
             login,
             branding,

@@ -14,7 +14,10 @@ use url::Url;
 use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
 use super::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
+use crate::log::Format;
 use crate::net;
+
+pub const STATE_DIR: &str = "state";
 
 pub struct Server {
     pub listen: SocketAddr,
@@ -23,6 +26,8 @@ pub struct Server {
     pub state_dir: PathBuf,
     pub workers: usize,
     pub access_log: bool,
+    pub log_format: Format,
+    pub admin_listen: Option<SocketAddr>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub tls_expires: Option<jiff::Timestamp>,
     pub trusted_proxies: Vec<IpNet>,
@@ -38,6 +43,9 @@ pub struct Raw {
     state_dir: Option<String>,
     workers: Option<Spanned<usize>>,
     access_log: Option<bool>,
+    #[serde(default)]
+    log_format: Format,
+    admin_listen: Option<Spanned<String>>,
     tls: Option<OneOrMore<RawKeyPair>>,
     soap_listen: Option<Spanned<String>>,
     soap_tls: Option<RawKeyPair>,
@@ -89,10 +97,15 @@ impl Raw {
         Ok(Server {
             listen: socket_address(&self.listen, file)?,
             public_url,
-            state_dir: file.resolve(self.state_dir.as_deref().unwrap_or("state")),
+            state_dir: file.resolve(self.state_dir.as_deref().unwrap_or(STATE_DIR)),
             workers,
             soap_listener,
             access_log: self.access_log.unwrap_or(true),
+            log_format: self.log_format,
+            admin_listen: self
+                .admin_listen
+                .map(|address| socket_address(&address, file))
+                .transpose()?,
             tls: tls.transpose()?,
             tls_expires: loaded.iter().map(|pair| crate::xml::expiry(&pair.certificate)).min(),
             trusted_proxies: self

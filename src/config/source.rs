@@ -144,7 +144,7 @@ impl Raw {
             allow_unsolicited: self.allow_unsolicited,
             version: self.version,
             account: AccountMapper {
-                rule: account_rule(self.account, self.account_script, file)?,
+                rule: account_rule(protocol, self.account, self.account_script, file)?,
                 scope: self.scope.map(|name| name.0),
             },
             audiences: self.audiences,
@@ -155,13 +155,16 @@ impl Raw {
 }
 
 fn account_rule(
+    protocol: Protocol,
     mapping: Option<RawMapping>,
     script: Option<Spanned<String>>,
     file: &File,
 ) -> Result<AccountRule> {
     let Some(raw) = mapping else {
+        // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like one.
+        let field = if protocol == Protocol::Saml1 { Field::Uid } else { Field::Subject };
         return Ok(mapper::script(script, false, file)?
-            .map_or(AccountRule::Mapping(Field::Uid.into()), AccountRule::Script));
+            .map_or(AccountRule::Mapping(field.into()), AccountRule::Script));
     };
     let at = Spanned::new(raw.span(), ());
     let mapping = mapper::mapping(raw, file)?;

@@ -87,6 +87,7 @@ impl Found<'_> {
 
     /// The person's attributes, with no authentication: for answering queries.
     pub fn describe(self, issuer: &str) -> Option<Known> {
+        let is_from_users_file = matches!(self.record, Record::File(_));
         let attributes: Attributes = match self.record {
             Record::File(user) => user.attributes.clone(),
             Record::Ldap(entry) => entry.attributes,
@@ -95,6 +96,7 @@ impl Found<'_> {
         Some(Known(Claims {
             issuer: issuer.to_owned(),
             subject: self.name,
+            is_from_users_file,
             attributes,
             ..Claims::default()
         }))

@@ -49,8 +49,7 @@ impl Gateway {
         visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
         visit.user = self.sso.find_session(visit).await?;
 
-        let (app, proxy, paths) =
-            self.route(visit.host, path.split('?').next().unwrap_or_default())?;
+        let (app, proxy, paths) = self.route(visit, path.split('?').next().unwrap_or_default())?;
         if sso::is_guarded(app, visit.host, &paths) || app.basic_auth.is_some() {
             return Err(Code::BadRequest.because(
                 "post_to_target and basic_auth need the gateway to forward the request itself",

@@ -1,4 +1,4 @@
-//! The log, on standard error.
+//! The access log.
 
 use std::time::Duration;
 
@@ -6,20 +6,26 @@ use http::{Method, StatusCode};
 
 use crate::proxy::Visit;
 
-pub fn init_logging() {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
-}
-
 /// The query is left out, since it can hold an artifact or an app's secrets.
-pub fn access(visit: &Visit, method: &Method, path: &str, status: StatusCode, took: Duration) {
-    tracing::info!(
-        request = %visit.id,
-        client = %visit.client.address,
-        account = visit.person().map(|person| person.account()),
-        %method,
-        path,
-        status = status.as_u16(),
-        ms = took.as_millis(),
-        "request"
-    );
+pub fn access(
+    visit: &Visit,
+    app: Option<&str>,
+    (method, path): (&Method, &str),
+    status: StatusCode,
+    took: Duration,
+) {
+    crate::log::buffered(visit.now, "INFO", "request", |line| {
+        line.word("request", str::from_utf8(&visit.id.hex()).unwrap_or_default());
+        line.word("client", &visit.client.address.to_string());
+        if let Some(app) = app {
+            line.text("app", app);
+        }
+        if let Some(person) = visit.person() {
+            line.text("account", person.account());
+        }
+        line.word("method", method.as_str());
+        line.text("path", path);
+        line.number("status", status.as_u16().into());
+        line.number("ms", took.as_millis() as u64);
+    });
 }

@@ -1,5 +1,7 @@
 //! A request's life: clean, find the session, route, apply the rules, add identity, forward, log.
 
+mod admin;
+pub mod control;
 mod forward_auth;
 mod log;
 mod run;
@@ -10,31 +12,39 @@ use std::time::Instant;
 use http::header::HOST;
 use jiff::Timestamp;
 
-pub use log::init_logging;
 pub use run::Running;
 
-use crate::config::{App, Config, Host};
+use crate::config::{App, Config};
 use crate::identity::{Reading, Verdict, readings};
-use crate::net::{BoxError, Connection, Handler, Request, Response};
+use crate::metrics::{AppMetrics, METRICS};
+use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
 use crate::refusal::{Code, Refusal};
 use crate::seal::Seal;
 use crate::sso::{self, Sso};
-use crate::store::Store;
+use crate::store::{Bounds, Store};
 
 pub struct Gateway {
     config: Arc<Config>,
     sso: Sso,
-    /// In the order of `config.apps`.
+    secret: String,
+    /// Both in the order of `config.apps`.
     proxies: Vec<Proxy>,
+    metrics: Vec<AppMetrics>,
+    /// For requests that reach no app.
+    own_metrics: AppMetrics,
 }
 
 impl Gateway {
-    fn new(config: Arc<Config>, store: Arc<Store>, seal: &Seal) -> Result<Self, BoxError> {
+    fn new(config: Arc<Config>, store: &Store, secret: String) -> Result<Self, BoxError> {
+        let (seal, store) = (&Seal::new(secret.as_bytes()), store.within(Bounds::of(&config)));
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, seal)?);
         let proxies = config.apps.iter().map(|app| Proxy::new(app, &config, seal, &jwt)).collect();
         Ok(Self {
             sso: Sso::new(Arc::clone(&config), store, seal.clone(), jwt.key_set.clone()),
+            metrics: config.apps.iter().map(|app| METRICS.of_app(&app.name)).collect(),
+            own_metrics: METRICS.of_app(""),
+            secret,
             config,
             proxies,
         })
@@ -49,7 +59,7 @@ impl Gateway {
         let Self { config, sso, .. } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
         visit.user = sso.find_session(visit).await?;
-        let visit = &*visit;
+
         if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
             return Box::pin(sso.serve(request, visit)).await;
         }
@@ -57,7 +67,8 @@ impl Gateway {
             return sso.whoami(&request, visit);
         }
 
-        let (app, proxy, paths) = self.route(visit.host, request.uri().path())?;
+        let (app, proxy, paths) = self.route(visit, request.uri().path())?;
+        let visit = &*visit;
         let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
         if app.intercept_artifacts
             && sso.carries_artifact(&request)
@@ -95,11 +106,15 @@ impl Gateway {
         proxy.forward(request, app, visit, user).await
     }
 
-    fn route(&self, host: &Host, path: &str) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
+    fn route(
+        &self,
+        visit: &mut Visit,
+        path: &str,
+    ) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
         let paths = readings(path).ok_or_else(|| {
             Code::AmbiguousPath.because("the path has too many possible readings")
         })?;
-        let index = host.route(&paths)?;
+        let index = *visit.app.insert(visit.host.route(&paths)?);
         let (app, proxy) = self
             .config
             .apps
@@ -135,7 +150,7 @@ fn judge<'a, 'm>(
     }
 }
 
-impl Handler for Gateway {
+impl Gateway {
     async fn handle(&self, request: Request, connection: &Connection) -> Response {
         let server = &self.config.server;
         let authority = request.uri().authority().map(|authority| authority.as_str());
@@ -144,9 +159,8 @@ impl Handler for Gateway {
         );
         let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
         let mut visit = Visit::new(host, connection, client, Timestamp::now());
-        let logged = server
-            .access_log
-            .then(|| (request.method().clone(), request.uri().clone(), Instant::now()));
+        let logged = server.access_log.then(|| (request.method().clone(), request.uri().clone()));
+        let started = Instant::now();
 
         let mut response =
             if request.uri().path() == forward_auth::PATH && !connection.is_back_channel {
@@ -157,8 +171,18 @@ impl Handler for Gateway {
                     .unwrap_or_else(|refusal| self.refuse(&refusal, &visit))
             };
         visit.add_cookies_to(response.headers_mut());
-        if let Some((method, uri, started)) = logged {
-            log::access(&visit, &method, uri.path(), response.status(), started.elapsed());
+        let (status, took) = (response.status(), started.elapsed());
+        visit
+            .app
+            .and_then(|index| self.metrics.get(index))
+            .unwrap_or(&self.own_metrics)
+            .observe(status.as_u16(), took);
+        if let Some((method, uri)) = logged {
+            let app = visit
+                .app
+                .and_then(|index| self.config.apps.get(index))
+                .map(|app| app.name.as_str());
+            log::access(&visit, app, (&method, uri.path()), status, took);
         }
         response
     }

@@ -1,65 +1,208 @@
-//! Starts a gateway.
+//! Starts a gateway, reloads it and stops it.
 
-use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use jiff::Timestamp;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
 
-use super::Gateway;
+use super::admin::Admin;
+use super::{Gateway, control};
 use crate::config::Config;
-use crate::net::{Listener, Workers};
-use crate::seal::Seal;
+use crate::log;
+use crate::net::{
+    BoxError, Connection, Door, Handler, Listener, Request, Response, Terms, Workers,
+};
 use crate::sso::Sso;
-use crate::store::{Store, load_secret};
+use crate::store::{Bounds, StateDir, Store};
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+/// Well within the second in which a logout must reach every node.
+const TICK: Duration = Duration::from_millis(200);
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A gateway that serves for as long as the runtime that started it.
-pub struct Running;
+pub struct Running {
+    pub(super) current: ArcSwap<Gateway>,
+    pub(super) door: Arc<Door>,
+    workers: Arc<Workers>,
+    /// Those of the present configuration.
+    chores: Mutex<JoinSet<()>>,
+    _folder: StateDir,
+}
 
 impl Running {
-    pub fn start(config: Config) -> io::Result<Self> {
-        Self::start_on(bind(config.server.listen, config.server.tls.clone())?, config)
+    pub async fn start(config: Config) -> Result<Arc<Self>, BoxError> {
+        Self::start_on(Listener::bind(config.server.listen)?, config).await
     }
 
-    pub fn start_on(listener: Listener, config: Config) -> io::Result<Self> {
-        for warning in config.warnings.iter().chain(&config.expiry_warnings(Timestamp::now())) {
-            tracing::warn!("{warning}");
+    pub async fn start_on(listener: Listener, config: Config) -> Result<Arc<Self>, BoxError> {
+        log::set_format(config.server.log_format);
+        raise_file_limit(config.limits.connections.get());
+        let folder = StateDir::claim(&config.server.state_dir)?;
+        let (secret, bounds) = (folder.secret()?, Bounds::of(&config));
+        let store = match config.redis.clone() {
+            Some(redis) => Store::shared(redis, secret.clone(), bounds),
+            None => Store::embedded(&folder, bounds)?,
+        };
+        store.tick(Timestamp::now()).await;
+        let (config, secret) = (Arc::new(config), store.shared_secret().unwrap_or(secret));
+        let running = Arc::new(Self {
+            current: ArcSwap::from_pointee(Gateway::new(Arc::clone(&config), &store, secret)?),
+            door: Arc::default(),
+            workers: Arc::new(Workers::start(config.server.workers)?),
+            chores: Mutex::default(),
+            _folder: folder,
+        });
+        running.take_up(&config);
+
+        let serve = |listener: Listener| {
+            tokio::spawn(listener.serve(
+                Arc::clone(&running.door),
+                Arc::clone(&running.workers),
+                Arc::clone(&running),
+            ));
+        };
+        if let Some((address, _)) = &config.server.soap_listener {
+            serve(Listener::bind(*address)?.for_back_channel());
         }
-        let workers = Arc::new(Workers::start(config.server.workers)?);
-        let (config, store) = (Arc::new(config), Arc::new(Store::default()));
-        for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
-            tokio::spawn(Sso::keep_metadata_fresh(Arc::clone(&config), partner.name.clone()));
+        if let Some(address) = config.server.admin_listen {
+            // A door of its own, so that it answers while the other is full or closing.
+            tokio::spawn(Listener::bind(address)?.serve(
+                Arc::default(),
+                Arc::new(Workers::here()),
+                Arc::new(Admin(Arc::clone(&running))),
+            ));
         }
-        let idle_timeout = config.sessions.idle_timeout;
-        let seal = Seal::new(load_secret(&config.server.state_dir)?.as_bytes());
-        let gateway = Arc::new(
-            Gateway::new(Arc::clone(&config), Arc::clone(&store), &seal)
-                .map_err(io::Error::other)?,
-        );
-        if let Some((address, tls)) = &config.server.soap_listener {
-            let listener = bind(*address, Some(Arc::clone(tls)))?.for_back_channel();
-            tokio::spawn(listener.serve(Arc::clone(&workers), Arc::clone(&gateway)));
+        tokio::spawn(control::serve(
+            control::bind(&config.server.state_dir)?,
+            Arc::clone(&running),
+        ));
+        tokio::spawn(Arc::clone(&running).keep_in_touch());
+        tokio::spawn(Arc::clone(&running).keep_sweeping());
+        if !store.is_shared() {
+            // The configuration may have changed while the gateway was down.
+            let config = Arc::clone(&config);
+            tokio::spawn(async move { control::end_untrusted(&store, None, config).await });
         }
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
-        tokio::spawn(listener.serve(workers, gateway));
-        tokio::spawn(async move {
+        serve(listener);
+        Ok(running)
+    }
+
+    /// On an error, nothing has changed.
+    pub async fn reload(&self, next: Config) -> Result<(), BoxError> {
+        let (old, next) = (self.current.load_full(), Arc::new(next));
+        if let Some(setting) = old.config.needs_restart_for(&next) {
+            return Err(format!("{setting} has changed, which takes a restart").into());
+        }
+        self.current.store(Arc::new(Gateway::new(
+            Arc::clone(&next),
+            &old.sso.store,
+            old.secret.clone(),
+        )?));
+        self.take_up(&next);
+        control::end_untrusted(&old.sso.store, Some(Arc::clone(&old.config)), next).await;
+        Ok(())
+    }
+
+    /// Finishes the requests under way.
+    pub async fn stop(&self) {
+        let gateway = self.current.load_full();
+        tracing::info!(connections = self.door.connections(), "draining");
+        let patience = gateway.config.limits.drain_timeout.unsigned_abs();
+        if tokio::time::timeout(patience, self.door.drain()).await.is_err() {
+            tracing::warn!(
+                connections = self.door.connections(),
+                "limits.drain_timeout has passed; the rest are cut"
+            );
+        }
+        self.workers.on_each(log::flush).await;
+        if let Err(error) = gateway.sso.store.save_all_use(Timestamp::now()).await {
+            tracing::warn!(cause = error.to_string(), "the sessions' last use was not saved");
+        }
+        tracing::info!("stopped");
+    }
+
+    fn take_up(&self, config: &Arc<Config>) {
+        let Config { server, limits, .. } = &**config;
+        log::set_format(server.log_format);
+        self.door.terms.store(Arc::new(Terms {
+            tls: server.tls.clone(),
+            back_channel_tls: server.soap_listener.as_ref().map(|(_, tls)| Arc::clone(tls)),
+            connections: limits.connections.get() as usize,
+            header_bytes: limits.header_bytes,
+            header_timeout: limits.header_timeout.unsigned_abs(),
+            slow_reader_timeout: limits.slow_reader_timeout.unsigned_abs(),
+        }));
+        let warn =
+            |warnings: &[String]| warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        warn(&config.warnings);
+        warn(&config.expiry_warnings(Timestamp::now()));
+        let mut chores = JoinSet::new();
+        for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
+            chores.spawn(Sso::keep_metadata_fresh(Arc::clone(config), partner.name.clone()));
+        }
+        let config = Arc::clone(config);
+        chores.spawn(async move {
             loop {
-                tokio::time::sleep(SWEEP_INTERVAL).await;
-                let store = Arc::clone(&store);
-                tokio::task::spawn_blocking(move || store.sweep(Timestamp::now(), idle_timeout));
+                sleep(DAY).await;
+                warn(&config.expiry_warnings(Timestamp::now()));
             }
         });
-        Ok(Self)
+        if let Ok(mut earlier) = self.chores.lock() {
+            *earlier = chores;
+        }
+    }
+
+    async fn keep_in_touch(self: Arc<Self>) {
+        while self.current.load().sso.store.is_shared() {
+            sleep(TICK).await;
+            let store = self.current.load().sso.store.clone();
+            store.tick(Timestamp::now()).await;
+            let old = self.current.load_full();
+            if let Some(secret) = store.shared_secret().filter(|secret| *secret != old.secret)
+                && let Ok(gateway) = Gateway::new(Arc::clone(&old.config), &store, secret)
+            {
+                self.current.store(Arc::new(gateway));
+            }
+        }
+    }
+
+    async fn keep_sweeping(self: Arc<Self>) {
+        let mut swept = tokio::time::Instant::now();
+        loop {
+            sleep(TICK).await;
+            let gateway = self.current.load_full();
+            gateway.sso.store.trim_cache(Timestamp::now()).await;
+            if swept.elapsed()
+                > (gateway.config.sessions.idle_timeout / 20)
+                    .unsigned_abs()
+                    .min(Duration::from_secs(30))
+            {
+                gateway.sso.store.sweep(Timestamp::now()).await;
+                swept = tokio::time::Instant::now();
+            }
+        }
     }
 }
 
-fn bind(
-    address: std::net::SocketAddr,
-    tls: Option<Arc<rustls::ServerConfig>>,
-) -> io::Result<Listener> {
-    Listener::bind(address, tls).map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
-    })
+impl Handler for Running {
+    async fn handle(&self, request: Request, connection: &Connection) -> Response {
+        self.current.load_full().handle(request, connection).await
+    }
+}
+
+/// Each client can take two descriptors: its own and one to the app.
+fn raise_file_limit(connections: u32) {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    if let Some(files) = maximum.filter(|files| *files < u64::from(connections) * 2) {
+        tracing::warn!(
+            files,
+            "the limit on open files is too low for limits.connections; raise the one or lower the other"
+        );
+    }
 }

@@ -39,6 +39,8 @@ pub struct Claims {
     pub can_step_up: bool,
     /// Whether it forbids us to vouch for this person to others.
     pub stays_here: bool,
+    /// For our own login: not from LDAP.
+    pub is_from_users_file: bool,
 }
 
 /// A value that only a successful check returns: of an assertion, or of a password.
@@ -63,6 +65,15 @@ impl Identity {
         };
         identity.account = mapper.account(&identity)?;
         Ok(identity)
+    }
+
+    /// For the store alone, which holds only what [`Self::new`] made.
+    pub fn restore(partner: String, account: String, claims: Claims) -> Self {
+        Self { partner, account, claims }
+    }
+
+    pub fn forget_assertions(&mut self) {
+        self.claims.assertions = Vec::new();
     }
 
     pub fn partner(&self) -> &str {

@@ -8,6 +8,8 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::door::Place;
+
 const LINGER: Duration = Duration::from_secs(5);
 
 /// Fails a stream on which no byte has moved, either way, for a while.
@@ -18,6 +20,7 @@ pub struct Idle<S> {
     reads_time_out: bool,
     last_moved: Instant,
     is_lingering: bool,
+    _place: Option<Place>,
     /// Moved only when it goes off, since moving it for every read would cost more than the read.
     alarm: Pin<Box<Sleep>>,
 }
@@ -30,12 +33,13 @@ impl<S> Idle<S> {
             reads_time_out: true,
             last_moved: Instant::now(),
             is_lingering: false,
+            _place: None,
             alarm: Box::pin(sleep(limit)),
         }
     }
 
-    pub fn writes_only(stream: S, limit: Duration) -> Self {
-        Self { reads_time_out: false, ..Self::both_ways(stream, limit) }
+    pub(super) fn writes_only(stream: S, limit: Duration, place: Place) -> Self {
+        Self { reads_time_out: false, _place: Some(place), ..Self::both_ways(stream, limit) }
     }
 
     fn watch<T>(

@@ -3,8 +3,10 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
 
 use hyper::service::service_fn;
@@ -12,14 +14,17 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Body, Idle, Pin, Request, Response, Workers};
+use super::door::Place;
+use super::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
+use crate::metrics::METRICS;
 
-const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
-const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(300);
-const MAX_HEAD_BYTES: u32 = 64 * 1024;
+/// How often in each `header_timeout` a connection is checked for silence.
+const LOOKS: u32 = 4;
+/// While draining, how long a new connection has to send its first request.
+const LAST_CALL: Duration = Duration::from_secs(1);
 
 /// What is known of the other end of a connection.
 pub struct Connection {
@@ -28,7 +33,8 @@ pub struct Connection {
     pub certificate: Option<Pin>,
     /// Whether it came to the listener that is for partners alone.
     pub is_back_channel: bool,
-    has_spoken: AtomicBool,
+    /// Counts the beginnings and ends of requests.
+    events: AtomicUsize,
 }
 
 pub trait Handler: Send + Sync + 'static {
@@ -41,19 +47,19 @@ pub trait Handler: Send + Sync + 'static {
 
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
     is_back_channel: bool,
 }
 
 impl Listener {
-    pub fn bind(address: SocketAddr, tls: Option<Arc<rustls::ServerConfig>>) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok(Self {
-            socket: socket.listen(4096)?,
-            tls: tls.map(TlsAcceptor::from),
-            is_back_channel: false,
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let bind = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            socket.bind(address)?;
+            Ok(Self { socket: socket.listen(4096)?, is_back_channel: false })
+        };
+        bind().map_err(|error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
         })
     }
 
@@ -65,27 +71,33 @@ impl Listener {
         self.socket.local_addr()
     }
 
-    pub async fn serve(self, workers: Arc<Workers>, handler: Arc<impl Handler>) {
-        loop {
-            match self
-                .socket
-                .accept()
-                .await
-                .and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
-            {
-                Ok((stream, peer)) => {
-                    let (tls, handler) = (self.tls.clone(), Arc::clone(&handler));
-                    let connection = Connection {
-                        peer: peer.ip().to_canonical(),
-                        certificate: None,
-                        is_back_channel: self.is_back_channel,
-                        has_spoken: AtomicBool::new(false),
-                    };
-                    workers.spawn(async move {
-                        if let Err(error) = greet(stream, connection, tls, handler).await {
-                            tracing::debug!(%peer, %error, "connection failed");
-                        }
-                    });
+    /// Returns when the door closes.
+    pub async fn serve(self, door: Arc<Door>, workers: Arc<Workers>, handler: Arc<impl Handler>) {
+        let mut warned: Option<Instant> = None;
+        let admit = |stream, peer: SocketAddr| {
+            let terms = door.terms.load_full();
+            let place = door.enter(terms.connections)?;
+            let connection = Connection {
+                peer: peer.ip().to_canonical(),
+                certificate: None,
+                is_back_channel: self.is_back_channel,
+                events: 0.into(),
+            };
+            let guest =
+                Guest { connection, terms, door: Arc::clone(&door), handler: Arc::clone(&handler) };
+            workers.spawn(async move { drop(guest.greet(stream, place).await) });
+            Some(())
+        };
+        while !door.is_closing() {
+            let accepted = tokio::select! { accepted = self.socket.accept() => accepted, () = door.closing() => break };
+            match accepted.and_then(|(stream, peer)| Ok(admit(stream.into_std()?, peer))) {
+                Ok(Some(())) => {}
+                Ok(None) => {
+                    METRICS.connections_refused.with_label_values::<&str>(&[]).inc();
+                    if warned.is_none_or(|at| at.elapsed().as_secs() >= 10) {
+                        warned = Some(Instant::now());
+                        tracing::warn!("limits.connections is reached; new connections are closed");
+                    }
                 }
                 Err(error) => {
                     // Most often no file descriptor is free, and trying again at once would spin.
@@ -94,61 +106,120 @@ impl Listener {
                 }
             }
         }
+        // The kernel would reset those that it has accepted for us.
+        let Ok(socket) = self.socket.into_std() else { return };
+        for (stream, peer) in std::iter::from_fn(|| socket.accept().ok()).take(4096) {
+            if stream.set_nonblocking(true).is_ok() {
+                admit(stream, peer);
+            }
+        }
     }
 }
 
-async fn greet(
-    stream: std::net::TcpStream,
-    mut connection: Connection,
-    tls: Option<TlsAcceptor>,
-    handler: Arc<impl Handler>,
-) -> io::Result<()> {
-    let stream = TcpStream::from_std(stream)?;
-    stream.set_nodelay(true)?;
-    let stream = Idle::writes_only(stream, SLOW_READER_TIMEOUT);
-    let Some(tls) = tls else {
-        return converse(stream, connection, handler).await;
-    };
-    let stream = timeout(HEAD_TIMEOUT, tls.accept(stream)).await??;
-    connection.certificate =
-        stream.get_ref().1.peer_certificates().and_then(|chain| Pin::of_der(chain.first()?).ok());
-    converse(stream, connection, handler).await
+struct Guest<H> {
+    connection: Connection,
+    terms: Arc<Terms>,
+    door: Arc<Door>,
+    handler: Arc<H>,
 }
 
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    connection: Connection,
-    handler: Arc<impl Handler>,
-) -> io::Result<()> {
-    let connection = Arc::new(connection);
-    let service = service_fn(|request: http::Request<_>| {
-        let (handler, connection) = (Arc::clone(&handler), Arc::clone(&connection));
-        connection.has_spoken.store(true, Ordering::Relaxed);
-        async move {
-            Ok::<_, Infallible>(handler.handle(request.map(Body::Incoming), &connection).await)
-        }
-    });
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder
-        .http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIMEOUT)
-        .preserve_header_case(true)
-        .title_case_headers(true);
-    builder
-        .http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(HEAD_TIMEOUT)
-        .max_header_list_size(MAX_HEAD_BYTES);
-    // hyper's own time limit starts only once it knows which version the client speaks.
-    let silent = async {
-        sleep(HEAD_TIMEOUT).await;
-        if connection.has_spoken.load(Ordering::Relaxed) {
-            std::future::pending::<()>().await;
-        }
-    };
-    tokio::select! {
-        result = builder.serve_connection_with_upgrades(TokioIo::new(stream), service) => result.map_err(io::Error::other),
-        () = silent => Err(io::ErrorKind::TimedOut.into()),
+impl<H: Handler> Guest<H> {
+    async fn greet(mut self, stream: std::net::TcpStream, place: Place) -> io::Result<()> {
+        let stream = TcpStream::from_std(stream)?;
+        stream.set_nodelay(true)?;
+        let stream = Idle::writes_only(stream, self.terms.slow_reader_timeout, place);
+        let tls = if self.connection.is_back_channel {
+            &self.terms.back_channel_tls
+        } else {
+            &self.terms.tls
+        };
+        let Some(tls) = tls.clone() else {
+            Box::pin(self.converse(stream)).await;
+            return Ok(());
+        };
+        let stream =
+            Box::pin(timeout(self.terms.header_timeout, TlsAcceptor::from(tls).accept(stream)))
+                .await??;
+        self.connection.certificate = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(|chain| Pin::of_der(chain.first()?).ok());
+        Box::pin(self.converse(stream)).await;
+        Ok(())
+    }
+
+    async fn converse(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let guest = Arc::new(self);
+        let service = service_fn(|request: http::Request<_>| {
+            let guest = Arc::clone(&guest);
+            guest.connection.events.fetch_add(1, Relaxed);
+            // Boxed, or every idle connection would hold room for it.
+            Box::pin(async move {
+                let response =
+                    guest.handler.handle(request.map(Body::Incoming), &guest.connection).await;
+                guest.connection.events.fetch_add(1, Relaxed);
+                Ok::<_, Infallible>(response)
+            })
+        });
+        let Self { connection, terms, door, .. } = &*guest;
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        // hyper's own time limit sets a timer for each request, and covers only HTTP/1.
+        builder
+            .http1()
+            .header_read_timeout(None)
+            .max_buf_size(terms.header_bytes as usize)
+            .preserve_header_case(true)
+            .title_case_headers(true);
+        builder
+            .http2()
+            .timer(TokioTimer::new())
+            .keep_alive_interval(terms.header_timeout)
+            .max_header_list_size(terms.header_bytes);
+        let mut serving =
+            pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+        let (mut closing, mut alarm) =
+            (pin!(door.closing()), pin!(sleep(terms.header_timeout / LOOKS)));
+        let (mut seen, mut silent_looks, mut is_watching, mut is_draining, mut is_ending) =
+            (0, 0, false, false, false);
+        std::future::poll_fn(|context| {
+            // Each is polled once to learn this task's waker, and again only when it has fired.
+            if !std::mem::replace(&mut is_watching, true) {
+                let _ = (closing.as_mut().poll(context), alarm.as_mut().poll(context));
+            }
+            if door.is_closing() && !std::mem::replace(&mut is_draining, true) {
+                silent_looks = LOOKS;
+                alarm.as_mut().reset(Instant::now() + LAST_CALL);
+                let _ = alarm.as_mut().poll(context);
+            }
+            let mut is_silent = false;
+            while alarm.is_elapsed() {
+                let events = connection.events.load(Relaxed);
+                silent_looks = if std::mem::replace(&mut seen, events) == events {
+                    silent_looks + 1
+                } else {
+                    0
+                };
+                is_silent = silent_looks >= LOOKS;
+                alarm.as_mut().reset(Instant::now() + terms.header_timeout / LOOKS);
+                let _ = alarm.as_mut().poll(context);
+            }
+            if serving.as_mut().poll(context).is_ready() {
+                return Poll::Ready(());
+            }
+            let has_spoken = connection.events.load(Relaxed) > 0;
+            if is_silent && !has_spoken {
+                return Poll::Ready(());
+            }
+            // What is under way is finished first.
+            if (is_silent || (is_draining && has_spoken))
+                && !std::mem::replace(&mut is_ending, true)
+            {
+                serving.as_mut().graceful_shutdown();
+                return serving.as_mut().poll(context).map(drop);
+            }
+            Poll::Pending
+        })
+        .await;
     }
 }

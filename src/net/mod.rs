@@ -2,6 +2,7 @@
 
 mod body;
 mod client;
+mod door;
 mod idle;
 mod legacy_tls;
 mod listener;
@@ -12,6 +13,7 @@ mod workers;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
+pub use door::{Door, Terms};
 pub use idle::Idle;
 pub use listener::{Connection, Handler, Listener};
 pub use pinning::Pin;

@@ -27,8 +27,11 @@ impl Workers {
     pub fn start(count: usize) -> io::Result<Self> {
         let mut runtimes = Vec::new();
         for number in 0..count {
-            let runtime =
-                Builder::new_current_thread().enable_all().max_blocking_threads(32).build()?;
+            let runtime = Builder::new_current_thread()
+                .enable_all()
+                .max_blocking_threads(32)
+                .on_thread_park(crate::log::flush)
+                .build()?;
             runtimes.push(runtime.handle().clone());
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 WORKER.set(number);
@@ -36,6 +39,17 @@ impl Workers {
             })?;
         }
         Ok(Self { runtimes, next: AtomicUsize::new(0) })
+    }
+
+    /// The calling thread's runtime, as the only worker.
+    pub fn here() -> Self {
+        Self { runtimes: vec![Handle::current()], next: AtomicUsize::new(0) }
+    }
+
+    pub async fn on_each(&self, job: fn()) {
+        for runtime in &self.runtimes {
+            let _ = runtime.spawn(async move { job() }).await;
+        }
     }
 
     /// Runs `task` on the next worker in turn.

@@ -111,8 +111,9 @@ fn aliases(attribute: &Attribute) -> Vec<&str> {
                 .find(|(oid, _)| name.strip_prefix("urn:oid:") == Some(oid))
                 .map(|(_, short)| *short)
         };
-        if let Some(short) =
-            by_oid().or_else(|| FAMILIES.iter().find_map(|family| name.strip_prefix(family)))
+        if let Some(short) = by_oid()
+            .or_else(|| FAMILIES.iter().find_map(|family| name.strip_prefix(family)))
+            .or(Some(name.as_str()).filter(|name| *name == "email"))
         {
             aliases.push(short);
             // Only the first of each, and `email`, to keep sessions small.

@@ -31,6 +31,7 @@ pub struct Proxy {
     seal: Seal,
     jwt: Arc<JwtSigner>,
     idle_timeout: SignedDuration,
+    body_bytes: u64,
 }
 
 impl Proxy {
@@ -42,6 +43,7 @@ impl Proxy {
             seal: seal.clone(),
             jwt: Arc::clone(jwt),
             idle_timeout: config.sessions.idle_timeout,
+            body_bytes: config.limits.body_bytes.map_or(u64::MAX, Into::into),
         }
     }
 
@@ -65,6 +67,9 @@ impl Proxy {
         visit: &Visit<'_>,
         user: Option<&LoggedIn>,
     ) -> Result<Response, Refusal> {
+        if request.body().size_hint().lower() > self.body_bytes {
+            return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
+        }
         let lineage = user.map(|user| user.token.lineage);
         let tie = (!app.cookies.is_empty()).then(|| Tie {
             app,
@@ -100,7 +105,9 @@ impl Proxy {
             user.map(|user| Arc::clone(&user.session)).filter(|session| !session.has_ended());
         if !request.body().is_end_stream() {
             request = request.map(|body| {
-                Body::Stream(Upload { body, session: session.clone(), room: u64::MAX }.boxed())
+                Body::Stream(
+                    Upload { body, session: session.clone(), room: self.body_bytes }.boxed(),
+                )
             });
         }
         let Delivered { mut response, pool, link } =

@@ -12,6 +12,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{Client, OwnCookies};
 use crate::config::Host;
 use crate::identity::Identity;
+use crate::metrics::METRICS;
 use crate::net::Connection;
 use crate::refusal::Refusal;
 use crate::store::{Session, SessionData, Token};
@@ -26,6 +27,8 @@ pub struct Visit<'a> {
     pub client: Client,
     pub cookies: OwnCookies,
     pub user: Option<LoggedIn>,
+    /// The index of the app that it was routed to.
+    pub app: Option<usize>,
     /// The partner that this request turned out to concern, for the log.
     partner: OnceLock<String>,
     /// Where a refusal's page may invite the person to go on to.
@@ -56,6 +59,7 @@ impl<'a> Visit<'a> {
             client,
             cookies: OwnCookies::default(),
             user: None,
+            app: None,
             partner: OnceLock::new(),
             way_on: OnceLock::new(),
             set_cookies: Mutex::default(),
@@ -80,6 +84,13 @@ impl<'a> Visit<'a> {
 
     pub fn log_refusal(&self, refusal: &Refusal) {
         let cause: String = refusal.cause.chars().take(MAX_CAUSE_CHARACTERS).collect();
+        METRICS
+            .refusals
+            .with_label_values(&[
+                self.partner.get().map_or("", String::as_str),
+                refusal.code.name(),
+            ])
+            .inc();
         tracing::warn!(
             request = %self.id,
             client = %self.client.address,
@@ -147,6 +158,13 @@ impl<'a> Visit<'a> {
 pub struct RequestId(u64);
 
 impl RequestId {
+    pub fn hex(self) -> [u8; 16] {
+        std::array::from_fn(|place| match (self.0 >> (60 - 4 * place)) as u8 & 15 {
+            digit @ ..10 => b'0' + digit,
+            digit => b'a' + digit - 10,
+        })
+    }
+
     fn next() -> Self {
         thread_local! {
             static LAST: Cell<u64> = Cell::new(u64::from_ne_bytes(crate::random::bytes()));
@@ -159,6 +177,6 @@ impl RequestId {
 
 impl fmt::Display for RequestId {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{:016x}", self.0)
+        formatter.write_str(str::from_utf8(&self.hex()).unwrap_or_default())
     }
 }

@@ -10,6 +10,7 @@ use super::target::Target;
 use super::{Answer, Sso, Visit, cas_login, single_logout, source_of};
 use crate::config::{Config, Partner};
 use crate::identity::{Identity, Verdict};
+use crate::metrics::METRICS;
 use crate::protocol::{Checks, Expected, Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Lineage, Session, SessionData, Token};
@@ -96,9 +97,12 @@ impl Sso {
         data.lineage = token.lineage.handle();
         let expires =
             (visit.now + self.config.sessions.lifetime).min(ends.unwrap_or(Timestamp::MAX));
-        let session = Session::new(token.id(), data, visit.now, expires);
-        let data = self.store.open(session).await?.data();
+        if !self.keeps_assertions {
+            data.identity.forget_assertions();
+        }
+        self.store.open(Session::new(token.id(), &data, visit.now, expires)?).await?;
         self.note_login(token.id(), target.url.as_str(), visit).await?;
+        METRICS.logins.with_label_values(&[data.identity.partner()]).inc();
         tracing::info!(
             request = %visit.id,
             client = %visit.client.address,

@@ -1,18 +1,31 @@
 //! Calls a partner's SOAP responder.
 
+use std::collections::HashMap;
+
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
-
 use jiff::Timestamp;
+use tokio::sync::Semaphore;
 
 use super::{Sso, source_of};
 use crate::config::{BackChannel, Config, Message, Partner};
+use crate::metrics::METRICS;
 use crate::net::{BodyError, CallError, Request, full};
 use crate::protocol::saml1::{self, RequestDraft};
 use crate::protocol::{Checks, Verified, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node};
+
+/// The calls that each partner may have under way, so that one which hangs holds up no other.
+pub struct Calls(HashMap<String, Semaphore>);
+
+impl Calls {
+    pub fn new(config: &Config) -> Self {
+        let room = || Semaphore::new(config.limits.backchannel_calls.get().into());
+        Self(config.partners.sources().map(|(partner, _)| (partner.name.clone(), room())).collect())
+    }
+}
 
 impl Sso {
     pub(super) async fn resolve(
@@ -62,13 +75,24 @@ impl Sso {
         ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
         accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
     ) -> Result<T, Refusal> {
+        let place =
+            self.calls.0.get(&partner.name).map(Semaphore::try_acquire).transpose().map_err(
+                |_| {
+                    Code::Unavailable.because(format!(
+                        "{} calls to this partner are under way (limits.backchannel_calls)",
+                        self.config.limits.backchannel_calls
+                    ))
+                },
+            )?;
         let (request, id) = self
             .compute(partner, |config, partner| {
                 let id = new_id();
                 Ok((ask(config, partner, &id)?, id))
             })
             .await?;
+        let timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
         let answer = call(channel, service, request).await?;
+        drop((timer, place));
         self.check(partner, move |config, _, checks| {
             accept(
                 config,

@@ -1,5 +1,7 @@
 //! The session cookie, and the short-lived ones that tie a flow to the browser that began it.
 
+use std::sync::atomic::Ordering;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
@@ -7,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Sso, Visit};
+use crate::identity::LOCAL;
 use crate::proxy::LoggedIn;
 use crate::refusal::Refusal;
 use crate::store::Token;
@@ -27,7 +30,7 @@ impl Sso {
     pub async fn find_session(&self, visit: &Visit<'_>) -> Result<Option<LoggedIn>, Refusal> {
         for token in tokens(visit) {
             if let Some(user) = self.session_of(token, visit.now).await? {
-                user.session.touch(visit.now);
+                self.store.touch(&user.session, visit.now).await;
                 return Ok(Some(user));
             }
         }
@@ -39,9 +42,20 @@ impl Sso {
         token: Token,
         now: Timestamp,
     ) -> Result<Option<LoggedIn>, Refusal> {
-        let session =
-            self.store.session(token.id(), now, self.config.sessions.idle_timeout).await?;
-        Ok(session.map(|session| LoggedIn { token, data: session.data(), session }))
+        let Some(session) = self.store.session(token.id(), now).await? else { return Ok(None) };
+        let data = session.data()?;
+        if data.trusted_by.load(Ordering::Relaxed) != self.generation {
+            let person = &data.identity;
+            // Opened before anything wanted its assertion: a new login will bring one.
+            let lacks_assertion = self.keeps_assertions
+                && person.partner() != LOCAL
+                && person.claims().assertions.is_empty();
+            if lacks_assertion || !self.config.still_trusts(person) {
+                return Ok(None);
+            }
+            data.trusted_by.store(self.generation, Ordering::Relaxed);
+        }
+        Ok(Some(LoggedIn { token, session, data }))
     }
 
     /// Leaves `state` with the browser, and returns the ID under which it can be had back.

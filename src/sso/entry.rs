@@ -147,12 +147,12 @@ impl Sso {
     }
 
     async fn send_to(&self, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
-        visit.concerns(name);
         if name == LOCAL {
             return redirect(&login_url(&self.config.hosts.main, target, Some(LOCAL)));
         }
-        self.count_try(target, visit).await?;
         let partner = self.partner(name)?;
+        visit.concerns(name);
+        self.count_try(target, visit).await?;
         let service = partner
             .remote()
             .login

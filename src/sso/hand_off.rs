@@ -126,6 +126,7 @@ impl Sso {
         {
             return Err(Code::Replayed.because("the hand-off code was used before"));
         }
+        self.store.flush().await?;
         self.flow::<()>(PURPOSE, &ticket.flow, visit).ok_or_else(|| {
             Code::NoCookie
                 .because("the hand-off was begun in another browser, or this one blocks cookies")

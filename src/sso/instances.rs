@@ -58,6 +58,9 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Result<Vec<Issued>, Refusal> {
         let site = &self.config.site;
+        if self.store.is_shared() {
+            return self.answer_here(inquiry, version, callers, visit).await;
+        }
         let mut assertions = Vec::new();
         for (holder, part) in self.split(inquiry)? {
             let mut answer = match (holder, &site.instances) {
@@ -161,7 +164,10 @@ impl Sso {
         now: Timestamp,
     ) -> Result<(), Refusal> {
         self.use_up_here(issuer, &used.id, used.until, now).await?;
-        let Some(all) = &self.config.site.instances else { return Ok(()) };
+        let Some(all) = self.config.site.instances.as_ref().filter(|_| !self.store.is_shared())
+        else {
+            return Ok(());
+        };
         for other in &all.others {
             match send(
                 all,
@@ -224,7 +230,9 @@ impl Sso {
                 self.answer_here(inquiry, *version, callers, visit).await
             }
             Task::UseUp { issuer, id, until } => {
-                self.use_up_here(issuer, id, *until, visit.now).await.map(|()| Vec::new())
+                let outcome = self.use_up_here(issuer, id, *until, visit.now).await;
+                self.store.flush().await?;
+                outcome.map(|()| Vec::new())
             }
         };
         let outcome: Outcome = match answer {

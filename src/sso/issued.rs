@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Sso, Visit};
 use crate::config::{Destination, Partner, Site};
 use crate::identity::Identity;
+use crate::metrics::METRICS;
 use crate::protocol::saml1::{Artifact, AssertionDraft, Inquiry};
 use crate::protocol::{Subject, new_id};
 use crate::refusal::{Code, Refusal};
@@ -106,6 +107,7 @@ impl Sso {
         self.store
             .put(Key::new(Kind::Issued, &[&assertion.id]), assertion, assertion.until)
             .await?;
+        METRICS.issued.with_label_values(&[&assertion.partner]).inc();
         tracing::info!(request = %visit.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
         Ok(())
     }
@@ -144,8 +146,7 @@ impl Sso {
             assertion
                 .is_for(inquiry, callers)
                 .map_err(|why| Code::ArtifactUnresolved.because(why))?;
-            if self.store.session(session, now, self.config.sessions.idle_timeout).await?.is_none()
-            {
+            if self.store.session(session, now).await?.is_none() {
                 return Err(Code::ArtifactUnresolved
                     .because("the session that the artifact came from has ended"));
             }

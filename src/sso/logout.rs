@@ -1,11 +1,12 @@
 //! Ending a session.
 
-use super::cookies::FLOW_LIFETIME;
+use super::cookies::{FLOW_LIFETIME, tokens};
 use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
 use super::pages::{ConfirmLogout, Link, Notice, redirect};
 use super::target::{Target, absolute, cas_service};
 use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, Visit, fetch};
+use crate::metrics::METRICS;
 use crate::net::Request;
 use crate::refusal::Refusal;
 use crate::store::{Handle, SessionData};
@@ -21,7 +22,13 @@ impl Sso {
         let target = form.optional("target")?;
         // Any site can link here, so then the person is asked.
         if is_foreign && may_have_session {
-            return self.pages.show("Log out?", &ConfirmLogout { action: LOGOUT_PATH, target });
+            let query = form.optional("service")?.map(|service| {
+                form_urlencoded::Serializer::for_suffix(String::from("?"), 1)
+                    .append_pair("service", service)
+                    .finish()
+            });
+            let action = &format!("{LOGOUT_PATH}{}", query.unwrap_or_default());
+            return self.pages.show("Log out?", &ConfirmLogout { action, target });
         }
         // Even with a bad target, the session must end.
         self.leave(visit).await?;
@@ -71,10 +78,15 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Result<(), Refusal> {
         for session in self.store.sessions_with(handle).await? {
-            let data = session.data();
+            let data = session.peek()?;
             if meant(&data) {
                 self.store.end_all(data.lineage).await?;
-                tracing::info!(request = %visit.id, partner = data.identity.partner(), account = data.identity.account(), by = "partner", "logout");
+                log_logout(
+                    Some(visit),
+                    data.identity.partner(),
+                    data.identity.account(),
+                    "partner",
+                );
             }
         }
         Ok(())
@@ -83,6 +95,12 @@ impl Sso {
     /// Logs this browser out.
     pub async fn leave(&self, visit: &Visit<'_>) -> Result<(), Refusal> {
         self.end_session(visit).await?;
+        // An earlier try may have ended the session here, and failed to write that down.
+        if visit.user.is_none() {
+            for token in tokens(visit) {
+                self.store.end(&[token.id()]).await?;
+            }
+        }
         visit.remove_cookie("");
         // A form still open in another tab is this person's, whoever logs in next.
         if let Some(user) = &visit.user {
@@ -109,8 +127,14 @@ impl Sso {
             self.store.end_all(lineage).await?;
         }
         if let Some(person) = visit.person() {
-            tracing::info!(request = %visit.id, partner = person.partner(), account = person.account(), "logout");
+            log_logout(Some(visit), person.partner(), person.account(), "user");
         }
         Ok(())
     }
+}
+
+pub fn log_logout(visit: Option<&Visit>, partner: &str, account: &str, by: &str) {
+    METRICS.logouts.with_label_values(&[partner]).inc();
+    let request = visit.map(|visit| tracing::field::display(visit.id));
+    tracing::info!(request, partner, account, by, "logout");
 }

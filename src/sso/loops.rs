@@ -22,7 +22,7 @@ impl Sso {
                 self.store.get::<(SessionId, u32)>(key(target, visit), visit.now).await?
             && self
                 .store
-                .session(first, visit.now, WINDOW)
+                .session(first, visit.now)
                 .await?
                 .is_some_and(|session| !session.was_used())
         {

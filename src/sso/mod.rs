@@ -35,6 +35,7 @@ mod whoami;
 mod wsfed_login;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::Method;
 
@@ -42,6 +43,7 @@ pub use assertion_guard::{guard_assertion, is_guarded};
 pub use challenge::login_needed;
 pub use fetch::is_navigation;
 pub use held_form::not_held;
+pub use logout::log_logout;
 pub use pages::{Pages, redirect, respond};
 
 use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
@@ -63,26 +65,29 @@ type Answer = Result<Response, Refusal>;
 
 pub struct Sso {
     pub config: Arc<Config>,
-    pub store: Arc<Store>,
+    pub store: Store,
     pub pages: Pages,
     resolver: Resolver,
     refreshes: refresh::Refreshes,
+    calls: back_channel::Calls,
+    /// Tells this configuration from earlier ones.
+    generation: u64,
+    keeps_assertions: bool,
     seal: Seal,
     jwt_keys: serde_json::Value,
 }
 
 impl Sso {
-    pub fn new(
-        config: Arc<Config>,
-        store: Arc<Store>,
-        seal: Seal,
-        jwt_keys: serde_json::Value,
-    ) -> Self {
+    pub fn new(config: Arc<Config>, store: Store, seal: Seal, jwt_keys: serde_json::Value) -> Self {
+        static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
         Self {
             pages: Pages::new(&config.branding),
             seal,
             jwt_keys,
             resolver: Resolver::default(),
+            calls: back_channel::Calls::new(&config),
+            generation: NEXT_GENERATION.fetch_add(1, Ordering::Relaxed),
+            keeps_assertions: config.passes_assertions_on(),
             refreshes: refresh::Refreshes::new(&config),
             config,
             store,

@@ -19,11 +19,11 @@ use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionData};
 
 const WINDOW: SignedDuration = SignedDuration::from_mins(5);
-/// Wrong passwords in one window. The wider limits are higher, so that one stranger cannot lock
-/// out a user, nor one user an office.
-const PER_USER_AND_ADDRESS: i64 = 5;
-const PER_USER: i64 = 50;
-const PER_ADDRESS: i64 = 100;
+/// Multiples of `limits.password_attempts`. The wider limits are higher, so that one stranger
+/// cannot lock out a user, nor one user an office.
+const PER_USER_AND_ADDRESS: i64 = 1;
+const PER_USER: i64 = 10;
+const PER_ADDRESS: i64 = 20;
 
 impl Sso {
     pub(super) fn password_form(
@@ -119,10 +119,11 @@ impl Sso {
     async fn count_attempt(
         &self,
         whose: [&str; 3],
-        limit: i64,
+        multiple: i64,
         counted: &mut Vec<Key>,
         visit: &Visit<'_>,
     ) -> Result<(), Refusal> {
+        let limit = multiple * i64::from(self.config.limits.password_attempts.get());
         let key = Key::new(Kind::Attempts, &whose);
         let count = self.store.count(key, 1, visit.now, visit.now + WINDOW).await?;
         counted.push(key);

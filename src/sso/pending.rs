@@ -9,7 +9,7 @@ use super::{Answer, Sso, Visit, WHOAMI_PATH, source_of};
 use crate::config::Partner;
 use crate::protocol::{Protocol, Verified};
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind};
+use crate::store::{Error, Key, Kind};
 
 const PURPOSE: &str = "login";
 /// A longer target waits in the store, so that many tabs do not make the cookies too large.
@@ -41,9 +41,17 @@ impl Sso {
             visit,
         )?;
         if !is_short {
-            self.store
+            match self
+                .store
                 .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, visit.now + FLOW_LIFETIME)
-                .await?;
+                .await
+            {
+                // Strangers can fill the room, so the login goes on, and ends at the app's first page.
+                Err(Error::Full(what)) => {
+                    tracing::warn!(request = %visit.id, "a long target was not kept: the store holds {what}")
+                }
+                outcome => outcome?,
+            }
         }
         Ok(id)
     }

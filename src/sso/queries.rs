@@ -86,11 +86,11 @@ impl Sso {
     ) -> Result<Option<Identity>, Refusal> {
         let destination = destination_of(partner)?;
         if let Some(id) = self.store.get(Key::new(Kind::Sent, &[&partner.name, name]), now).await?
-            && let Some(session) =
-                self.store.session(id, now, self.config.sessions.idle_timeout).await?
+            && let Some(session) = self.store.session(id, now).await?
         {
-            return Ok(Some(session.data().identity.clone())
-                .filter(|person| destination.login.takes(person.partner())));
+            return Ok(Some(session.peek()?.identity).filter(|person| {
+                destination.login.takes(person.partner()) && self.config.still_trusts(person)
+            }));
         }
         let Some(login) = self
             .config

@@ -121,12 +121,6 @@ impl Sso {
             .map(str::to_owned);
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if let Some(page) = self
-            .resend_with_cookies(&form, &self.config.site.slo_url, visit)
-            .filter(|_| is_foreign_post)
-        {
-            return page;
-        }
         let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
         let (text, carrier) = match query {
             Some(query) => {
@@ -136,6 +130,14 @@ impl Sso {
         };
         match self.read_logout(text, carrier, visit).await? {
             (partner, Logout::Request(request)) => {
+                // A signed request needs no cookie, and may be in a frame where our page cannot show.
+                if is_foreign_post
+                    && !request.is_signed
+                    && let Some(page) =
+                        self.resend_with_cookies(&form, &self.config.site.slo_url, visit)
+                {
+                    return page;
+                }
                 self.end_requested(partner, &request, visit).await?;
                 let Some(service) = partner.remote().logout.clone() else {
                     return self.after_logout(None, true);
@@ -223,17 +225,24 @@ impl Sso {
         });
         // Many providers do not sign these. Then the SessionIndex, which only they and we know,
         // may end the session of the browser that brings it, and no other.
+        let handle = handle_of(&partner.name, &request.subject.name);
         if !request.is_signed && !is_own {
+            // With nothing to end, the provider must still be answered, or its other apps are not told.
+            let sessions = self.store.sessions_with(handle).await?;
+            if visit.user.is_none()
+                && !sessions
+                    .iter()
+                    .any(|session| session.peek().is_ok_and(|data| is_named(&data.at_partner)))
+                && !request.session_indexes.is_empty()
+            {
+                return Ok(());
+            }
+
             return Err(Code::Unsigned.because("an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names"));
         }
         if request.is_signed {
             self.use_up(&format!("logout {}", partner.name), &request.used, visit.now).await?;
-            self.end_sessions(
-                handle_of(&partner.name, &request.subject.name),
-                |data| is_named(&data.at_partner),
-                visit,
-            )
-            .await?;
+            self.end_sessions(handle, |data| is_named(&data.at_partner), visit).await?;
         }
         if is_own {
             self.leave(visit).await?;

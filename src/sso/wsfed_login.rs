@@ -65,7 +65,8 @@ impl Sso {
         }
         match reply {
             Some(reply) => redirect(&target::at_wsfed_partner(&self.config, reply)?),
-            None => self.logged_out_page(),
+            None if visit.cookies.is_empty() => self.logged_out_page_saying("Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."),
+None => self.logged_out_page(),
         }
     }
 }

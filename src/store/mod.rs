@@ -1,29 +1,44 @@
-//! Sessions and short-lived records. Knows nothing of SAML or HTTP.
+//! Sessions and short-lived records, in one file or in Redis. Knows nothing of SAML or HTTP.
 
-mod memory;
-mod secret;
+mod embedded;
+mod packed;
+mod record;
+mod redis;
 mod session;
+mod state_dir;
 mod token;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use secret::load_secret;
+pub use record::{Key, Kind};
 pub use session::{Handle, Session, SessionData};
+pub use state_dir::StateDir;
 pub use token::{Lineage, SessionId, Token};
 
+use self::redis::Shared;
+use crate::config::{self, Config};
 use crate::refusal::{Code, Refusal};
-use memory::Memory;
+use embedded::Embedded;
+use record::{Record, Room};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the store holds as many records of the kind {0:?} as it may")]
-    Full(Kind),
-    #[error("a stored record cannot be read: {0}")]
-    Damaged(#[from] serde_json::Error),
+    #[error("the store already holds {0}")]
+    Full(String),
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Damaged(error.to_string())
+    }
 }
 
 impl From<Error> for Refusal {
@@ -32,36 +47,237 @@ impl From<Error> for Refusal {
     }
 }
 
-/// Each kind has room of its own, so that a flood of one cannot push out another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
-    /// An assertion or artifact that has logged someone in.
-    Used,
-    /// An assertion that waits for its artifact to be resolved.
-    Artifact,
-    /// An assertion that a partner may ask for again by its ID.
-    Issued,
-    /// That someone was sent to a partner, which may therefore ask about them.
-    Sent,
-    /// A form that waits for its sender to log in.
-    HeldForm,
-    /// The part of an unfinished login that does not fit in a cookie.
-    Pending,
-    /// A count of password attempts.
-    Attempts,
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    pub idle_timeout: SignedDuration,
+    pub sessions: usize,
+    pub pending_logins: u32,
 }
 
-/// A record's name. It is a hash, so the store holds nothing that could be presented to us.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Key {
-    kind: Kind,
-    hash: [u8; 32],
-}
-
-impl Key {
-    pub fn new(kind: Kind, parts: &[&str]) -> Self {
-        Self { kind, hash: hash(parts) }
+impl Bounds {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            idle_timeout: config.sessions.idle_timeout,
+            sessions: config.limits.sessions.get() as usize,
+            pending_logins: config.limits.pending_logins,
+        }
     }
+}
+
+/// A view of the store under one configuration's bounds.
+#[derive(Clone)]
+pub struct Store {
+    backend: Backend,
+    room: Arc<Room>,
+    bounds: Bounds,
+}
+
+#[derive(Clone)]
+enum Backend {
+    Embedded(Arc<Embedded>),
+    Shared(Arc<Shared>),
+}
+
+/// Both backends have the same methods, and their futures need no box this way.
+macro_rules! either {
+    ($store:ident.$($call:tt)*) => {
+        match &$store.backend {
+            Backend::Embedded(backend) => backend.$($call)*,
+            Backend::Shared(backend) => backend.$($call)*,
+        }
+    };
+}
+
+impl Store {
+    pub fn embedded(folder: &StateDir, bounds: Bounds) -> Result<Self, Error> {
+        let room = Arc::default();
+        Ok(Self { backend: Backend::Embedded(Embedded::load(folder, &room)?.into()), room, bounds })
+    }
+
+    /// It connects at the first [`Self::tick`].
+    pub fn shared(redis: config::Redis, secret: String, bounds: Bounds) -> Self {
+        Self {
+            backend: Backend::Shared(Shared::new(redis, secret).into()),
+            room: Arc::default(),
+            bounds,
+        }
+    }
+
+    pub fn within(&self, bounds: Bounds) -> Self {
+        Self { bounds, ..self.clone() }
+    }
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::Shared(_))
+    }
+
+    /// A live session. Finding it does not count as using it.
+    pub async fn session(
+        &self,
+        id: SessionId,
+        now: Timestamp,
+    ) -> Result<Option<Arc<Session>>, Error> {
+        let is_live = |session: &Arc<Session>| session.is_live(now, self.bounds.idle_timeout);
+        Ok(match &self.backend {
+            Backend::Embedded(embedded) => embedded.session(id).filter(is_live),
+            // One that looks idle here may have been used at another node.
+            Backend::Shared(shared) => match shared.cached(id, now).filter(is_live) {
+                Some(session) => Some(session),
+                None => Box::pin(shared.fetch(id)).await?.filter(is_live),
+            },
+        })
+    }
+
+    pub async fn touch(&self, session: &Session, now: Timestamp) {
+        let is_first = !session.was_used();
+        session.touch(now);
+        // Other nodes must know at once that the cookie came back, or they would suspect a loop.
+        if is_first && let Backend::Shared(shared) = &self.backend {
+            let _ = Box::pin(shared.save_use(session, now, self.bounds.idle_timeout)).await;
+        }
+    }
+
+    /// Once this returns, the session and every earlier change are safe from a crash.
+    pub async fn open(&self, session: Session) -> Result<(), Error> {
+        if self.session_count() >= self.bounds.sessions {
+            return Err(Error::Full(format!(
+                "{} sessions (limits.sessions)",
+                self.bounds.sessions
+            )));
+        }
+        match &self.backend {
+            Backend::Embedded(embedded) => embedded.open(session).await,
+            Backend::Shared(shared) => shared.open(session, self.bounds.idle_timeout).await,
+        }
+    }
+
+    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
+        either!(self.sessions_with(handle).await)
+    }
+
+    pub async fn all_sessions(&self, now: Timestamp) -> Result<Vec<Arc<Session>>, Error> {
+        let mut all = either!(self.all_sessions().await)?;
+        all.retain(|session| session.is_live(now, self.bounds.idle_timeout));
+        Ok(all)
+    }
+
+    pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {
+        either!(self.end(ids).await)
+    }
+
+    pub async fn end_all(&self, handle: Handle) -> Result<(), Error> {
+        self.end(&either!(self.ids_with(handle).await)?).await
+    }
+
+    pub async fn put(
+        &self,
+        key: Key,
+        value: &impl Serialize,
+        until: Timestamp,
+    ) -> Result<(), Error> {
+        self.room.check(key.kind, self.bounds.pending_logins)?;
+        let record = Record { value: serde_json::to_vec(value)?, until };
+        self.room.note(key.kind, &record, 1);
+        either!(self.put(key, record).await)
+    }
+
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        key: Key,
+        now: Timestamp,
+    ) -> Result<Option<T>, Error> {
+        value_of(either!(self.get(key).await)?, now)
+    }
+
+    /// Removes a record. Of any number of racing callers, one gets it.
+    pub async fn take<T: DeserializeOwned>(
+        &self,
+        key: Key,
+        now: Timestamp,
+    ) -> Result<Option<T>, Error> {
+        let record = either!(self.take(key).await)?;
+        value_of(record.inspect(|record| self.room.note(key.kind, record, -1)), now)
+    }
+
+    /// Adds to a counter, which lasts `until` from when it is made, and returns the new count.
+    /// Of any number of racing callers that add one, exactly one sees 1.
+    ///
+    /// It does not wait for the disk: [`Self::open`] or [`Self::flush`] must follow where it matters.
+    pub async fn count(
+        &self,
+        key: Key,
+        change: i64,
+        now: Timestamp,
+        until: Timestamp,
+    ) -> Result<i64, Error> {
+        self.room.check(key.kind, self.bounds.pending_logins)?;
+        let count = either!(self.count(key, change, now, until).await)?;
+        if count == change {
+            self.room.note(key.kind, &Record { value: Vec::new(), until }, 1);
+        }
+        Ok(count)
+    }
+
+    /// Returns when every change so far is safe from a crash.
+    pub async fn flush(&self) -> Result<(), Error> {
+        match &self.backend {
+            Backend::Embedded(embedded) => embedded.flush().await,
+            Backend::Shared(_) => Ok(()),
+        }
+    }
+
+    /// Keeps in touch with Redis. To be called several times a second.
+    pub async fn tick(&self, now: Timestamp) {
+        if let Backend::Shared(shared) = &self.backend {
+            shared.tick(now).await;
+        }
+    }
+
+    pub async fn trim_cache(&self, now: Timestamp) {
+        if let Backend::Shared(shared) = &self.backend {
+            shared.trim(now, self.bounds.idle_timeout).await;
+        }
+    }
+
+    /// Frees what has expired, and writes down which sessions were used.
+    pub async fn sweep(&self, now: Timestamp) {
+        self.room.sweep(now);
+        either!(self.sweep(now, self.bounds.idle_timeout).await);
+    }
+
+    /// Before a stop.
+    pub async fn save_all_use(&self, now: Timestamp) -> Result<(), Error> {
+        match &self.backend {
+            Backend::Embedded(embedded) => embedded.save_all_use().await,
+            Backend::Shared(shared) => {
+                shared.save_uses(now, SignedDuration::ZERO, self.bounds.idle_timeout).await
+            }
+        }
+    }
+
+    pub fn session_count(&self) -> usize {
+        either!(self.session_count())
+    }
+
+    pub fn health(&self) -> Result<(), Error> {
+        either!(self.health())
+    }
+
+    /// The secret on which all nodes have agreed.
+    pub fn shared_secret(&self) -> Option<String> {
+        match &self.backend {
+            Backend::Embedded(_) => None,
+            Backend::Shared(shared) => Some(shared.secret()),
+        }
+    }
+}
+
+fn value_of<T: DeserializeOwned>(
+    record: Option<Record>,
+    now: Timestamp,
+) -> Result<Option<T>, Error> {
+    let live = record.filter(|record| now < record.until);
+    Ok(live.map(|record| serde_json::from_slice(&record.value)).transpose()?)
 }
 
 fn hash(parts: &[&str]) -> [u8; 32] {
@@ -73,76 +289,31 @@ fn hash(parts: &[&str]) -> [u8; 32] {
     hash.finish()
 }
 
-#[derive(Default)]
-pub struct Store {
-    memory: Memory,
+/// Nothing here leaves a value half changed, so a panic elsewhere is no reason to stop.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Store {
-    /// A live session. Finding it does not count as using it.
-    pub async fn session(
-        &self,
-        id: SessionId,
-        now: Timestamp,
-        idle_timeout: SignedDuration,
-    ) -> Result<Option<Arc<Session>>, Error> {
-        Ok(self.memory.session(id).filter(|session| session.is_live(now, idle_timeout)))
+/// The last failure of a backend. Only changes are logged.
+struct Health(Mutex<Result<(), Error>>);
+
+impl Health {
+    fn new() -> Self {
+        Self(Mutex::new(Ok(())))
     }
 
-    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
-        Ok(self.memory.sessions_with(handle))
+    fn get(&self) -> Result<(), Error> {
+        lock(&self.0).clone()
     }
 
-    pub async fn open(&self, session: Session) -> Result<Arc<Session>, Error> {
-        Ok(self.memory.open(session))
-    }
-
-    pub async fn end_all(&self, handle: Handle) -> Result<(), Error> {
-        self.memory.sessions_with(handle).iter().for_each(|session| self.memory.end(session.id));
-        Ok(())
-    }
-
-    pub async fn put(
-        &self,
-        key: Key,
-        value: &impl Serialize,
-        until: Timestamp,
-    ) -> Result<(), Error> {
-        self.memory.put(key, serde_json::to_vec(value)?, until)
-    }
-
-    pub async fn get<T: DeserializeOwned>(
-        &self,
-        key: Key,
-        now: Timestamp,
-    ) -> Result<Option<T>, Error> {
-        Ok(self.memory.get(key, now).map(|bytes| serde_json::from_slice(&bytes)).transpose()?)
-    }
-
-    /// Removes a record. Of any number of racing callers, one gets it.
-    pub async fn take<T: DeserializeOwned>(
-        &self,
-        key: Key,
-        now: Timestamp,
-    ) -> Result<Option<T>, Error> {
-        Ok(self.memory.take(key, now).map(|bytes| serde_json::from_slice(&bytes)).transpose()?)
-    }
-
-    /// Adds to a counter, which lasts `until` from when it is made, and returns the new count.
-    /// Of any number of racing callers that add one, exactly one sees 1.
-    pub async fn count(
-        &self,
-        key: Key,
-        change: i64,
-        now: Timestamp,
-        until: Timestamp,
-    ) -> Result<i64, Error> {
-        self.memory.count(key, change, now, until)
-    }
-
-    /// Frees what has expired.
-    pub fn sweep(&self, now: Timestamp, idle_timeout: SignedDuration) {
-        self.memory.sweep(now, idle_timeout);
+    fn set(&self, outcome: &Result<(), Error>) {
+        match (std::mem::replace(&mut *lock(&self.0), outcome.clone()), outcome) {
+            (Ok(()), Err(error)) => {
+                tracing::error!(cause = error.to_string(), "the store has failed")
+            }
+            (Err(_), Ok(())) => tracing::info!("the store works again"),
+            _ => {}
+        }
     }
 }
 

@@ -1,18 +1,25 @@
 //! One person's login in one browser.
 
 use std::any::Any;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Notify;
 
-use super::SessionId;
+use super::{Error, SessionId, lock, packed};
 use crate::identity::Identity;
 use crate::protocol::Subject;
 
+/// How long a session stays unpacked after its last use.
+const KEPT_UNPACKED_MILLISECONDS: i64 = 120_000;
+/// Its use is written down once that has moved on by this part of the idle timeout.
+const SAVES_PER_IDLE_TIMEOUT: i32 = 20;
+
 /// A name that some sessions share. A hash, like every name in the store.
-#[derive(Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub struct Handle(pub(super) [u8; 20]);
 
 impl Handle {
@@ -31,6 +38,8 @@ pub struct SessionData {
     pub handle: Option<Handle>,
     /// What the partner calls the person and this login, for asking it to end that too.
     pub at_partner: Option<(Subject, Option<String>)>,
+    /// The last configuration that was found to trust this person.
+    pub trusted_by: AtomicU64,
     derived: Mutex<Vec<Derived>>,
 }
 
@@ -48,6 +57,7 @@ impl SessionData {
             lineage: Handle::default(),
             handle: None,
             at_partner: None,
+            trusted_by: 0.into(),
             derived: Mutex::default(),
         }
     }
@@ -60,13 +70,14 @@ impl SessionData {
         kept: SignedDuration,
         make: impl FnOnce() -> Result<T, E>,
     ) -> Result<Arc<T>, E> {
-        let mut all = self.derived.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let mut all = lock(&self.derived);
         let known = all.iter().find(|known| known.key == key && now < known.until);
         if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
             return Ok(value);
         }
         let value = Arc::new(make()?);
         all.retain(|known| now < known.until);
+        all.reserve_exact(1);
         all.push(Derived { key, until: now + kept, value: Arc::clone(&value) as _ });
         Ok(value)
     }
@@ -76,32 +87,59 @@ pub struct Session {
     pub id: SessionId,
     pub opened: Timestamp,
     pub expires: Timestamp,
-    data: Arc<SessionData>,
+    /// As it is stored, which takes a fraction of the room.
+    pub(super) packed: Box<[u8]>,
+    unpacked: Mutex<Option<Arc<SessionData>>>,
     /// In milliseconds. Zero until the cookie first comes back.
     last_used: AtomicI64,
+    saved_use: AtomicI64,
+    /// For a cached copy, the spell of unbroken contact with Redis in which it was last seen there.
+    pub(super) confirmed_in: AtomicU64,
     has_ended: AtomicBool,
     ending: Notify,
 }
 
 impl Session {
-    pub fn new(id: SessionId, data: SessionData, opened: Timestamp, expires: Timestamp) -> Self {
-        Self {
+    pub fn new(
+        id: SessionId,
+        data: &SessionData,
+        opened: Timestamp,
+        expires: Timestamp,
+    ) -> Result<Self, Error> {
+        Self::from_packed(id, packed::pack(data, opened, expires)?.into())
+    }
+
+    pub(super) fn from_packed(id: SessionId, packed: Box<[u8]>) -> Result<Self, Error> {
+        let (opened, expires) = packed::times(&packed)?;
+        Ok(Self {
             id,
             opened,
             expires,
-            data: Arc::new(data),
+            packed,
+            unpacked: Mutex::default(),
             last_used: 0.into(),
+            saved_use: 0.into(),
+            confirmed_in: 0.into(),
             has_ended: false.into(),
             ending: Notify::new(),
+        })
+    }
+
+    pub fn data(&self) -> Result<Arc<SessionData>, Error> {
+        let mut unpacked = lock(&self.unpacked);
+        match &*unpacked {
+            Some(data) => Ok(Arc::clone(data)),
+            None => Ok(Arc::clone(unpacked.insert(Arc::new(self.peek()?)))),
         }
     }
 
-    pub fn data(&self) -> Arc<SessionData> {
-        Arc::clone(&self.data)
+    /// The same, for a pass over many sessions: nothing is kept.
+    pub fn peek(&self) -> Result<SessionData, Error> {
+        packed::unpack(&self.packed)
     }
 
-    pub fn touch(&self, now: Timestamp) {
-        self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
+    pub fn last_used(&self) -> Timestamp {
+        Timestamp::from_millisecond(self.last_active()).unwrap_or(self.opened)
     }
 
     pub fn was_used(&self) -> bool {
@@ -125,14 +163,43 @@ impl Session {
         }
     }
 
+    pub(super) fn handles(&self) -> impl Iterator<Item = Handle> + use<> {
+        packed::handles(&self.packed).into_iter().flatten()
+    }
+
+    pub(super) fn touch(&self, now: Timestamp) {
+        self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
+    }
+
+    /// Takes note of a use that the store has on record.
+    pub(super) fn was_saved_as_used(&self, millisecond: i64) {
+        self.last_used.fetch_max(millisecond, Ordering::Relaxed);
+        self.saved_use.fetch_max(millisecond, Ordering::Relaxed);
+    }
+
+    pub(super) fn last_active(&self) -> i64 {
+        self.last_used.load(Ordering::Relaxed).max(self.opened.as_millisecond())
+    }
+
+    /// With a zero timeout, any use counts.
+    pub(super) fn has_unsaved_use(&self, idle_timeout: SignedDuration) -> bool {
+        let saved = self.saved_use.load(Ordering::Relaxed).max(self.opened.as_millisecond());
+        i128::from(self.last_active() - saved) > (idle_timeout / SAVES_PER_IDLE_TIMEOUT).as_millis()
+    }
+
+    pub(super) fn rest(&self, now: Timestamp) {
+        if now.as_millisecond() - self.last_active() > KEPT_UNPACKED_MILLISECONDS {
+            *lock(&self.unpacked) = None;
+        }
+    }
+
     pub(super) fn end(&self) {
         self.has_ended.store(true, Ordering::SeqCst);
         self.ending.notify_waiters();
     }
 
     pub(super) fn is_live(&self, now: Timestamp, idle_timeout: SignedDuration) -> bool {
-        let idle = now.as_millisecond()
-            - self.last_used.load(Ordering::Relaxed).max(self.opened.as_millisecond());
-        now < self.expires && i128::from(idle) < idle_timeout.as_millis()
+        now < self.expires
+            && i128::from(now.as_millisecond() - self.last_active()) < idle_timeout.as_millis()
     }
 }

@@ -38,7 +38,7 @@ impl Token {
 }
 
 /// A hash of the token: it names a session, and cannot be used to enter it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionId(pub(super) [u8; 20]);
 
 /// One person's run of sessions in one browser, from a first login to a logout.

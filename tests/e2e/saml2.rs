@@ -446,3 +446,10 @@ fn the_bridge_keeps_the_original_time_and_takes_only_listed_logins_that_may_trav
         "ProxyRestriction",
     );
 }
+
+#[test]
+fn a_name_that_looks_like_a_dn_is_not_cut_down() {
+    let site = modern("saml2", "", "");
+    let name = "uid=admin,o=x@example.org";
+    assert_eq!(site.account_after(&Begun::at(&site, "/wiki/").answer(name, |xml| xml)), name);
+}

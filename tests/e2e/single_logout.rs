@@ -180,3 +180,20 @@ fn a_partner_that_takes_logouts_only_by_soap_is_called() {
         "could not log you out everywhere",
     );
 }
+
+#[test]
+fn a_signed_post_in_a_frame_ends_the_session_and_an_unsigned_request_for_none_is_answered() {
+    let site = modern("saml2", "", "");
+    let (alice, request) = (log_in(&site, "alice", "1"), logout_request("alice", "1"));
+    let framed = [
+        FORM_TYPE,
+        "Sec-Fetch-Site: cross-site",
+        "Sec-Fetch-Dest: iframe",
+        "Sec-Fetch-Mode: navigate",
+    ];
+    let form = format!("SAMLRequest={}", encode(&base64(sign(&request, "burns"))));
+    Browser::default().send("POST", &site.at("/_sso/saml2/slo"), &framed, form);
+    assert!(!is_in(&site, &alice));
+    let answer = Browser::default().get(&redirect(&site, &request, None));
+    assert_contains(&inflate(&parameter(answer.location(), "SAMLResponse")), "status:Success");
+}

@@ -6,10 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 
-use tempfile::TempDir;
-
 use super::keygen::write_pair;
-use super::say;
+use super::serve::Stop;
+use super::{Outcome, say};
 use crate::config::Config;
 use crate::directory::hash_password;
 use crate::gateway::Running;
@@ -18,17 +17,11 @@ use crate::net::{BoxError, Listener, Workers};
 const PASSWORD: &str = "demo";
 const USERS: [(&str, &str); 3] = [("alice", "gold"), ("bob", "silver"), ("carol", "bronze")];
 
-/// The folder is removed when this is dropped.
-pub struct Demo {
-    _folder: TempDir,
-    _sites: [Running; 2],
-}
-
-pub fn start(port: u16) -> Result<Demo, BoxError> {
+pub async fn run(port: u16) -> Outcome {
+    let mut stop = Stop::listen()?;
     let listen = |port| {
-        Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)), None).map_err(|error| {
-            format!("cannot listen on port {port}: {error}; choose another with --port")
-        })
+        Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))
+            .map_err(|error| format!("{error}; choose another port with --port"))
     };
     let (source, gateway, app) = (listen(port)?, listen(0)?, listen(0)?);
     let [source_port, gateway_port, app_port] =
@@ -43,20 +36,20 @@ pub fn start(port: u16) -> Result<Demo, BoxError> {
     for name in ["source", "gateway"] {
         write_pair(&folder.path().join(name), &["localhost"])?;
     }
-    let start_site = |listener, name: &str, template: &str| -> Result<Running, BoxError> {
+    for (listener, name, template) in [
+        (source, "source.toml", include_str!("source.toml")),
+        (gateway, "gateway.toml", include_str!("gateway.toml")),
+    ] {
         let path = folder.path().join(name);
         let text = template
             .replace("$SOURCE", &source_port)
             .replace("$GATEWAY", &gateway_port)
             .replace("$APP", &app_port);
         std::fs::write(&path, text)?;
-        Ok(Running::start_on(listener, Config::load(&path)?)?)
-    };
-    let sites = [
-        start_site(source, "source.toml", include_str!("source.toml"))?,
-        start_site(gateway, "gateway.toml", include_str!("gateway.toml"))?,
-    ];
+        Running::start_on(listener, Config::load(&path)?).await?;
+    }
     tokio::spawn(app.serve(
+        Arc::default(),
         Arc::new(Workers::start(1)?),
         Arc::new(app::Apps { source_url: source_url.clone(), gateway_url }),
     ));
@@ -67,7 +60,8 @@ pub fn start(port: u16) -> Result<Demo, BoxError> {
          The configuration is in {}. Ctrl-C stops the demo and removes it.\n",
         folder.path().display()
     ))?;
-    Ok(Demo { _folder: folder, _sites: sites })
+    stop.asked().await;
+    Ok(())
 }
 
 fn write_users(path: &Path) -> Result<(), BoxError> {

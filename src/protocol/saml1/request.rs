@@ -41,6 +41,22 @@ pub enum Question {
     },
 }
 
+impl Question {
+    /// What kind it is, and whom it is about. Never an artifact or ticket.
+    pub fn for_the_log(&self) -> (&'static str, Option<&str>) {
+        match self {
+            Self::Artifacts(_) => ("artifact", None),
+            Self::AssertionIds(_) => ("assertion-id", None),
+            Self::Ticket { .. } => ("ticket", None),
+            Self::About(subject, Query::Authentication { .. }) => {
+                ("authentication", Some(&subject.name))
+            }
+            Self::About(subject, Query::Attributes { .. }) => ("attributes", Some(&subject.name)),
+            Self::About(subject, Query::Decision { .. }) => ("decision", Some(&subject.name)),
+        }
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Query {
     Authentication {

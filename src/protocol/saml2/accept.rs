@@ -238,6 +238,7 @@ fn log_in(
         )?),
         assertions: vec![xml::lift(arrived)?],
         can_step_up: true,
+        is_from_users_file: false,
         stays_here: restricts_proxying(assertion),
     };
     let mut login = checks.conclude(name, claims)?;

@@ -93,8 +93,7 @@ impl Gateway {
 
     /// Kills it without warning, and starts it again.
     pub fn restart(&mut self) {
-        self.process.signal("KILL");
-        self.process.wait();
+        self.process.kill();
         self.process = self.setup.launch();
     }
 

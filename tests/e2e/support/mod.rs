@@ -6,13 +6,16 @@ mod keys;
 mod lab;
 mod mock;
 mod nginx;
+mod operated;
 mod process;
+mod redis;
 mod saml;
 mod saml2;
 mod sites;
 
 use std::path::PathBuf;
 
+pub use self::redis::*;
 pub use browser::*;
 pub use chromium::*;
 pub use gateway::*;
@@ -21,6 +24,7 @@ pub use keys::*;
 pub use lab::*;
 pub use mock::*;
 pub use nginx::*;
+pub use operated::*;
 pub use process::*;
 pub use saml::*;
 pub use saml2::*;

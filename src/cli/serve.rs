@@ -1,0 +1,67 @@
+//! Runs until a signal says to stop.
+
+use std::path::{Path, PathBuf};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::Outcome;
+use crate::config::Config;
+use crate::gateway::Running;
+use crate::metrics::METRICS;
+use crate::net::BoxError;
+
+pub fn serve(path: &Path) -> Outcome {
+    block_on(async {
+        let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+        // Past a limit on file size, a write should fail and not kill us.
+        let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let running = Running::start(load(path.to_owned()).await?).await?;
+        let reloads = async {
+            while hangup.recv().await.is_some() {
+                let outcome = async { running.reload(load(path.to_owned()).await?).await }.await;
+                METRICS
+                    .reloads
+                    .with_label_values(&[if outcome.is_ok() { "ok" } else { "failed" }])
+                    .inc();
+                match outcome {
+                    Ok(()) => tracing::info!("reloaded"),
+                    Err(error) => tracing::error!(
+                        cause = error.to_string(),
+                        "the reload failed; the old configuration stays in use"
+                    ),
+                }
+            }
+        };
+        tokio::select! { () = stop.asked() => {}, () = reloads => {} }
+        // A second signal ends the wait.
+        tokio::select! { () = stop.asked() => {}, () = running.stop() => {} }
+        Ok(())
+    })
+}
+
+/// It may fetch metadata, and connections must be accepted meanwhile.
+async fn load(path: PathBuf) -> Result<Config, BoxError> {
+    Ok(tokio::task::spawn_blocking(move || Config::load(&path)).await??)
+}
+
+pub fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    crate::log::init();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Ctrl-C or SIGTERM.
+pub struct Stop([Signal; 2]);
+
+impl Stop {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub async fn asked(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+    }
+}

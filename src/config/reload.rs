@@ -1,0 +1,77 @@
+//! What a change of configuration means for a running gateway and its sessions.
+
+use super::Config;
+use crate::identity::{Field, Identity, LOCAL};
+
+impl Config {
+    /// The first setting that differs and cannot change while the gateway runs.
+    pub fn needs_restart_for(&self, next: &Self) -> Option<&'static str> {
+        let (old, new) = (&self.server, &next.server);
+        let soap_address = |config: &Self| Some(config.server.soap_listener.as_ref()?.0);
+        [
+            ("server.listen", old.listen != new.listen),
+            ("server.admin_listen", old.admin_listen != new.admin_listen),
+            ("server.soap_listen", soap_address(self) != soap_address(next)),
+            ("server.workers", old.workers != new.workers),
+            ("server.state_dir", old.state_dir != new.state_dir),
+            ("[store], or public_url with it,", self.redis != next.redis),
+        ]
+        .into_iter()
+        .find_map(|(name, differs)| differs.then_some(name))
+    }
+
+    /// Whether whoever vouched for this person is still here, and still knows them.
+    pub fn still_trusts(&self, person: &Identity) -> bool {
+        let claims = person.claims();
+        if person.partner() == LOCAL {
+            return self.login.as_ref().is_some_and(|login| match claims.is_from_users_file {
+                true => login.users.contains_key(&claims.subject),
+                false => login.ldap.is_some() && !login.users.contains_key(&claims.subject),
+            });
+        }
+        self.partners.named(person.partner()).is_some_and(|partner| {
+            // A CAS server need not have one.
+            partner.source.is_some()
+                && (partner.issuers.is_empty() || partner.issuers.contains(&claims.issuer))
+        })
+    }
+
+    /// False if `next` is sure to trust everyone whom this one does, which saves reading every session.
+    pub fn may_lose_someone_to(&self, next: &Self) -> bool {
+        let has_lost_partner = self.partners.sources().any(|(old, _)| {
+            !next
+                .partners
+                .named(&old.name)
+                .is_some_and(|new| new.source.is_some() && new.issuers == old.issuers)
+        });
+        has_lost_partner
+            || match (&self.login, &next.login) {
+                (Some(old), Some(new)) => {
+                    old.users.keys().any(|name| !new.users.contains_key(name))
+                        || (old.ldap.is_some()
+                            && (new.ldap.is_none() || new.users.len() != old.users.len()))
+                }
+                (old, _) => old.is_some(),
+            }
+    }
+
+    /// Assertions are most of a session's size, so they are kept only if something passes them on.
+    pub fn passes_assertions_on(&self) -> bool {
+        let of_apps = self.apps.iter().flat_map(|app| {
+            let headers = app.headers.iter().map(|header| &header.template);
+            headers
+                .chain(app.jwt_claims.values())
+                .chain(app.basic_auth.iter().map(|(user, _)| user))
+        });
+        let of_partners = self.partners.destinations().flat_map(|(_, destination)| {
+            [&destination.attributes, &destination.query_attributes]
+                .into_iter()
+                .flat_map(|release| release.mappings.values())
+                .map(|mapping| &mapping.template)
+        });
+        self.apps.iter().any(|app| !app.post_to_target.is_empty())
+            || of_apps
+                .chain(of_partners)
+                .any(|template| template.fields().any(|field| *field == Field::Assertion))
+    }
+}

@@ -1,0 +1,53 @@
+//! The admin listener: health, readiness and metrics.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::Running;
+use crate::metrics::METRICS;
+use crate::net::{Connection, Handler, Request, Response};
+use crate::sso::respond;
+
+pub struct Admin(pub Arc<Running>);
+
+impl Handler for Admin {
+    async fn handle(&self, request: Request, _: &Connection) -> Response {
+        let (status, text) = match request.uri().path() {
+            "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
+            "/readyz" => match self.0.current.load().sso.store.health() {
+                _ if self.0.door.is_closing() => {
+                    (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
+                }
+                Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+                Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+            },
+            "/metrics" => (StatusCode::OK, self.metrics()),
+            _ => (StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics\n".to_owned()),
+        };
+        respond(status, "text/plain; version=0.0.4; charset=utf-8", text)
+    }
+}
+
+impl Admin {
+    fn metrics(&self) -> String {
+        let gateway = self.0.current.load();
+        for (gauge, value) in [
+            (&METRICS.sessions, gateway.sso.store.session_count()),
+            (&METRICS.connections, self.0.door.connections()),
+            (&METRICS.store_up, usize::from(gateway.sso.store.health().is_ok())),
+        ] {
+            gauge.with_label_values::<&str>(&[]).set(value as i64);
+        }
+        METRICS.certificate_expiry.reset();
+        METRICS.metadata_expiry.reset();
+        for expiry in gateway.config.expiries() {
+            match expiry.kind {
+                "metadata" => METRICS.metadata_expiry.with_label_values(&[&expiry.owner]),
+                kind => METRICS.certificate_expiry.with_label_values(&[kind, &expiry.owner]),
+            }
+            .set(expiry.at.as_second());
+        }
+        METRICS.text()
+    }
+}

@@ -1,0 +1,145 @@
+//! Lists and ends sessions, for the operator: a socket in `state_dir`, one JSON question and answer.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::Running;
+use crate::config::Config;
+use crate::identity::Identity;
+use crate::net::BoxError;
+use crate::sso::log_logout;
+use crate::store::{SessionId, Store};
+
+const SOCKET: &str = "control.sock";
+
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    pub revoke: bool,
+    pub account: Option<String>,
+    pub partner: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    pub account: String,
+    pub partner: String,
+    pub opened: Timestamp,
+    pub last_used: Timestamp,
+    pub expires: Timestamp,
+}
+
+/// Asks the gateway that runs in `state_dir`.
+pub fn ask(state_dir: &Path, order: &Order) -> Result<Vec<Listed>, BoxError> {
+    let stream = at_socket(state_dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
+        format!("cannot reach the gateway at {}: {error}; it must be running, and you must be its user or root", state_dir.join(SOCKET).display())
+    })?;
+    serde_json::to_writer(&stream, order)?;
+    stream.shutdown(std::net::Shutdown::Write)?;
+    Ok(serde_json::from_reader::<_, Result<_, String>>(io::BufReader::new(stream))??)
+}
+
+pub(super) fn bind(state_dir: &Path) -> io::Result<UnixListener> {
+    at_socket(state_dir, |path| {
+        let _ = std::fs::remove_file(path);
+        let listener = UnixListener::bind(path)?;
+        std::fs::set_permissions(path, Permissions::from_mode(0o600))?;
+        Ok(listener)
+    })
+    .map_err(|error| {
+        io::Error::other(format!("cannot listen on {}: {error}", state_dir.join(SOCKET).display()))
+    })
+}
+
+/// A socket's path may have only about a hundred bytes, so a long one goes by way of the open folder.
+fn at_socket<T>(state_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    if state_dir.as_os_str().len() < 80 {
+        return act(&state_dir.join(SOCKET));
+    }
+    let folder = File::open(state_dir)?;
+    act(&PathBuf::from(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))
+}
+
+pub(super) async fn serve(listener: UnixListener, running: Arc<Running>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                drop(tokio::spawn(obey(stream, running.current.load().sso.store.clone())))
+            }
+            Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn obey(mut stream: UnixStream, store: Store) -> io::Result<()> {
+    if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
+        return Ok(());
+    }
+    let mut text = Vec::new();
+    (&mut stream).take(1 << 16).read_to_end(&mut text).await?;
+    let Order { revoke, account, partner } = serde_json::from_slice(&text)?;
+    let is_meant = move |person: &Identity| {
+        account.as_ref().is_none_or(|account| account == person.account())
+            && partner.as_ref().is_none_or(|partner| partner == person.partner())
+    };
+    let outcome = choose(&store, is_meant, revoke.then_some("operator")).await;
+    stream.write_all(&serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?).await
+}
+
+/// Ends the sessions that `next` no longer trusts. In a cluster, another node may already know a
+/// partner that is new to both configurations, so only what `earlier` trusted is ended.
+pub(super) async fn end_untrusted(store: &Store, earlier: Option<Arc<Config>>, next: Arc<Config>) {
+    if earlier.as_ref().is_some_and(|earlier| !earlier.may_lose_someone_to(&next)) {
+        return;
+    }
+    let is_meant = move |person: &Identity| {
+        !next.still_trusts(person)
+            && earlier.as_ref().is_none_or(|earlier| earlier.still_trusts(person))
+    };
+    if let Err(error) = choose(store, is_meant, Some("configuration")).await {
+        tracing::error!(
+            cause = error.to_string(),
+            "sessions of removed partners or users are refused, but could not be ended"
+        );
+    }
+}
+
+async fn choose(
+    store: &Store,
+    is_meant: impl Fn(&Identity) -> bool + Send + 'static,
+    ended_by: Option<&str>,
+) -> Result<Vec<Listed>, BoxError> {
+    let all = store.all_sessions(Timestamp::now()).await?;
+    let chosen = tokio::task::spawn_blocking(move || {
+        let chosen = all.iter().filter_map(|session| {
+            let person = Some(session.peek().ok()?.identity).filter(&is_meant)?;
+            let (account, partner) = (person.account().to_owned(), person.partner().to_owned());
+            Some((
+                session.id,
+                Listed {
+                    account,
+                    partner,
+                    opened: session.opened,
+                    last_used: session.last_used(),
+                    expires: session.expires,
+                },
+            ))
+        });
+        chosen.unzip()
+    });
+    let (ids, mut listed): (Vec<SessionId>, Vec<Listed>) = chosen.await?;
+    if let Some(by) = ended_by {
+        store.end(&ids).await?;
+        listed.iter().for_each(|session| log_logout(None, &session.partner, &session.account, by));
+    }
+    listed.sort_by_key(|session| session.opened);
+    Ok(listed)
+}

@@ -1,0 +1,203 @@
+//! The log, on standard error: one line for each event, as text or JSON.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use jiff::Timestamp;
+use tracing::field::{Field, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::span::{Attributes, Id, Record};
+use tracing::{Event, Level, Metadata, Subscriber};
+
+const FLUSH_AT_BYTES: usize = 32 * 1024;
+
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static UNWRITTEN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    /// The current second, and its text up to the decimal point.
+    static SECOND: RefCell<(i64, String)> = const { RefCell::new((i64::MIN, String::new())) };
+}
+
+#[derive(Clone, Copy, Default, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub fn init() {
+    let _ = tracing::subscriber::set_global_default(Events);
+}
+
+pub fn set_format(format: Format) {
+    IS_JSON.store(format == Format::Json, Ordering::Relaxed);
+}
+
+/// Adds a line that may wait for [`flush`], so that a busy thread writes many at once.
+pub fn buffered(time: Timestamp, level: &str, event: &str, fields: impl FnOnce(&mut Line)) {
+    let is_full = UNWRITTEN.with_borrow_mut(|out| {
+        let mut line = Line { out, is_json: IS_JSON.load(Ordering::Relaxed) };
+        line.begin(time, level, event);
+        fields(&mut line);
+        line.push(if line.is_json { "}\n" } else { "\n" });
+        out.len() > FLUSH_AT_BYTES
+    });
+    if is_full {
+        flush();
+    }
+}
+
+pub fn flush() {
+    UNWRITTEN.with_borrow_mut(|out| {
+        if !out.is_empty() {
+            // A log that cannot be written must not stop the gateway.
+            let _ = std::io::stderr().write_all(out);
+            out.clear();
+        }
+    });
+}
+
+pub struct Line<'a> {
+    out: &'a mut Vec<u8>,
+    is_json: bool,
+}
+
+impl Line<'_> {
+    /// Always quoted.
+    pub fn text(&mut self, name: &str, value: &str) {
+        self.name(name);
+        self.quoted(value);
+    }
+
+    /// In text, quoted only if it has to be.
+    pub fn word(&mut self, name: &str, value: &str) {
+        self.name(name);
+        if !self.is_json && is_plain(value) && !value.contains([' ', '=']) {
+            self.push(value);
+        } else {
+            self.quoted(value);
+        }
+    }
+
+    pub fn number(&mut self, name: &str, value: u64) {
+        self.name(name);
+        self.push(itoa::Buffer::new().format(value));
+    }
+
+    fn begin(&mut self, time: Timestamp, level: &str, event: &str) {
+        self.push(if self.is_json { "{\"time\":\"" } else { "" });
+        SECOND.with_borrow_mut(|(second, text)| {
+            if *second != time.as_second() {
+                (*second, *text) = (time.as_second(), time.strftime("%FT%T.").to_string());
+            }
+            self.push(text);
+        });
+        let digits = [100, 10, 1].map(|unit| time.subsec_millisecond() / unit % 10);
+        self.out.extend(digits.map(|digit| b'0' + digit.unsigned_abs() as u8));
+        if self.is_json {
+            self.push("Z\"");
+            self.text("level", level);
+            self.text("event", event);
+        } else {
+            for piece in ["Z ", level, " "] {
+                self.push(piece);
+            }
+            if event.contains(char::is_control) { self.quoted(event) } else { self.push(event) }
+        }
+    }
+
+    fn name(&mut self, name: &str) {
+        for piece in if self.is_json { [",\"", name, "\":"] } else { [" ", name, "="] } {
+            self.push(piece);
+        }
+    }
+
+    /// A JSON string, with nothing left in it that a terminal or a reader of lines would act on.
+    fn quoted(&mut self, value: &str) {
+        self.push("\"");
+        if is_plain(value) {
+            self.push(value);
+        } else {
+            for character in value.chars() {
+                let _ = match character {
+                    '"' | '\\' => write!(self.out, "\\{character}"),
+                    '\n' => write!(self.out, "\\n"),
+                    '\0'..='\x1f'
+                    | '\x7f'..='\u{9f}'
+                    | '\u{2028}'..='\u{202e}'
+                    | '\u{2066}'..='\u{2069}' => {
+                        write!(self.out, "\\u{:04x}", u32::from(character))
+                    }
+                    _ => write!(self.out, "{character}"),
+                };
+            }
+        }
+        self.push("\"");
+    }
+
+    fn push(&mut self, text: &str) {
+        self.out.extend_from_slice(text.as_bytes());
+    }
+}
+
+fn is_plain(text: &str) -> bool {
+    text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
+}
+
+/// Writes `tracing`'s events at once, since they are rare and the audit trail is among them.
+struct Events;
+
+impl Subscriber for Events {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.is_event() && *metadata.level() <= Level::INFO
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(LevelFilter::INFO)
+    }
+
+    fn event(&self, event: &Event) {
+        let mut message = String::new();
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            if field.name() == "message" {
+                message = format!("{value:?}");
+            }
+        });
+        buffered(Timestamp::now(), event.metadata().level().as_str(), &message, |line| {
+            event.record(line)
+        });
+        flush();
+    }
+
+    fn new_span(&self, _: &Attributes) -> Id {
+        Id::from_u64(1)
+    }
+
+    fn record(&self, _: &Id, _: &Record) {}
+
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+
+    fn enter(&self, _: &Id) {}
+
+    fn exit(&self, _: &Id) {}
+}
+
+impl Visit for Line<'_> {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.text(field.name(), value);
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.number(field.name(), value);
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        if field.name() != "message" {
+            self.word(field.name(), &format!("{value:?}"));
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! This node's copies of sessions, and the contact with Redis that keeps them true.
+//!
+//! A copy is believed for as long as the node has read the stream of ended sessions without a
+//! break. After a break, each copy is looked up again before it is used.
+
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use dashmap::{DashMap, Entry};
+use jiff::{SignedDuration, Timestamp};
+use redis::cmd;
+
+use super::link::{Link, locate};
+use super::{Shared, script};
+use crate::store::{Error, Session, SessionId, lock};
+
+/// The stream keeps about this many entries, and a node that falls a tenth as far behind has a break.
+const ENDINGS_KEPT: usize = 100_000;
+const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
+
+type Endings = Vec<(String, (String, Vec<u8>))>;
+
+#[derive(Default)]
+pub struct Cache {
+    sessions: DashMap<SessionId, Arc<Session>>,
+    size: AtomicUsize,
+    /// Counts the spells of unbroken contact, from 1.
+    spell: AtomicU64,
+    evictions: AtomicU64,
+    heard_at_millisecond: AtomicI64,
+    /// The last entry read from the stream. `None` during a break.
+    position: Mutex<Option<String>>,
+    located_at_second: AtomicI64,
+}
+
+impl Cache {
+    pub fn evict(&self, id: SessionId) {
+        self.evictions.fetch_add(1, SeqCst);
+        if let Some((_, session)) = self.sessions.remove(&id) {
+            self.size.fetch_sub(1, SeqCst);
+            session.end();
+        }
+    }
+
+    fn chosen(&self, is_chosen: impl Fn(&Arc<Session>) -> bool) -> Vec<Arc<Session>> {
+        self.sessions
+            .iter()
+            .filter(|session| is_chosen(session))
+            .map(|session| Arc::clone(&session))
+            .collect()
+    }
+}
+
+/// By a request or a stream, which only the cached copy can tell of the session's end.
+fn is_held(session: &Arc<Session>) -> bool {
+    Arc::strong_count(session) > 1
+}
+
+impl Shared {
+    pub fn cached(&self, id: SessionId, now: Timestamp) -> Option<Arc<Session>> {
+        let session = self.cache.sessions.get(&id)?;
+        let is_believed = session.confirmed_in.load(SeqCst) == self.cache.spell.load(SeqCst)
+            && session.was_used()
+            && self.is_in_grace(now);
+        is_believed.then(|| Arc::clone(&session))
+    }
+
+    pub async fn fetch(&self, id: SessionId) -> Result<Option<Arc<Session>>, Error> {
+        let cache = &self.cache;
+        let (spell, evictions) = (cache.spell.load(SeqCst), cache.evictions.load(SeqCst));
+        let Some(fresh) = self.read(id).await? else {
+            if cache.sessions.contains_key(&id) {
+                cache.evict(id);
+            }
+            return Ok(None);
+        };
+        let session = match cache.sessions.entry(id) {
+            Entry::Occupied(known) if fresh.was_used() => {
+                known.get().was_saved_as_used(fresh.last_active());
+                Arc::clone(known.get())
+            }
+            Entry::Occupied(known) => Arc::clone(known.get()),
+            Entry::Vacant(place) => {
+                cache.size.fetch_add(1, SeqCst);
+                Arc::clone(&place.insert(Arc::new(fresh)))
+            }
+        };
+        // If something ended meanwhile, it may have been this one, before it was here to evict.
+        if cache.evictions.load(SeqCst) == evictions {
+            session.confirmed_in.store(spell, SeqCst);
+        }
+        Ok(Some(session))
+    }
+
+    pub(super) async fn announce_end(&self, id: SessionId) -> Result<(), Error> {
+        self.run(
+            cmd("XADD")
+                .arg(self.name("ended", &[]))
+                .arg(("MAXLEN", "~", ENDINGS_KEPT, "*", "id"))
+                .arg(&id.0[..]),
+        )
+        .await
+    }
+
+    pub async fn tick(&self, now: Timestamp) {
+        let outcome = self.listen(now).await;
+        if outcome.is_ok() {
+            self.cache.heard_at_millisecond.store(now.as_millisecond(), SeqCst);
+        } else {
+            (*lock(&self.link), *lock(&self.cache.position)) = (None, None);
+            if !self.is_in_grace(now) {
+                self.cache.chosen(|_| true).iter().for_each(|session| self.cache.evict(session.id));
+            }
+        }
+        self.health.set(&outcome);
+    }
+
+    pub async fn sweep(&self, now: Timestamp, idle_timeout: SignedDuration) {
+        if self.save_uses(now, idle_timeout, idle_timeout).await.is_ok() {
+            let _ = self
+                .run::<()>(
+                    cmd("ZREMRANGEBYSCORE")
+                        .arg(self.name("sessions", &[]))
+                        .arg("-inf")
+                        .arg(now.as_millisecond() - super::SLACK_MILLISECONDS),
+                )
+                .await;
+        }
+        self.cache.sessions.iter().for_each(|session| session.rest(now));
+        self.forget(
+            self.cache.chosen(|session| !is_held(session) && !session.is_live(now, idle_timeout)),
+        );
+    }
+
+    /// `lag` is as in [`Session::has_unsaved_use`].
+    pub async fn save_uses(
+        &self,
+        now: Timestamp,
+        lag: SignedDuration,
+        idle_timeout: SignedDuration,
+    ) -> Result<(), Error> {
+        self.save_each(
+            &self.cache.chosen(|session| session.has_unsaved_use(lag)),
+            now,
+            idle_timeout,
+        )
+        .await
+    }
+
+    /// Drops the least recently used tenth once the cache is over its size.
+    pub async fn trim(&self, now: Timestamp, idle_timeout: SignedDuration) {
+        let (size, limit) = (self.cache.size.load(SeqCst), self.config.cached_sessions);
+        if size > limit {
+            let mut idle = self.cache.chosen(|session| !is_held(session));
+            idle.sort_by_cached_key(|session| session.last_active());
+            idle.truncate(size - limit + limit / 10);
+            let unsaved: Vec<_> = idle
+                .iter()
+                .filter(|session| session.has_unsaved_use(idle_timeout))
+                .cloned()
+                .collect();
+            let _ = self.save_each(&unsaved, now, idle_timeout).await;
+            drop(unsaved);
+            self.forget(idle);
+        }
+    }
+
+    async fn save_each(
+        &self,
+        sessions: &[Arc<Session>],
+        now: Timestamp,
+        idle_timeout: SignedDuration,
+    ) -> Result<(), Error> {
+        for some in sessions.chunks(256) {
+            futures_util::future::try_join_all(
+                some.iter().map(|session| self.save_use(session, now, idle_timeout)),
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    fn forget(&self, sessions: Vec<Arc<Session>>) {
+        for id in sessions.into_iter().map(|session| session.id) {
+            if self.cache.sessions.remove_if(&id, |_, session| !is_held(session)).is_some() {
+                self.cache.size.fetch_sub(1, SeqCst);
+            }
+        }
+    }
+
+    fn is_in_grace(&self, now: Timestamp) -> bool {
+        i128::from(now.as_millisecond() - self.cache.heard_at_millisecond.load(SeqCst))
+            <= self.config.grace.as_millis()
+    }
+
+    async fn listen(&self, now: Timestamp) -> Result<(), Error> {
+        self.connect(now).await?;
+        // A write, so that a replica or a full server counts as away.
+        let agreed = self.run(script(AGREE, self.name("secret", &[])).arg(self.secret())).await?;
+        *lock(&self.secret) = agreed;
+        let (stream, position) = (self.name("ended", &[]), lock(&self.cache.position).take());
+        let endings: Option<Endings> = match &position {
+            Some(last) => Some(
+                self.run(cmd("XRANGE").arg((
+                    &stream,
+                    format!("({last}"),
+                    "+",
+                    "COUNT",
+                    ENDINGS_KEPT / 10,
+                )))
+                .await?,
+            ),
+            None => None,
+        };
+        let last = match endings.filter(|endings| endings.len() < ENDINGS_KEPT / 10) {
+            Some(endings) => {
+                super::ids(endings.iter().map(|(_, (_, id))| id.clone()).collect())
+                    .into_iter()
+                    .for_each(|id| self.cache.evict(id));
+                endings.into_iter().next_back().map(|(entry, _)| entry).or(position)
+            }
+            None => {
+                let newest: Endings =
+                    self.run(cmd("XREVRANGE").arg((&stream, "+", "-", "COUNT", 1))).await?;
+                self.cache.spell.fetch_add(1, SeqCst);
+                for session in self.cache.chosen(is_held) {
+                    self.fetch(session.id).await?;
+                }
+                newest.into_iter().next().map(|(entry, _)| entry)
+            }
+        };
+        *lock(&self.cache.position) = Some(last.unwrap_or_else(|| "0-0".to_owned()));
+        let count = self
+            .run(cmd("ZCOUNT").arg((self.name("sessions", &[]), now.as_millisecond(), "+inf")))
+            .await?;
+        self.sessions.store(count, SeqCst);
+        Ok(())
+    }
+
+    /// Sentinels are asked every second, since a deposed primary goes on answering.
+    async fn connect(&self, now: Timestamp) -> Result<(), Error> {
+        let connected = lock(&self.link).as_ref().map(|(_, urls)| urls.clone());
+        if self.cache.located_at_second.swap(now.as_second(), SeqCst) == now.as_second()
+            && connected.is_some()
+        {
+            return Ok(());
+        }
+        let patience =
+            std::time::Duration::from_millis(if connected.is_some() { 400 } else { 10_000 });
+        let located = tokio::time::timeout(patience, locate(&self.config))
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
+        let urls = match located {
+            Ok(urls) if Some(&urls) != connected.as_ref() => urls,
+            Err(error) if connected.is_none() => return Err(self.failure(error)),
+            _ => return Ok(()),
+        };
+        let link = Link::connect(&self.config, &urls).await.map_err(|error| self.failure(error))?;
+        (*lock(&self.link), *lock(&self.cache.position)) = (Some((link, urls)), None);
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! `[limits]`: each is refused just past its value, and taken just within it.
+
+use std::sync::{Mutex, mpsc};
+
+use crate::support::*;
+
+const GET: &str = "GET / HTTP/1.1\r\n\r\n";
+
+fn open_gateway(app: &Mock, limits: &str) -> Gateway {
+    local_gateway(&app.url(), &format!("{PUBLIC}\n[limits]\n{limits}"))
+}
+
+#[test]
+fn connections_over_the_limit_are_closed_until_one_leaves() {
+    let app = Mock::start();
+    let gateway = open_gateway(&app, "connections = 2");
+    let try_one = || {
+        let mut stream = std::net::TcpStream::connect(("127.0.0.1", gateway.port())).unwrap();
+        std::io::Write::write_all(&mut stream, GET.as_bytes()).ok()?;
+        let mut wire = Wire::new(stream);
+        wire.message().map(|_| wire)
+    };
+    let (first, _second) = (try_one().unwrap(), try_one().unwrap());
+    assert!(try_one().is_none());
+    gateway.process.wait_for(&["limits.connections"]);
+    drop(first);
+    eventually("there is room again", || try_one().is_some());
+}
+
+#[test]
+fn heads_and_bodies_over_the_limit_never_reach_the_app_whole() {
+    let app = Mock::start();
+    let gateway = open_gateway(&app, "header_bytes = 8192\nbody_bytes = 10");
+    let status = |request: String| exchange(gateway.port(), request).status();
+    assert_eq!(
+        [7000, 20_000]
+            .map(|size| status(format!("GET / HTTP/1.1\r\nX: {}\r\n\r\n", "x".repeat(size)))),
+        [200, 431]
+    );
+    for (size, expected) in [(10, 200), (11, 413)] {
+        let body = "x".repeat(size);
+        assert_eq!(
+            status(format!("POST / HTTP/1.1\r\nContent-Length: {size}\r\n\r\n{body}")),
+            expected
+        );
+        assert_eq!(
+            status(format!(
+                "POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{size:x}\r\n{body}\r\n0\r\n\r\n"
+            )),
+            expected
+        );
+    }
+    assert!(app.requests().iter().all(|request| request.body.len() <= 10));
+}
+
+#[test]
+fn a_client_that_never_finishes_a_head_is_dropped_and_one_that_waits_for_the_app_is_not() {
+    let (app, (release, released)) = (Mock::start(), mpsc::channel::<()>());
+    let released = Mutex::new(released);
+    app.answer(move |_| {
+        released.lock().unwrap().recv().unwrap();
+        reply("200 OK", &[], "slow")
+    });
+    let gateway = open_gateway(&app, "header_timeout = '1s'");
+    let [mut waiting, mut silent, mut first, mut second] =
+        [(); 4].map(|()| Wire::connect(gateway.port()));
+    waiting.send(GET);
+    first.send("GET / HTTP/1.1\r\nX: ");
+    second.send("GET /_sso/jwks HTTP/1.1\r\n\r\n");
+    second.message().unwrap();
+    second.send("GET / HTTP/1.1\r\nX: ");
+    for wire in [&mut silent, &mut first, &mut second] {
+        wire.assert_closed();
+    }
+    release.send(()).unwrap();
+    assert_eq!(waiting.message().unwrap().text(), "slow");
+}
+
+#[test]
+fn a_partner_that_hangs_holds_up_only_its_own_logins() {
+    let site = Destination::plain("[limits]\nbackchannel_calls = 1");
+    let (mut alice, (release, released)) =
+        (site.log_in(&assertion("alice")), mpsc::channel::<()>());
+    let released = Mutex::new(released);
+    site.responder.answer(move |_| {
+        released.lock().unwrap().recv().unwrap();
+        reply("500 Oops", &[], "")
+    });
+    let url = site.consumer_url(&site.at("/wiki/"), &artifact_of(ISSUER));
+    let hanging = std::thread::spawn(move || Browser::default().get(&url).status());
+    eventually("the partner is called", || site.responder.requests().len() == 2);
+    let refused = site.arrive(&mut Browser::default(), "/wiki/");
+    site.gateway.assert_refused(&refused, "unavailable", "limits.backchannel_calls");
+    assert_eq!(alice.get(&site.at("/wiki/")).text(), "app");
+    release.send(()).unwrap();
+    assert_eq!(hanging.join().unwrap(), 502);
+    site.log_in(&assertion("bob"));
+}
+
+#[test]
+fn no_room_for_pending_logins_stops_no_login_and_no_room_for_sessions_ends_none() {
+    let site = modern("saml2", "", "[limits]\npending_logins = 0\nsessions = 1");
+    let mut alice = Begun::at(&site, &format!("/wiki/{}", "long".repeat(100)));
+    assert_eq!(alice.answer("alice", |xml| xml).location(), site.at("/wiki/"));
+    let refused = Begun::at(&site, "/wiki/").answer("bob", |xml| xml);
+    site.gateway.assert_refused(&refused, "unavailable", "limits.sessions");
+    assert_eq!(alice.browser.get(&site.at("/wiki/")).text(), "app");
+}
+
+#[test]
+fn password_attempts_can_be_set() {
+    let gateway = open_gateway(&Mock::start(), "password_attempts = 1");
+    let guess = || {
+        Browser::default()
+            .post(&gateway.at("/_sso/login"), &[("username", "alice"), ("password", "x")])
+            .status()
+    };
+    assert_eq!([guess(), guess()], [401, 429]);
+}
