@@ -1,41 +1,6 @@
-//! A reverse proxy that adds SAML single sign-on to apps that nobody may change.
-//!
-//! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
-
-mod log;
-mod metrics;
-mod random;
-mod refusal;
-mod text;
-
-mod offload;
-mod seal;
-
-mod xml;
-
-mod identity;
-
-mod protocol;
-
-mod net;
-
-mod config;
-
-mod store;
-
-mod directory;
-
-mod proxy;
-
-mod sso;
-
-mod gateway;
-
-mod cli;
-
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cli::run()
+    samlgate::run()
 }

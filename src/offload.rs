@@ -38,6 +38,14 @@ pub async fn offload<T: Send + 'static>(
     running.await.map_err(|error| Code::Internal.because(error))?
 }
 
+/// For reading a message, which up to this size costs less than handing it to another thread.
+pub async fn offload_if_large<T: Send + 'static>(
+    bytes: usize,
+    job: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    if bytes <= 8 * 1024 { job() } else { offload(job).await }
+}
+
 /// Lets people who are logged in go first when a core is short. Only Linux can do so by thread.
 fn give_way() {
     #[cfg(target_os = "linux")]

@@ -26,6 +26,9 @@ pub struct Options {
     /// Print a JSON list
     #[arg(long)]
     json: bool,
+    /// The gateway's state_dir, in place of reading it from the configuration
+    #[arg(long, value_name = "FOLDER")]
+    state_dir: Option<std::path::PathBuf>,
     #[command(flatten)]
     file: ConfigFile,
 }
@@ -34,7 +37,11 @@ pub fn sessions(action: Action) -> Outcome {
     let revoke = matches!(action, Action::Revoke(_));
     let (Action::List(options) | Action::Revoke(options)) = action;
     let order = Order { revoke, account: options.account, partner: options.partner };
-    let sessions = control::ask(&Config::state_dir_in(&options.file.config)?, &order)?;
+    let state_dir = options
+        .state_dir
+        .map_or_else(|| Config::state_dir_in(&options.file.config), Ok)
+        .map_err(|error| format!("{error}\nOr give --state-dir."))?;
+    let sessions = control::ask(&state_dir, &order)?;
     if options.json {
         return say(serde_json::to_string(&sessions)?);
     }

@@ -145,7 +145,7 @@ impl Reserved {
 
     pub fn contains(&self, name: &HeaderName) -> bool {
         let name = name.as_str();
-        as_apps_see(name).take(12).eq(*b"x-forwarded-")
+        (name.starts_with('x') && as_apps_see(name).take(12).eq(*b"x-forwarded-"))
             || (self.lengths & 1 << (name.len() % 64) != 0
                 && self.names.contains(&as_apps_see(name).collect::<Vec<_>>()))
     }

@@ -94,22 +94,8 @@ async fn obey(mut stream: UnixStream, store: Store) -> io::Result<()> {
     stream.write_all(&serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?).await
 }
 
-/// Ends the sessions that `next` no longer trusts. In a cluster, another node may already know a
-/// partner that is new to both configurations, so only what `earlier` trusted is ended.
-pub(super) async fn end_untrusted(store: &Store, earlier: Option<Arc<Config>>, next: Arc<Config>) {
-    if earlier.as_ref().is_some_and(|earlier| !earlier.may_lose_someone_to(&next)) {
-        return;
-    }
-    let is_meant = move |person: &Identity| {
-        !next.still_trusts(person)
-            && earlier.as_ref().is_none_or(|earlier| earlier.still_trusts(person))
-    };
-    if let Err(error) = choose(store, is_meant, Some("configuration")).await {
-        tracing::error!(
-            cause = error.to_string(),
-            "sessions of removed partners or users are refused, but could not be ended"
-        );
-    }
+pub(super) async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
+    choose(store, move |person| !config.still_trusts(person), Some("configuration")).await.map(drop)
 }
 
 async fn choose(
@@ -117,7 +103,10 @@ async fn choose(
     is_meant: impl Fn(&Identity) -> bool + Send + 'static,
     ended_by: Option<&str>,
 ) -> Result<Vec<Listed>, BoxError> {
-    let all = store.all_sessions(Timestamp::now()).await?;
+    let (mut all, now) = (store.all_sessions().await?, Timestamp::now());
+    if ended_by.is_none() {
+        all.retain(|session| store.is_live(session, now));
+    }
     let chosen = tokio::task::spawn_blocking(move || {
         let chosen = all.iter().filter_map(|session| {
             let person = Some(session.peek().ok()?.identity).filter(&is_meant)?;

@@ -102,7 +102,9 @@ impl Gateway {
             response.headers_mut().insert(COOKIE, cookies.clone());
         }
         if let Some(user) = user {
-            proxy.identity_headers(app, user, visit.now)?.add_to(response.headers_mut());
+            for (name, value) in proxy.identity_headers(app, user, visit.now)?.iter() {
+                response.headers_mut().insert(name, value);
+            }
         }
         Ok(response)
     }

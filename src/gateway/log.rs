@@ -16,7 +16,7 @@ pub fn access(
 ) {
     crate::log::buffered(visit.now, "INFO", "request", |line| {
         line.word("request", str::from_utf8(&visit.id.hex()).unwrap_or_default());
-        line.word("client", &visit.client.address.to_string());
+        line.word("client", &visit.client.text());
         if let Some(app) = app {
             line.text("app", app);
         }

@@ -58,9 +58,11 @@ impl Gateway {
     ) -> Result<Response, Refusal> {
         let Self { config, sso, .. } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
-        visit.user = sso.find_session(visit).await?;
+        // A public page needs no store, so its failure waits until a login matters.
+        let found = sso.find_session(visit).await.map(|user| visit.user = user);
 
         if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
+            found?;
             return Box::pin(sso.serve(request, visit)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {
@@ -81,6 +83,9 @@ impl Gateway {
             request = Box::pin(sso.release(request, user.person(), visit)).await?;
         }
         let verdict = judge(app, &paths, proxy::methods(&request), user, visit.now);
+        if !matches!(verdict, Ok(Verdict::Allow)) {
+            found?;
+        }
         if app.is_logout(request.uri()) {
             Box::pin(sso.leave(visit)).await?;
             if !matches!(verdict, Ok(Verdict::Allow)) {

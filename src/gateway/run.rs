@@ -1,5 +1,6 @@
 //! Starts a gateway, reloads it and stops it.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -29,6 +30,8 @@ pub struct Running {
     workers: Arc<Workers>,
     /// Those of the present configuration.
     chores: Mutex<JoinSet<()>>,
+    /// Whether the store may hold sessions of partners or users who are gone.
+    owes_purge: AtomicBool,
     _folder: StateDir,
 }
 
@@ -53,6 +56,8 @@ impl Running {
             door: Arc::default(),
             workers: Arc::new(Workers::start(config.server.workers)?),
             chores: Mutex::default(),
+            // The configuration may have changed while the gateway was down.
+            owes_purge: true.into(),
             _folder: folder,
         });
         running.take_up(&config);
@@ -81,11 +86,6 @@ impl Running {
         ));
         tokio::spawn(Arc::clone(&running).keep_in_touch());
         tokio::spawn(Arc::clone(&running).keep_sweeping());
-        if !store.is_shared() {
-            // The configuration may have changed while the gateway was down.
-            let config = Arc::clone(&config);
-            tokio::spawn(async move { control::end_untrusted(&store, None, config).await });
-        }
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         serve(listener);
         Ok(running)
@@ -93,17 +93,19 @@ impl Running {
 
     /// On an error, nothing has changed.
     pub async fn reload(&self, next: Config) -> Result<(), BoxError> {
+        let store = self.current.load().sso.store.clone();
+        if next.sessions.idle_timeout > self.current.load().config.sessions.idle_timeout {
+            store.sweep(Timestamp::now()).await;
+        }
         let (old, next) = (self.current.load_full(), Arc::new(next));
         if let Some(setting) = old.config.needs_restart_for(&next) {
             return Err(format!("{setting} has changed, which takes a restart").into());
         }
-        self.current.store(Arc::new(Gateway::new(
-            Arc::clone(&next),
-            &old.sso.store,
-            old.secret.clone(),
-        )?));
+        let gateway = Gateway::new(Arc::clone(&next), &old.sso.store, old.secret.clone())?;
+        self.current.store(Arc::new(gateway));
         self.take_up(&next);
-        control::end_untrusted(&old.sso.store, Some(Arc::clone(&old.config)), next).await;
+        self.owes_purge.fetch_or(old.config.may_lose_someone_to(&next), SeqCst);
+        self.purge().await;
         Ok(())
     }
 
@@ -156,6 +158,16 @@ impl Running {
         }
     }
 
+    /// Until it has succeeded, such sessions are refused all the same.
+    async fn purge(&self) {
+        let gateway = self.current.load_full();
+        if gateway.sso.store.health().is_ok() && self.owes_purge.swap(false, SeqCst) {
+            let outcome =
+                control::end_untrusted(&gateway.sso.store, Arc::clone(&gateway.config)).await;
+            self.owes_purge.fetch_or(outcome.is_err(), SeqCst);
+        }
+    }
+
     async fn keep_in_touch(self: Arc<Self>) {
         while self.current.load().sso.store.is_shared() {
             sleep(TICK).await;
@@ -175,6 +187,7 @@ impl Running {
         loop {
             sleep(TICK).await;
             let gateway = self.current.load_full();
+            self.purge().await;
             gateway.sso.store.trim_cache(Timestamp::now()).await;
             if swept.elapsed()
                 > (gateway.config.sessions.idle_timeout / 20)

@@ -110,10 +110,17 @@ impl Rule {
 
 impl Condition {
     fn holds(&self, person: &Identity) -> bool {
-        self.field
-            .values(person)
-            .iter()
-            .any(|value| self.any_of.iter().any(|wanted| wanted == value))
+        let is_wanted =
+            |value: &str| !value.is_empty() && self.any_of.iter().any(|wanted| wanted == value);
+        match &self.field {
+            // Without a copy, since this runs for each request and a list may be long.
+            Field::Attribute(name) => person
+                .claims()
+                .attributes
+                .get(name)
+                .is_some_and(|values| values.iter().any(|value| is_wanted(value))),
+            field => field.values(person).iter().any(|value| is_wanted(value)),
+        }
     }
 }
 

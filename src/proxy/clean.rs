@@ -40,7 +40,6 @@ pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, R
         {
             return Err(Code::BadRequest.because("the only Transfer-Encoding accepted is chunked"));
         }
-        headers.remove(CONTENT_LENGTH);
     }
     let cookies = take_own_cookies(headers);
     remove_hop_by_hop(headers);
@@ -64,18 +63,30 @@ pub fn methods(request: &Request) -> impl Iterator<Item = &str> {
 }
 
 pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let is_hop_by_hop = |name: &HeaderName| {
+        name == CONNECTION
+            || name == TE
+            || name == TRANSFER_ENCODING
+            || name == UPGRADE
+            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+    };
+    // Most messages have none, or `Connection: keep-alive` alone.
+    let mut present = headers.iter().filter(|(name, _)| is_hop_by_hop(name));
+    match (present.next(), present.next()) {
+        (None, _) => return,
+        (Some((name, value)), None) if name == CONNECTION && value == "keep-alive" => {
+            return drop(headers.remove(CONNECTION));
+        }
+        _ => {}
+    }
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
     let listed: Vec<HeaderName> = connection_options(headers)
-        .filter(|option| {
-            !option.eq_ignore_ascii_case(b"keep-alive") && !option.eq_ignore_ascii_case(b"close")
-        })
         .filter_map(|option| HeaderName::from_bytes(option).ok())
         .filter(|name| name != HOST && name != CONTENT_LENGTH)
         .collect();
-    remove_where(headers, |name| {
-        [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE].contains(name)
-            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
-            || listed.contains(name)
-    });
+    remove_where(headers, |name| is_hop_by_hop(name) || listed.contains(name));
 }
 
 fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {

@@ -88,7 +88,11 @@ fn is_own(name: &[u8]) -> bool {
 }
 
 fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
-    header.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b';', header).chain([header.len()]);
+    ends.filter_map(move |end| header.get(std::mem::replace(&mut start, end + 1)..end))
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty())
 }
 
 pub(super) fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::header::{AUTHORIZATION, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -15,7 +15,7 @@ use super::relay::{Lease, Relay, Upload, tunnel};
 use super::tie::Tie;
 use super::upstreams::{Delivered, Upstreams};
 use super::{IdentityHeaders, JwtSigner, LoggedIn, Visit, rewrite};
-use crate::config::{App, Config};
+use crate::config::{App, Config, UpstreamHost};
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::seal::Seal;
@@ -93,10 +93,15 @@ impl Proxy {
         if let Some(tie) = &tie {
             tie.withhold_others(headers, &visit.cookies);
         }
-        headers.insert(HOST, visit.host.authority.clone());
-        visit.client.announce(visit.host, app, headers);
+        if app.upstream_host == UpstreamHost::Internal {
+            headers.remove(HOST);
+        } else if headers.get(HOST) != Some(&visit.host.authority) {
+            headers.insert(HOST, visit.host.authority.clone());
+        }
+        let mut added = Vec::with_capacity(512);
+        visit.client.announce(visit.host, app, &mut added);
         if let Some(user) = user {
-            self.identity_headers(app, user, visit.now)?.add_to(headers);
+            added.extend_from_slice(self.identity_headers(app, user, visit.now)?.lines());
         }
         let may_share = !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
 
@@ -111,17 +116,16 @@ impl Proxy {
             });
         }
         let Delivered { mut response, pool, link } =
-            self.upstreams.send(request, lineage, visit.now).await?;
+            self.upstreams.send(request, &added, lineage, visit.now).await?;
         *response.version_mut() = Version::HTTP_11;
         let headers = response.headers_mut();
-        if headers.contains_key(TRANSFER_ENCODING) {
-            headers.remove(CONTENT_LENGTH);
-        }
         remove_hop_by_hop(headers);
-        drop_forged_set_cookies(headers);
-        rewrite::outward(headers, app);
-        if let Some(tie) = &tie {
-            tie.issue_receipts(headers);
+        if headers.keys().any(|name| rewrite::REWRITTEN.contains(name)) {
+            drop_forged_set_cookies(headers);
+            rewrite::outward(headers, app);
+            if let Some(tie) = &tie {
+                tie.issue_receipts(headers);
+            }
         }
 
         let lease = session.map(|session| Lease { session, idle_timeout: self.idle_timeout });

@@ -3,15 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::FORWARDED;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
+use super::wire::push_line;
 use crate::config::{App, Host};
 
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
-const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 #[derive(Clone, Copy)]
 pub struct Client {
@@ -41,23 +39,38 @@ impl Client {
         Self { address }
     }
 
-    pub(super) fn announce(self, host: &Host, app: &App, headers: &mut HeaderMap) {
-        let (address, proto) = (self.address, if host.is_https { "https" } else { "http" });
-        let authority = host.authority.to_str().unwrap_or_default();
-        let forwarded = match address {
-            IpAddr::V4(_) => format!("for={address};host=\"{authority}\";proto={proto}"),
-            IpAddr::V6(_) => format!("for=\"[{address}]\";host=\"{authority}\";proto={proto}"),
-        };
-        for (name, text) in [(FORWARDED, forwarded), (FOR, address.to_string())] {
-            headers.extend(HeaderValue::try_from(text).map(|value| (name, value)));
+    /// Formatted by hand, since every request needs it and `Display` is slow.
+    pub fn text(self) -> String {
+        let IpAddr::V4(address) = self.address else { return self.address.to_string() };
+        let mut text = String::with_capacity(16);
+        for octet in address.octets() {
+            text.extend([itoa::Buffer::new().format(octet), "."]);
         }
-        headers.insert(HOST, host.authority.clone());
-        headers.insert(PROTO, HeaderValue::from_static(proto));
+        text.pop();
+        text
+    }
+
+    pub(super) fn announce(self, host: &Host, app: &App, lines: &mut Vec<u8>) {
+        let (address, authority) = (self.text(), host.authority.as_bytes());
+        let (address, proto): (_, &[u8]) =
+            (address.as_bytes(), if host.is_https { b"https" } else { b"http" });
+        let (open, close): (&[u8], &[u8]) =
+            if self.address.is_ipv6() { (b"\"[", b"]\"") } else { (b"", b"") };
+        // The app's own table may set any of these.
+        let mut add = |name: &str, value: &[&[u8]]| {
+            if !app.headers.iter().any(|header| header.spelling.eq_ignore_ascii_case(name)) {
+                push_line(lines, name, value);
+            }
+        };
+        add(
+            "Forwarded",
+            &[b"for=", open, address, close, b";host=\"", authority, b"\";proto=", proto],
+        );
+        add("X-Forwarded-For", &[address]);
+        add("X-Forwarded-Host", &[authority]);
+        add("X-Forwarded-Proto", &[proto]);
         if app.upstream_path.as_deref() == Some("/") {
-            headers.extend(
-                HeaderValue::from_str(app.url.path().trim_end_matches('/'))
-                    .map(|prefix| (PREFIX, prefix)),
-            );
+            add("X-Forwarded-Prefix", &[app.url.path().trim_end_matches('/').as_bytes()]);
         }
     }
 }

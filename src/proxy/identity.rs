@@ -2,16 +2,17 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
 use super::JwtSigner;
+use super::wire::push_line;
 use crate::config::{App, Encoding, Header};
 use crate::identity::{Field, Identity, Part};
 use crate::refusal::{Code, Refusal};
 
-pub struct IdentityHeaders(Vec<(HeaderName, HeaderValue)>);
+/// Whole header lines, ready to send.
+pub struct IdentityHeaders(Box<[u8]>);
 
 impl IdentityHeaders {
     /// A header whose template names something that the person lacks is left out.
@@ -40,10 +41,9 @@ impl IdentityHeaders {
             if let Some(bytes) =
                 render(header, person, jwt.as_deref().unwrap_or_default()).map_err(unfit)?
             {
-                let mut value =
+                let value =
                     HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
-                value.set_sensitive(true);
-                headers.push((header.name.clone(), value));
+                push_line(&mut headers, &header.spelling, &[value.as_bytes()]);
             }
         }
         if let Some((user, password)) = &app.basic_auth {
@@ -57,21 +57,24 @@ impl IdentityHeaders {
                 ))
                 .ok()
             });
-            headers.push((
-                AUTHORIZATION,
-                value.ok_or_else(|| {
-                    Code::HeaderUnfit
-                        .because("basic_auth's `user` must give one value, with no colon")
-                })?,
-            ));
+            let value = value.ok_or_else(|| {
+                Code::HeaderUnfit.because("basic_auth's `user` must give one value, with no colon")
+            })?;
+            push_line(&mut headers, "Authorization", &[value.as_bytes()]);
         }
-        Ok(Self(headers))
+        Ok(Self(headers.into()))
     }
 
-    pub fn add_to(&self, headers: &mut HeaderMap) {
-        for (name, value) in &self.0 {
-            headers.insert(name, value.clone());
-        }
+    pub fn lines(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
+            let (name, rest) =
+                line.strip_suffix(b"\r")?.split_at_checked(memchr::memchr(b':', line)?)?;
+            HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(rest.get(2..)?).ok())
+        })
     }
 }
 

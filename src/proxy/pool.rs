@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -13,8 +13,8 @@ use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::wire::Respelling;
-use crate::config::App;
+use super::wire::{Outbox, Wire, push_line};
+use crate::config::{App, UpstreamHost};
 use crate::net::{Body, Endpoint, Idle, Request, current_worker};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,7 +25,8 @@ pub struct Pool {
     silence_limit: Duration,
     /// The second until which it is tried last.
     resting_until: AtomicI64,
-    spellings: Arc<[String]>,
+    /// Empty unless the app is sent its own name.
+    pub host_line: Vec<u8>,
     /// One list for each worker, the longest idle first.
     idle: Vec<Mutex<VecDeque<(Link, Instant)>>>,
 }
@@ -33,7 +34,7 @@ pub struct Pool {
 /// One HTTP/1.1 connection.
 pub struct Link {
     sender: SendRequest<Body>,
-    head_is_next: Arc<AtomicBool>,
+    pub outbox: Outbox,
 }
 
 impl Link {
@@ -41,18 +42,21 @@ impl Link {
         &mut self,
         request: Request,
     ) -> impl Future<Output = Result<http::Response<Incoming>, TrySendError<Request>>> + use<> {
-        self.head_is_next.store(true, Ordering::Relaxed);
         self.sender.try_send_request(request)
     }
 }
 
 impl Pool {
     pub fn new(endpoint: Endpoint, app: &App, workers: usize) -> Self {
+        let mut host_line = Vec::new();
+        if app.upstream_host == UpstreamHost::Internal {
+            push_line(&mut host_line, "Host", &[endpoint.authority.as_bytes()]);
+        }
         Self {
             endpoint,
             silence_limit: app.timeout,
             resting_until: 0.into(),
-            spellings: app.headers.iter().map(|header| header.spelling.clone()).collect(),
+            host_line,
             idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
         }
     }
@@ -67,10 +71,9 @@ impl Pool {
 
     pub async fn connect(&self) -> io::Result<Link> {
         let stream = timeout(CONNECT_TIMEOUT, self.endpoint.connect()).await??;
-        let head_is_next = Arc::<AtomicBool>::default();
+        let outbox = Outbox::default();
         let stream = Idle::both_ways(stream, self.silence_limit);
-        let stream =
-            Respelling::new(stream, Arc::clone(&self.spellings), Arc::clone(&head_is_next));
+        let stream = Wire::new(stream, outbox.clone());
         let (sender, connection) = Builder::new()
             .writev(false)
             .preserve_header_case(true)
@@ -81,7 +84,7 @@ impl Pool {
             .await
             .map_err(io::Error::other)?;
         tokio::spawn(connection.with_upgrades());
-        Ok(Link { sender, head_is_next })
+        Ok(Link { sender, outbox })
     }
 
     /// The most recently used connection, unless it has been idle for longer than `limit`.
@@ -89,7 +92,7 @@ impl Pool {
         let mut idle = self.own_list()?;
         std::iter::from_fn(|| idle.pop_back_if(|(_, since)| since.elapsed() < limit))
             .map(|(link, _)| link)
-            .find(|link| link.sender.is_ready())
+            .find(|link| link.sender.is_ready() && link.outbox.is_clear())
     }
 
     /// Takes a connection back once its response has been read to the end.

@@ -1,10 +1,12 @@
 //! For an app that thinks it lives at another host or path than the public one.
 
 use http::header::{CONTENT_LOCATION, Entry, LOCATION, REFRESH, SET_COOKIE};
-use http::{HeaderMap, HeaderValue, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::Url;
 
 use crate::config::{App, domain_covers};
+
+pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
 
 /// Swaps the public prefix for `upstream_path`. The caller has checked that the path is within it.
 pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
@@ -24,12 +26,12 @@ pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
 }
 
 pub fn outward(headers: &mut HeaderMap, app: &App) {
-    for name in [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE] {
-        let Entry::Occupied(mut entry) = headers.entry(&name) else { continue };
+    for name in &REWRITTEN {
+        let Entry::Occupied(mut entry) = headers.entry(name) else { continue };
         for value in entry.iter_mut() {
             // One character for each byte, so that text in any encoding survives.
             let text: String = value.as_bytes().iter().copied().map(char::from).collect();
-            let changed = match name {
+            let changed = match *name {
                 SET_COOKIE => Some(cookie(&text, app)),
                 REFRESH => text.split_once('=').and_then(|(delay, url)| {
                     Some(format!("{delay}={}", location(url.trim_matches(['\'', '"']), app)?))

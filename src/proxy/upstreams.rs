@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use http::header::HOST;
 use hyper::body::{Body as _, Incoming};
 use jiff::{SignedDuration, Timestamp};
 
 use super::pool::{Link, Pool};
-use crate::config::{App, UpstreamHost};
+use crate::config::App;
 use crate::net::{Body, Request, explain};
 use crate::refusal::{Code, Refusal};
 use crate::store::Lineage;
@@ -25,7 +24,7 @@ const REST: SignedDuration = SignedDuration::from_secs(10);
 
 pub struct Upstreams {
     pools: Vec<Arc<Pool>>,
-    host: UpstreamHost,
+
     next: AtomicUsize,
 }
 
@@ -34,6 +33,10 @@ pub struct Delivered<'a> {
     pub pool: &'a Arc<Pool>,
     pub link: Link,
 }
+
+/// Marks a stand-in request: this head goes out in place of its own.
+#[derive(Clone)]
+struct Again(Vec<u8>);
 
 /// Why a request got no answer, and the request itself if it is safe to send it again.
 type Failure = (Refusal, Option<Box<Request>>);
@@ -44,13 +47,16 @@ impl Upstreams {
             .upstreams
             .iter()
             .map(|endpoint| Arc::new(Pool::new(endpoint.clone(), app, workers)));
-        Self { pools: pools.collect(), host: app.upstream_host, next: 0.into() }
+        Self { pools: pools.collect(), next: 0.into() }
     }
 
+    /// `added` has our header lines.
+    ///
     /// A session always starts with the same upstream; other requests take turns.
     pub async fn send(
         &self,
         mut request: Request,
+        added: &[u8],
         lineage: Option<Lineage>,
         now: Timestamp,
     ) -> Result<Delivered<'_>, Refusal> {
@@ -65,10 +71,7 @@ impl Upstreams {
         let ready = in_turn().filter(|pool| !resting.iter().any(|other| Arc::ptr_eq(pool, other)));
         let mut refusal = None;
         for pool in ready.chain(resting.iter().copied()) {
-            if self.host == UpstreamHost::Internal {
-                request.headers_mut().insert(HOST, pool.endpoint.authority.clone());
-            }
-            let (why, unsent) = match send_to(pool, request, count > 1).await {
+            let (why, unsent) = match send_to(pool, request, added, count > 1).await {
                 Ok((response, link)) => return Ok(Delivered { response, pool, link }),
                 Err(failure) => failure,
             };
@@ -88,18 +91,21 @@ impl Upstreams {
 async fn send_to(
     pool: &Pool,
     mut request: Request,
+    added: &[u8],
     has_others: bool,
 ) -> Result<(http::Response<Incoming>, Link), Failure> {
     let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
     if let Some(link) = pool.reuse(if is_repeatable { IDLE_IF_REPEATABLE } else { IDLE_OTHERWISE })
     {
-        match send_on(link, pool, request, is_repeatable).await {
+        match send_on(link, pool, request, added, is_repeatable).await {
             Err((_, Some(unsent))) => request = *unsent,
             outcome => return outcome,
         }
     }
     match Box::pin(pool.connect()).await {
-        Ok(link) => send_on(link, pool, request, is_repeatable && has_others).await,
+        Ok(link) => {
+            Box::pin(send_on(link, pool, request, added, is_repeatable && has_others)).await
+        }
         Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
     }
 }
@@ -108,19 +114,27 @@ async fn send_on(
     mut link: Link,
     pool: &Pool,
     request: Request,
-    keep_a_copy: bool,
+    added: &[u8],
+    may_repeat: bool,
 ) -> Result<(http::Response<Incoming>, Link), Failure> {
-    let (head, body) = request.into_parts();
-    let copy = keep_a_copy.then(|| head.clone());
-    match link.send(Request::from_parts(head, body)).await {
+    let again = request.extensions().get().map_or(&[][..], |Again(head)| head);
+    link.outbox.prepare(&pool.host_line, added, again);
+    let method = request.method().clone();
+    match link.send(request).await {
         Ok(response) => Ok((response, link)),
         Err(mut failure) => {
             // An app that is slow, or answers nonsense, has had the request and would do so again.
-            let copy = copy.filter(|_| !timed_out(failure.error()) && !failure.error().is_parse());
+            let may_repeat =
+                may_repeat && !timed_out(failure.error()) && !failure.error().is_parse();
+            let stand_in = link.outbox.last_head().filter(|_| may_repeat).and_then(|head| {
+                http::Request::builder()
+                    .method(method)
+                    .extension(Again(head))
+                    .body(Body::default())
+                    .ok()
+            });
             // hyper hands a request back if none of it was written.
-            let unsent = failure
-                .take_message()
-                .or(copy.map(|head| Request::from_parts(head, Body::default())));
+            let unsent = failure.take_message().or(stand_in);
             Err((refusal(pool, failure.error()), unsent.map(Box::new)))
         }
     }

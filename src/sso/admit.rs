@@ -9,7 +9,7 @@ use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit, cas_login, single_logout, source_of};
 use crate::config::{Config, Partner};
-use crate::identity::{Identity, Verdict};
+use crate::identity::{AccountRule, Identity, Verdict};
 use crate::metrics::METRICS;
 use crate::protocol::{Checks, Expected, Protocol, Verified};
 use crate::refusal::{Code, Refusal};
@@ -35,11 +35,12 @@ impl Sso {
         }
         let (subject, index, ends) =
             (login.subject().clone(), login.session_index.clone(), login.session_ends);
-        let identity = self
-            .compute(partner, |_, partner| {
-                Identity::new(&partner.name, login, &source_of(partner)?.account)
-            })
-            .await?;
+        let identify =
+            |partner: &Partner| Identity::new(&partner.name, login, &source_of(partner)?.account);
+        let identity = match source.account.rule {
+            AccountRule::Script(_) => self.compute(partner, |_, partner| identify(partner)).await?,
+            AccountRule::Mapping(_) => identify(partner)?,
+        };
         if subject.format.as_ref().is_some_and(|format| format.ends_with(":transient"))
             && identity.account() == subject.name
         {

@@ -84,12 +84,15 @@ impl Sso {
                     ))
                 },
             )?;
-        let (request, id) = self
-            .compute(partner, |config, partner| {
-                let id = new_id();
-                Ok((ask(config, partner, &id)?, id))
-            })
-            .await?;
+        let write = |config: &Config, partner: &Partner| {
+            let id = new_id();
+            Ok((ask(config, partner, &id)?, id))
+        };
+        let (request, id) = if partner.signer(Message::Request, &self.config.site).is_none() {
+            write(&self.config, partner)?
+        } else {
+            self.compute(partner, write).await?
+        };
         let timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
         let answer = call(channel, service, request).await?;
         drop((timer, place));

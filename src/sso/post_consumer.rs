@@ -7,7 +7,7 @@ use super::form::{self, Form};
 use super::target::Target;
 use super::{Answer, Sso, Visit, fetch, source_of};
 use crate::net::Request;
-use crate::offload::offload;
+use crate::offload::offload_if_large;
 use crate::protocol::{Protocol, saml1};
 use crate::xml;
 
@@ -33,16 +33,15 @@ impl Sso {
     pub(super) async fn consume_post(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let is_browser = fetch::is_browser(request.headers());
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if let Some(page) = self
-            .resend_with_cookies(&form, &self.config.site.post_url, visit)
-            .filter(|_| is_browser)
+        if is_browser
+            && let Some(page) = self.resend_with_cookies(&form, &self.config.site.post_url, visit)
         {
             return page;
         }
         let text = form.xml("SAMLResponse")?;
         let message = fingerprint(&text);
         let text = Arc::new(text);
-        let issuer = offload({
+        let issuer = offload_if_large(text.len(), {
             let text = Arc::clone(&text);
             move || saml1::claimed_issuer(xml::parse(&text)?.root_element())
         })

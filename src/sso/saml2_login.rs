@@ -8,7 +8,7 @@ use super::pending::Pending;
 use super::{Answer, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::Request;
-use crate::offload::offload;
+use crate::offload::offload_if_large;
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml1::Origin;
@@ -90,9 +90,8 @@ impl Sso {
     pub(super) async fn consume_saml2(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if let Some(page) = self
-            .resend_with_cookies(&form, &self.config.site.acs_url, visit)
-            .filter(|_| is_foreign_post)
+        if is_foreign_post
+            && let Some(page) = self.resend_with_cookies(&form, &self.config.site.acs_url, visit)
         {
             return page;
         }
@@ -107,8 +106,10 @@ impl Sso {
             return answer;
         }
         let peeked = Arc::clone(&text);
-        let (issuer, in_response_to) =
-            offload(move || saml2::claimed(xml::parse(&peeked)?.root_element())).await?;
+        let (issuer, in_response_to) = offload_if_large(peeked.len(), move || {
+            saml2::claimed(xml::parse(&peeked)?.root_element())
+        })
+        .await?;
         let pending = match in_response_to
             .as_deref()
             .map(|id| id.trim_start_matches('_'))

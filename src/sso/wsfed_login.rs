@@ -6,7 +6,7 @@ use super::form::{self, Form};
 use super::pages::redirect;
 use super::{Answer, Sso, Visit, fetch, target};
 use crate::net::Request;
-use crate::offload::offload;
+use crate::offload::offload_if_large;
 use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
 use crate::xml;
@@ -15,9 +15,8 @@ impl Sso {
     pub(super) async fn consume_wsfed(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if let Some(page) = self
-            .resend_with_cookies(&form, &self.config.site.wsfed_url, visit)
-            .filter(|_| is_foreign_post)
+        if is_foreign_post
+            && let Some(page) = self.resend_with_cookies(&form, &self.config.site.wsfed_url, visit)
         {
             return page;
         }
@@ -40,9 +39,10 @@ impl Sso {
             Some(id) => self.pending(Protocol::Wsfed, id, visit).await?,
             None => {
                 let peeked = Arc::clone(&text);
-                let issuer =
-                    offload(move || wsfed::claimed_issuer(xml::parse(&peeked)?.root_element()))
-                        .await?;
+                let issuer = offload_if_large(peeked.len(), move || {
+                    wsfed::claimed_issuer(xml::parse(&peeked)?.root_element())
+                })
+                .await?;
                 self.unsolicited(self.issuing(Protocol::Wsfed, &issuer)?, context, visit)?
             }
         };

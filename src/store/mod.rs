@@ -117,7 +117,7 @@ impl Store {
         id: SessionId,
         now: Timestamp,
     ) -> Result<Option<Arc<Session>>, Error> {
-        let is_live = |session: &Arc<Session>| session.is_live(now, self.bounds.idle_timeout);
+        let is_live = |session: &Arc<Session>| self.is_live(session, now);
         Ok(match &self.backend {
             Backend::Embedded(embedded) => embedded.session(id).filter(is_live),
             // One that looks idle here may have been used at another node.
@@ -155,10 +155,13 @@ impl Store {
         either!(self.sessions_with(handle).await)
     }
 
-    pub async fn all_sessions(&self, now: Timestamp) -> Result<Vec<Arc<Session>>, Error> {
-        let mut all = either!(self.all_sessions().await)?;
-        all.retain(|session| session.is_live(now, self.bounds.idle_timeout));
-        Ok(all)
+    /// With those that look idle, since another node may have a use to report.
+    pub async fn all_sessions(&self) -> Result<Vec<Arc<Session>>, Error> {
+        either!(self.all_sessions().await)
+    }
+
+    pub fn is_live(&self, session: &Session, now: Timestamp) -> bool {
+        session.is_live(now, self.bounds.idle_timeout)
     }
 
     pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {

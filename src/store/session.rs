@@ -168,7 +168,9 @@ impl Session {
     }
 
     pub(super) fn touch(&self, now: Timestamp) {
-        self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
+        if self.last_used.load(Ordering::Relaxed) < now.as_millisecond() {
+            self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
+        }
     }
 
     /// Takes note of a use that the store has on record.

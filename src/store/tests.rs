@@ -125,7 +125,7 @@ for_both_stores! {
         assert_eq!(store.sessions_with(Handle::new(&["all"])).await.unwrap().len(), 3);
         store.end_all(Handle::new(&["one"])).await.unwrap();
         assert!(held.has_ended() && !is_live(store, ids[1], 1).await && is_live(store, ids[2], 1).await);
-        assert_eq!(store.all_sessions(at(1)).await.unwrap().len(), 1);
+        assert_eq!(store.all_sessions().await.unwrap().len(), 1);
     }
 
     async fn a_full_store_refuses_new_sessions_and_keeps_the_old(store) {

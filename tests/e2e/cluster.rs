@@ -181,3 +181,22 @@ fn redis_over_tls_needs_the_right_authority_certificate_and_password() {
         assert!(!node.gateway.process.output().contains("hunter"));
     }
 }
+
+#[test]
+fn a_user_removed_while_redis_is_away_loses_their_sessions_and_public_pages_go_on() {
+    let mut redis = Redis::start("appendonly yes\nappendfsync always");
+    let app = Mock::start();
+    let gateway = local_gateway(
+        &app.url(),
+        &format!("[[app.rule]]\npath = '/open'\npublic = true\n[store]\nredis = '{}'", redis.url()),
+    );
+    let mut bob = gateway.log_in("bob");
+    redis.stop();
+    gateway.process.wait_for(&["the store has failed"]);
+    assert_eq!(["/open", "/other"].map(|path| bob.get(&gateway.at(path)).status()), [200, 503]);
+    gateway.setup.write("users.toml", swap(&gateway.setup.read("users.toml"), "'bob'", "'dave'"));
+    gateway.process.signal("HUP");
+    gateway.process.wait_for(&["reloaded"]);
+    redis.start_again();
+    gateway.process.wait_for(&["logout", "bob", "configuration"]);
+}

@@ -103,7 +103,9 @@ fn with_fixture(damage: impl Fn(&mut Vec<u8>)) -> (Node, Vec<u8>) {
     let mut node = Node::start("[session]\nidle_timeout = '366d'");
     node.gateway.process.kill();
     let state = node.gateway.setup.folder.path().join("state");
-    std::fs::remove_file(state.join("store.sqlite-wal")).ok();
+    for name in ["store.sqlite-wal", "store.commits"] {
+        std::fs::remove_file(state.join(name)).ok();
+    }
     let mut bytes = std::fs::read(repository().join("tests/fixtures/store-1.sqlite")).unwrap();
     damage(&mut bytes);
     std::fs::write(state.join("store.sqlite"), &bytes).unwrap();
@@ -149,4 +151,19 @@ fn a_damaged_or_newer_store_stops_the_start_and_is_left_alone() {
                 == bytes
         );
     }
+}
+
+#[test]
+fn a_damaged_log_does_not_undo_a_logout_unnoticed() {
+    let mut node = Node::start("");
+    let (cookie, log) =
+        (node.log_in("alice"), node.gateway.setup.folder.path().join("state/store.sqlite-wal"));
+    let before = std::fs::read(&log).unwrap().len();
+    node.get("/_sso/logout", &cookie);
+    node.gateway.process.kill();
+    let mut bytes = std::fs::read(&log).unwrap();
+    bytes[before + 200] ^= 1;
+    std::fs::write(&log, &bytes).unwrap();
+    assert_contains(&run(node.gateway.setup.command().arg("serve"), "").failure(), "lacks changes");
+    assert!(std::fs::read(&log).unwrap() == bytes);
 }

@@ -2,23 +2,27 @@
 
 use std::collections::HashSet;
 use std::fs::{File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Row, params};
 
 use super::{Change, Memory};
 use crate::net::BoxError;
 use crate::store::{Error, Key, Kind, Record, Session, SessionId};
 
+const WITNESS: &str = "commits";
 const FORMAT: i64 = 1;
 /// SQLite does not notice a changed byte inside a value, so each row has a CRC-32.
 const SCHEMA: &str = "
     CREATE TABLE sessions (id BLOB NOT NULL UNIQUE, packed BLOB NOT NULL, sum INTEGER NOT NULL);
     CREATE TABLE uses (id BLOB PRIMARY KEY, at INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE records (key BLOB NOT NULL UNIQUE, until INTEGER NOT NULL, value BLOB NOT NULL, sum INTEGER NOT NULL);
+    CREATE TABLE commits (count INTEGER NOT NULL);
+    INSERT INTO commits VALUES (0);
     PRAGMA user_version = 1;
 ";
 const SETTINGS: &str = "
@@ -33,6 +37,10 @@ const SETTINGS: &str = "
 pub struct Database {
     path: PathBuf,
     connection: Connection,
+    commits: i64,
+    /// Repeats the count of commits, since SQLite silently drops its log from a damaged frame on.
+    /// It is written after each commit, so it can lag but never lead.
+    witness: File,
 }
 
 impl Database {
@@ -43,10 +51,27 @@ impl Database {
                 Error::Failed(format!("cannot make {}: {error}", path.display()))
             })?;
         }
-        match read(&path, memory) {
-            Ok(connection) => Ok(Self { path, connection }),
+        let open = || -> Result<_, BoxError> {
+            let connection = read(&path, memory)?;
+            let commits: i64 =
+                connection.query_row("SELECT count FROM commits", [], |row| row.get(0))?;
+            let witness = File::options()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(0o600)
+                .open(path.with_extension(WITNESS))?;
+            let mut seen = [0; 8];
+            if witness.read_exact_at(&mut seen, 0).is_ok() && i64::from_be_bytes(seen) > commits {
+                return Err("it is damaged or was restored: it lacks changes that store.commits says were made".into());
+            }
+            Ok(Self { path: path.clone(), connection, commits, witness })
+        };
+        match open() {
+            Ok(database) => Ok(database),
             Err(error) => Err(Error::Failed(format!(
-                "cannot use {}: {error}. It was left as it is. Restore it; or move it and its -wal file away, which logs everyone out",
+                "cannot use {}: {error}. It was left as it is. Restore it and delete store.commits; or move all store.* files away, which logs everyone out",
                 path.display()
             ))),
         }
@@ -57,12 +82,15 @@ impl Database {
         changes: &HashSet<Change>,
         memory: &Memory,
     ) -> Result<(), Error> {
-        commit(&mut self.connection, changes, memory).map_err(|error| {
+        commit(&mut self.connection, self.commits + 1, changes, memory).map_err(|error| {
             Error::Failed(format!(
                 "cannot write {}: {error}; see whether the disk is full",
                 self.path.display()
             ))
-        })
+        })?;
+        self.commits += 1;
+        let _ = self.witness.write_all_at(&self.commits.to_be_bytes(), 0);
+        Ok(())
     }
 }
 
@@ -88,6 +116,7 @@ fn read(path: &Path, memory: &Memory) -> Result<Connection, BoxError> {
     }
     std::fs::set_permissions(path, Permissions::from_mode(0o600))?;
     let connection = Connection::open(path)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.execute_batch(SETTINGS)?;
     match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {
         FORMAT => {}
@@ -140,6 +169,7 @@ fn each_row(
 
 fn commit(
     connection: &mut Connection,
+    number: i64,
     changes: &HashSet<Change>,
     memory: &Memory,
 ) -> rusqlite::Result<()> {
@@ -191,6 +221,7 @@ fn commit(
     for (at, session) in &uses {
         run("INSERT OR REPLACE INTO uses VALUES (?, ?)", params![session.id.0, at])?;
     }
+    run("UPDATE commits SET count = ?", params![number])?;
     transaction.commit()?;
     uses.iter().for_each(|(at, session)| session.was_saved_as_used(*at));
     Ok(())

@@ -1,0 +1,48 @@
+"""Measures samlgate beside its peers, and prints the tables of docs/performance.md."""
+
+import argparse
+import atexit
+import os
+import resource
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from load import Load
+from machine import LOAD_CORE
+from parts import Parts
+from proxies import Rig
+
+ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "million", "memory",
+       "growth", "workers"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", default=ALL, metavar="PART",
+                        help=f"some of: {', '.join(ALL)}; or plain, for nginx alone")
+    parser.add_argument("--binary", type=Path, required=True)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3, help="of each run")
+    parser.add_argument("--chart", type=Path, default="docs/performance.svg")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - {*ALL, "plain"}:
+        parser.error(f"no such part: {', '.join(unknown)}")
+
+    os.sched_setaffinity(0, {LOAD_CORE})
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    # On a real disk, since logins wait for it.
+    home = Path(tempfile.mkdtemp(prefix="samlgate-bench-", dir="/var/tmp"))
+    home.chmod(0o755)
+    atexit.register(shutil.rmtree, home)
+    parts = Parts(Load(Rig(home, args.binary.resolve()), args.seconds), args.rounds, args.chart)
+    for name in args.parts:
+        for line in getattr(parts, name)():
+            print(line, flush=True)
+
+
+main()

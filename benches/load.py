@@ -1,0 +1,103 @@
+"""One measured run of each kind of load."""
+
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from machine import run
+from proxies import Proxy, Rig, log_in
+from source import ATTRIBUTES
+
+CONNECTIONS = 64
+BROWSER = [
+    "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
+    "Accept: text/html,application/xhtml+xml,*/*;q=0.8",
+    "Accept-Language: en-GB,en;q=0.5",
+    "Accept-Encoding: gzip, br",
+]
+SCRIPT = Path(__file__).with_name("requests.lua")
+
+
+@dataclass
+class Sample:
+    cpu_microseconds: float
+    per_second: float = 0
+    p99_milliseconds: float = 0
+
+
+@dataclass
+class Load:
+    rig: Rig
+    seconds: int
+
+    def flat_out(self, proxy: Proxy, path: str = "/app/small",
+                 cookies: Path | None = None) -> Sample:
+        def wrk() -> tuple[int, float, float]:
+            output = run("wrk", "-t1", f"-c{CONNECTIONS}", f"-d{self.seconds}s", "--timeout", "30s",
+                         "-s", SCRIPT, *headers(proxy), proxy.url + path,
+                         *(["--", "cookies", cookies] if cookies else []))
+            requests, microseconds, p99, errors = map(int, output.split()[-4:])
+            if errors:
+                raise RuntimeError(f"{proxy.name}: {output}")
+            return requests, requests / microseconds * 1e6, p99 / 1000
+
+        return self.measure(proxy, wrk)
+
+    def http2(self, proxy: Proxy) -> Sample:
+        return self.h2load(proxy, "--npn-list=h2")
+
+    def paced(self, proxy: Proxy, per_second: float) -> Sample:
+        return self.h2load(proxy, "--h1", f"--rps={per_second / CONNECTIONS}")
+
+    def h2load(self, proxy: Proxy, *options: str) -> Sample:
+        def h2load() -> tuple[int, float, float]:
+            log = self.rig.home / "latencies"
+            log.unlink(missing_ok=True)
+            output = run("h2load", f"-c{CONNECTIONS}", f"-D{self.seconds}", f"--log-file={log}",
+                         *options, *headers(proxy), f"{proxy.url}/app/small")
+            if not re.search(r" 0 failed.* 0 3xx, 0 4xx, 0 5xx", output, re.DOTALL):
+                raise RuntimeError(f"{proxy.name}: {output}")
+            times = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+            return len(times), len(times) / self.seconds, times[len(times) * 99 // 100] / 1000
+
+        return self.measure(proxy, h2load)
+
+    def measure(self, proxy: Proxy, generate: Callable[[], tuple[int, float, float]]) -> Sample:
+        proxy.prove()
+        answered, cpu = self.rig.answered(), proxy.processes.cpu_seconds()
+        requests, per_second, p99 = generate()
+        cpu = proxy.processes.cpu_seconds() - cpu
+        # A redirect to the login would count as a success.
+        if self.rig.answered() - answered < requests:
+            raise RuntimeError(f"{proxy.name} answered some requests itself")
+        proxy.prove()
+        return Sample(cpu / requests * 1e6, per_second, p99)
+
+    def logins(self, proxy: Proxy, by_artifact: bool = False,
+               attributes: dict[str, list[str]] = ATTRIBUTES) -> Sample:
+        source, clients = self.rig.source, 8
+        each = self.seconds * 40
+
+        def prepare() -> tuple[str, str | None]:
+            if by_artifact:
+                return f"{proxy.artifact_path}?{source.artifact_query()}", None
+            return proxy.post_path, source.form(proxy.url + proxy.post_path, attributes)
+
+        def client(logins: list[tuple[str, str | None]]) -> str:
+            connection = proxy.connect()
+            return [log_in(connection, *login) for login in logins][-1]
+
+        work = [[prepare() for _ in range(each)] for _ in range(clients)]
+        cpu = proxy.processes.cpu_seconds()
+        with ThreadPoolExecutor(clients) as pool:
+            cookies = list(pool.map(client, work))
+        cpu = proxy.processes.cpu_seconds() - cpu
+        for cookie in cookies:
+            proxy.prove(cookie)
+        return Sample(cpu / (clients * each) * 1e6)
+
+
+def headers(proxy: Proxy) -> list[str]:
+    return [word for line in [*BROWSER, f"Cookie: {proxy.cookie}"] for word in ("-H", line)]

@@ -1,0 +1,200 @@
+"""The parts of the benchmark. Each yields its lines of the report."""
+
+import hashlib
+import os
+import socket
+import sqlite3
+import subprocess
+import time
+import zlib
+from base64 import urlsafe_b64encode
+from collections.abc import Callable, Iterator
+from dataclasses import astuple
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from chart import draw
+from load import SCRIPT, Load, Sample
+from machine import Server, cpu_seconds
+from proxies import FORM, Proxy
+from source import ATTRIBUTES
+
+Lines = Iterator[str]
+
+
+def row(work: str, ours: float, other: float, unit: str, against: str) -> str:
+    ratio = ours / other
+    return f"| {work} | {ours:,.1f} {unit} | {other:,.1f} {unit}, {against} | {ratio:.2f} |"
+
+
+class Parts:
+    def __init__(self, load: Load, rounds: int, chart: Path) -> None:
+        self.load, self.rig, self.rounds, self.chart = load, load.rig, rounds, chart
+
+    def medians(self, *runs: Callable[[], Sample]) -> list[Sample]:
+        """The runs take turns, so that a slow spell of the machine falls on all alike."""
+        rounds = [[astuple(run()) for run in runs] for _ in range(self.rounds)]
+        return [Sample(*map(median, zip(*own, strict=True))) for own in zip(*rounds, strict=True)]
+
+    def cpu(self, work: str, run: Callable[[Proxy], Sample], ours: Proxy, other: Proxy,
+            against: str = "") -> str:
+        own, theirs = self.medians(partial(run, ours), partial(run, other))
+        return row(work, own.cpu_microseconds, theirs.cpu_microseconds, "µs", against or other.name)
+
+    def peers(self) -> Lines:
+        rig = self.rig
+        proxies = [rig.samlgate(), rig.nginx(), rig.haproxy(), rig.mellon(), rig.shibboleth()]
+        samples = self.medians(*(partial(self.load.flat_out, proxy) for proxy in proxies))
+        yield "| Proxy | CPU a request | Requests a second | p99 | Memory (PSS) |"
+        yield "| --- | --- | --- | --- | --- |"
+        for proxy, sample in zip(proxies, samples, strict=True):
+            yield (f"| {proxy.name} | {sample.cpu_microseconds:.1f} µs | {sample.per_second:,.0f} "
+                   f"| {sample.p99_milliseconds:.1f} ms | {proxy.processes.megabytes():.0f} MB |")
+        self.chart.write_text(draw({proxy.name: sample.cpu_microseconds
+                                    for proxy, sample in zip(proxies, samples, strict=True)}))
+        yield "\n| Work | samlgate | Against | Ratio |\n| --- | --- | --- | --- |"
+
+    def plain(self) -> Lines:
+        yield self.cpu("CPU a request", self.load.flat_out, self.rig.samlgate(), self.rig.nginx())
+
+    def tls(self) -> Lines:
+        pair = self.rig.samlgate(tls=True), self.rig.nginx(tls=True)
+        yield self.cpu("CPU a request, TLS", self.load.flat_out, *pair)
+        yield self.cpu("CPU a request, HTTP/2 over TLS", self.load.http2, *pair)
+
+    def large(self) -> Lines:
+        run = partial(self.load.flat_out, path="/app/large")
+        yield self.cpu("CPU a 1 MB answer", run, self.rig.samlgate(), self.rig.nginx())
+
+    def log(self) -> Lines:
+        pair = self.rig.samlgate(log=True), self.rig.nginx(log=True)
+        yield self.cpu("CPU a request, access log on", self.load.flat_out, *pair)
+
+    def redis(self) -> Lines:
+        pair = self.rig.samlgate(extra=self.rig.redis()), self.rig.samlgate()
+        yield self.cpu("CPU a request, Redis store", self.load.flat_out, *pair, "embedded store")
+
+    def latency(self) -> Lines:
+        ours, nginx = self.rig.samlgate(), self.rig.nginx()
+        rate = self.medians(partial(self.load.flat_out, nginx))[0].per_second / 2
+        floods: list[float] = []
+
+        def flooded() -> Sample:
+            forms, url = ours.home / "forms", ours.url + ours.post_path
+            count = 2000 * self.load.seconds
+            forms.write_text("\n".join(self.rig.source.form(url) for _ in range(count)))
+            # At low priority, or it would delay the generator whose latencies are measured.
+            flood = subprocess.Popen(
+                ["nice", "-n19", "wrk", "-t1", "-c64", f"-d{self.load.seconds + 1}s", "-s", SCRIPT,
+                 "-H", f"Content-Type: {FORM['Content-Type']}", url, "--", "forms", forms],
+                stdout=subprocess.PIPE)
+            sample = self.load.paced(ours, rate)
+            requests, microseconds = flood.communicate()[0].split()[-4:-2]
+            floods.append(int(requests) / int(microseconds) * 1e6)
+            return sample
+
+        own, theirs, busy = (sample.p99_milliseconds for sample in self.medians(
+            partial(self.load.paced, ours, rate), partial(self.load.paced, nginx, rate), flooded))
+        yield row(f"p99 at {rate:,.0f} a second, half of nginx's top", own, theirs, "ms", "nginx")
+        yield row(f"The same, with {median(floods):,.0f} logins a second", busy, own, "ms", "quiet")
+
+    def logins(self) -> Lines:
+        pair = self.rig.samlgate(), self.rig.shibboleth()
+        yield self.cpu("CPU a POST login", self.load.logins, *pair)
+        yield self.cpu("CPU an artifact login", partial(self.load.logins, by_artifact=True), *pair)
+
+    def million(self) -> Lines:
+        many, few = self.with_sessions(1_000_000, 100_000), self.with_sessions(1000, 1000)
+
+        def run(proxy: Proxy) -> Sample:
+            return self.load.flat_out(proxy, cookies=proxy.home / "cookies")
+
+        # Until each session has been used, its first request is being measured.
+        for _ in range(max(1, 6 // self.load.seconds)):
+            run(many)
+        yield self.cpu("CPU a request, 1,000,000 sessions, 100,000 in use", run, many, few,
+                       "1,000 sessions")
+        extra = many.processes.megabytes("Rss") - few.processes.megabytes("Rss")
+        yield f"| Memory for each of those | {extra:,.0f} bytes | | |"
+        assert isinstance(many.processes, Server)
+        yield f"| Ready with those after kill -9 | {many.processes.start_seconds:.1f} s | | |"
+        many.stop()
+
+    def with_sessions(self, count: int, in_use: int) -> Proxy:
+        """Copies a real session under new names, straight into the store."""
+        proxy, cookies = self.rig.samlgate(), []
+        proxy.stop()
+        database = sqlite3.connect(proxy.home / "state/store.sqlite")
+        [(model,)] = database.execute("SELECT packed FROM sessions")
+
+        def rows() -> Iterator[tuple[bytes, bytes, int]]:
+            for index in range(count):
+                token, packed = os.urandom(48), model[:16] + os.urandom(20) + model[36:]
+                name = hashlib.sha256(token).digest()[:20]
+                if index % (count // in_use) == 0:
+                    cookies.append(proxy.cookie[:-64] + urlsafe_b64encode(token).decode())
+                yield name, packed, zlib.crc32(name + packed)
+
+        database.execute("PRAGMA cache_size = -500000")
+        with database:
+            database.executemany("INSERT INTO sessions VALUES (?, ?, ?)", rows())
+        database.close()
+        (proxy.home / "cookies").write_text("\n".join(sorted(cookies)))
+        proxy.processes = self.rig.serve(proxy.home, int(proxy.url.rpartition(":")[2]))
+        return proxy
+
+    def memory(self) -> Lines:
+        proxy = self.rig.samlgate()
+        held = partial(proxy.processes.megabytes, "Rss")
+        proxy.prove()
+        yield f"| Memory (RSS), idle | {held():.0f} MB | | |"
+        curl = subprocess.Popen(
+            ["curl", "-qsf", "--noproxy", "*", "--limit-rate", "200M", "-o", os.devnull, "-w",
+             "%{size_download}", "-b", proxy.cookie, f"{proxy.url}/app/huge"],
+            stdout=subprocess.PIPE)
+        seen = []
+        while curl.poll() is None:
+            time.sleep(0.5)
+            seen.append(held())
+        if curl.communicate()[0] != b"2000000000":
+            raise RuntimeError("the download was cut short")
+        yield f"| Streaming 2 GB at 200 MB a second | {min(seen):.0f} to {max(seen):.0f} MB | | |"
+        clients = []
+        for _ in range(10_000):
+            client = socket.create_connection(("127.0.0.1", int(proxy.url.rpartition(":")[2])))
+            client.sendall(f"GET /app/who HTTP/1.1\r\nCookie: {proxy.cookie}\r\n\r\n".encode())
+            if b" 200 " not in client.recv(4096):
+                raise RuntimeError("a connection was not served")
+            clients.append(client)
+        yield f"| With 10,000 idle connections, each used once | {held():.0f} MB | | |"
+
+    def growth(self) -> Lines:
+        many, few = self.rig.samlgate(apps=1000), self.rig.samlgate(apps=100)
+        assert isinstance(many.processes, Server) and isinstance(few.processes, Server)
+        servers, work = (many.processes, few.processes), "1,000 apps and partners"
+        start = [server.start_seconds * 1000 for server in servers]
+        memory = [server.megabytes("Rss") for server in servers]
+        yield row(f"{work}: start", start[0], start[1], "ms", "100")
+        yield row(f"{work}: memory", memory[0], memory[1], "MB", "100")
+        yield self.cpu(f"{work}: CPU a request", self.load.flat_out, many, few, "100")
+
+        many, few = self.rig.samlgate(), self.rig.samlgate()
+
+        def run(proxy: Proxy) -> Sample:
+            groups = [f"group-{index:04}" for index in range(999 if proxy is many else 99)]
+            return Load(self.rig, 1).logins(
+                proxy, attributes=dict(ATTRIBUTES, groups=["staff", *groups]))
+
+        work = "1,000 attribute values"
+        yield self.cpu(f"{work}: CPU a login", run, many, few, "100")
+        memory = [proxy.processes.megabytes("Rss") for proxy in (many, few)]
+        yield row(f"{work}: memory after those logins", memory[0], memory[1], "MB", "100")
+
+    def workers(self) -> Lines:
+        proxy = self.rig.samlgate(workers=2)
+        self.load.flat_out(proxy)
+        [process] = proxy.processes.members()
+        first, second = (cpu_seconds(task / "stat") for task in sorted(process.glob("task/*"))
+                         if (task / "comm").read_text().startswith("worker-"))
+        yield row("CPU of the second of two workers", second, first, "s", "the first")

@@ -1,0 +1,38 @@
+//! A reverse proxy that adds SAML single sign-on to apps that nobody may change.
+//!
+//! The product is the binary; this library has no API.
+//! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
+
+mod log;
+mod metrics;
+mod random;
+mod refusal;
+mod text;
+
+mod offload;
+mod seal;
+
+mod xml;
+
+mod identity;
+
+mod protocol;
+
+mod net;
+
+mod config;
+
+mod store;
+
+mod directory;
+
+mod proxy;
+
+mod sso;
+
+mod gateway;
+
+mod cli;
+
+#[doc(hidden)]
+pub use cli::run;
