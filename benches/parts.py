@@ -9,6 +9,7 @@ import time
 import zlib
 from base64 import urlsafe_b64encode
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from statistics import median
 from chart import draw
 from load import SCRIPT, Load, Sample
 from machine import Server, cpu_seconds
-from proxies import FORM, Proxy
+from proxies import FORM, Proxy, log_in
 from source import ATTRIBUTES
 
 Lines = Iterator[str]
@@ -198,3 +199,41 @@ class Parts:
         first, second = (cpu_seconds(task / "stat") for task in sorted(process.glob("task/*"))
                          if (task / "comm").read_text().startswith("worker-"))
         yield row("CPU of the second of two workers", second, first, "s", "the first")
+
+    def aggregate(self) -> Lines:
+        source, file = self.rig.source, self.rig.home / "aggregate.xml"
+        file.write_text(source.aggregate(80))
+        (self.rig.home / "aggregate.toml").write_text(
+            "server = { listen = '127.0.0.1:0', public_url = 'http://127.0.0.1' }\n[[partner]]\n"
+            f"name = 'idp'\nissuer = '{source.issuer}'\nmetadata = 'aggregate.xml'\n"
+            f"metadata_cert = '{source.cert}'\nsource = {{}}")
+        check = subprocess.run(
+            ["time", "-f", "%e %M", self.rig.binary, "check", "--config", "aggregate.toml"],
+            cwd=self.rig.home, capture_output=True, text=True, check=True)
+        seconds, kilobytes = map(float, check.stderr.split()[-2:])
+        yield (f"| One entity from a signed aggregate of {file.stat().st_size / 1e6:.0f} MB "
+               f"| {seconds:.1f} s, {kilobytes * 1024 / 1e6:.0f} MB at the peak | | |")
+
+    def soak(self) -> Lines:
+        """Sessions and assertions last seconds here, so that only a leak can add up."""
+        proxy = self.rig.samlgate(extra="[site]\nclock_skew = '0s'\n[session]\nidle_timeout = '2s'")
+
+        def client(forms: list[str]) -> None:
+            connection = proxy.connect()
+            for index, form in enumerate(forms):
+                log_in(connection, proxy.post_path, form)
+                # A replay, a changed signature or broken XML.
+                bad = [form, form[:700] + form[700:710].swapcase() + form[710:], form[:2000]]
+                connection.request("POST", proxy.post_path, bad[index % 3], FORM)
+                answer = connection.getresponse()
+                if not answer.read() or answer.status != 403:
+                    raise RuntimeError(f"a bad login got {answer.status}")
+
+        seen = []
+        with ThreadPoolExecutor(8) as pool:
+            for _ in range(50):
+                make = partial(self.rig.source.form, proxy.url + proxy.post_path, life=8)
+                list(pool.map(client, [[make() for _ in range(125)] for _ in range(8)]))
+                seen.append(proxy.processes.megabytes("Rss"))
+        yield (f"| Memory after 20,000 and 100,000 logins, half of them bad "
+               f"| {seen[9]:.0f} and {seen[-1]:.0f} MB | | |")

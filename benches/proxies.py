@@ -16,7 +16,7 @@ FORM = {"Content-Type": "application/x-www-form-urlencoded"}
 # What samlgate adds for the benchmark's user. nginx and HAProxy add the same, as fixed text.
 ADDED = {
     "X-Remote-User": "alice", "X-Uid": "alice", "X-Mail": "alice@example.org",
-    "X-Display-Name": "Alice Example", "X-Groups": "staff,gold", "X-Forwarded-For": "127.0.0.1",
+    "X-Display-Name": "Alice Example", "X-Groups": "staff;gold", "X-Forwarded-For": "127.0.0.1",
     "X-Forwarded-Host": "127.0.0.1", "X-Forwarded-Proto": "http",
     "Forwarded": "for=127.0.0.1;host=127.0.0.1;proto=http",
 }

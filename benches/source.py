@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from string import Template
 from urllib.parse import urlencode
+from xml.etree.ElementTree import canonicalize
 
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
@@ -45,7 +46,7 @@ def instant(offset: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + offset))
 
 
-def assertion(issuer: str, method: str, attributes: dict[str, list[str]]) -> str:
+def assertion(issuer: str, method: str, attributes: dict[str, list[str]], life: int = 300) -> str:
     confirmation = tag("SubjectConfirmation", tag("ConfirmationMethod", f"{SAML}:cm:{method}"))
     # Shibboleth slows down as one name gathers sessions.
     subject = tag("Subject", tag("NameIdentifier", os.urandom(4).hex()) + confirmation)
@@ -55,7 +56,7 @@ def assertion(issuer: str, method: str, attributes: dict[str, list[str]]) -> str
         for name, values in attributes.items())
     return tag(
         "Assertion",
-        tag("Conditions", NotBefore=instant(-60), NotOnOrAfter=instant(300))
+        tag("Conditions", NotBefore=instant(-60), NotOnOrAfter=instant(life))
         + tag("AuthenticationStatement", subject, AuthenticationInstant=instant(0),
               AuthenticationMethod=f"{SAML}:am:password")
         + tag("AttributeStatement", subject + values),
@@ -76,8 +77,10 @@ class Source:
         template = Template((LAB / "peers/lasso-metadata.xml").read_text())
         self.metadata.write_text(template.substitute(base=self.base, cert=cert))
 
-    def form(self, consumer: str, attributes: dict[str, list[str]] = ATTRIBUTES) -> str:
-        response = self.response(assertion(self.issuer, "bearer", attributes), Recipient=consumer)
+    def form(self, consumer: str, attributes: dict[str, list[str]] = ATTRIBUTES,
+             life: int = 300) -> str:
+        content = assertion(self.issuer, "bearer", attributes, life)
+        response = self.response(content, Recipient=consumer)
         return urlencode({"TARGET": "/app/who", "SAMLResponse": b64encode(response.encode())})
 
     def artifact_query(self) -> str:
@@ -91,8 +94,20 @@ class Source:
         name = f"_{os.urandom(16).hex()}"
         head = dict(extra, xmlns=f"{SAML}:protocol", ResponseID=name, IssueInstant=instant(0),
                     MajorVersion="1", MinorVersion="1")
-        content = tag("Status", tag("StatusCode", Value="Success")) + content
-        digest = hashlib.sha256(tag("Response", content, **head).encode()).digest()
+        status = tag("Status", tag("StatusCode", Value="Success"))
+        return self.signed("Response", name, status + content, head)
+
+    def aggregate(self, megabytes: int) -> str:
+        """A federation's metadata, in which the last entity is this source."""
+        entity = canonicalize(self.metadata.read_text())
+        others = (entity.replace("/lasso", f"/{index}")
+                  for index in range(megabytes * 1_000_000 // len(entity)))
+        namespace = "urn:oasis:names:tc:SAML:2.0:metadata"
+        content = ("".join(others) + entity).replace(f' xmlns="{namespace}"', "")
+        return self.signed("EntitiesDescriptor", "_all", content, dict(xmlns=namespace, ID="_all"))
+
+    def signed(self, root: str, name: str, content: str, head: dict[str, str]) -> str:
+        digest = hashlib.sha256(tag(root, content, **head).encode()).digest()
         transforms = (tag("Transform", Algorithm=f"{DSIG}enveloped-signature")
                       + tag("Transform", Algorithm=EXCLUSIVE))
         reference = (tag("Transforms", transforms)
@@ -105,7 +120,7 @@ class Source:
             + tag("Reference", reference, URI=f"#{name}"), xmlns=DSIG)
         value = b64encode(self.key.sign(info.encode(), padding.PKCS1v15(), hashes.SHA256()))
         signature = tag("Signature", info + tag("SignatureValue", value.decode()), xmlns=DSIG)
-        return tag("Response", signature + content, **head)
+        return tag(root, signature + content, **head)
 
     def start_responder(self) -> int:
         answers = self.answers

@@ -36,3 +36,7 @@ mod cli;
 
 #[doc(hidden)]
 pub use cli::run;
+
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;

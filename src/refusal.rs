@@ -20,6 +20,19 @@ impl Refusal {
 }
 
 impl Code {
+    /// What the check is about whose failure has this code.
+    pub fn subject(self) -> &'static str {
+        match self {
+            Self::Expired | Self::NotYetValid => "time",
+            Self::Unsigned | Self::BadSignature => "signature",
+            Self::PartnerRefused => "status",
+            Self::NotBegun => "request",
+            Self::ArtifactUnresolved | Self::AssertionCount => "assertions",
+            Self::UnknownCondition => "conditions",
+            other => other.name().trim_start_matches("wrong-"),
+        }
+    }
+
     pub fn because(self, cause: impl ToString) -> Refusal {
         Refusal { code: self, cause: cause.to_string() }
     }
@@ -28,6 +41,12 @@ impl Code {
 impl fmt::Display for Code {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str(self.name())
+    }
+}
+
+impl serde::Serialize for Code {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
     }
 }
 

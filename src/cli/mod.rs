@@ -1,19 +1,22 @@
 //! The subcommands.
 
+mod check;
 mod demo;
+mod explain;
 mod init;
 mod inspect;
 mod keygen;
 mod serve;
 mod sessions;
 
-use std::io::{IsTerminal, Write};
+use std::io::{IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser};
 
-use crate::config::Config;
+#[cfg(feature = "fuzzing")]
+pub use {inspect::find, keygen::write_pair};
 
 use crate::net::BoxError;
 use crate::protocol::saml1::SourceId;
@@ -34,9 +37,11 @@ enum Command {
     /// Run the gateway; SIGHUP reloads it, and SIGTERM stops it once its requests are done
     Serve(ConfigFile),
     /// Check the configuration; exits 0 if it could be served
-    Check(ConfigFile),
-    /// Show what a message says and whether its signatures hold
+    Check(check::Options),
+    /// Show what a message says, and whether it would log anyone in
     Inspect(inspect::Options),
+    /// Show the app, rule, verdict and headers that a request would meet
+    Explain(explain::Options),
     /// Turn the settings of a Sun or OpenAM SAML service into TOML
     ImportSun {
         /// One entry a line, or - for standard input
@@ -68,7 +73,8 @@ pub fn run() -> ExitCode {
         Command::Demo { port } => serve::block_on(demo::run(port)),
         Command::Init(options) => init::init(*options),
         Command::Serve(file) => serve::serve(&file.config),
-        Command::Check(file) => check(&file.config),
+        Command::Check(options) => check::check(&options),
+        Command::Explain(options) => explain::explain(&options),
         Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
         Command::Inspect(options) => inspect::inspect(&options),
         Command::ImportSun { file } => import_sun(&file),
@@ -86,7 +92,9 @@ pub fn run() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("samlgate: {error}");
+            for line in format!("samlgate: {error}").lines() {
+                eprintln!("{}", printable(line));
+            }
             ExitCode::FAILURE
         }
     }
@@ -97,16 +105,27 @@ fn say(line: impl std::fmt::Display) -> Outcome {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
-fn check(path: &Path) -> Outcome {
-    let config = Config::load(path)?;
-    for warning in config.warnings.iter().chain(&config.expiry_warnings(jiff::Timestamp::now())) {
-        eprintln!("warning: {warning}");
-    }
-    say(format_args!("{} can be served.", path.display()))
+/// A file, or standard input for `-`.
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let done = match path.as_os_str() == "-" {
+        true => std::io::stdin().read_to_end(&mut bytes),
+        false => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
+    };
+    done.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}
+
+/// Keeps a stranger's text from driving the terminal or starting a line.
+fn printable(text: &str) -> String {
+    let escaped = |character: char| match character {
+        '"' | '\'' | '\\' => character.to_string(),
+        _ => character.escape_debug().to_string(),
+    };
+    text.chars().map(escaped).collect()
 }
 
 fn import_sun(path: &Path) -> Outcome {
-    let text = crate::text::decode(&inspect::read(path)?).map_err(|error| {
+    let text = crate::text::decode(&read(path)?).map_err(|error| {
         format!("{}:{}: {error}; save the file as UTF-8", path.display(), error.line)
     })?;
     let import = crate::config::import_sun(&text)

@@ -2,7 +2,7 @@
 
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::{ConfigFile, Outcome, say};
+use super::{ConfigFile, Outcome, printable, say};
 use crate::config::Config;
 use crate::gateway::control::{self, Order};
 
@@ -53,7 +53,7 @@ pub fn sessions(action: Action) -> Outcome {
         "OPENED", "LAST USED", "EXPIRES", "PARTNER"
     ))?;
     sessions.iter().try_for_each(|session| {
-        let (partner, account) = (&session.partner, session.account.escape_debug());
+        let (partner, account) = (&session.partner, printable(&session.account));
         say(format_args!(
             "{:.0}  {:.0}  {:.0}  {partner:16} {account}",
             session.opened, session.last_used, session.expires

@@ -33,7 +33,11 @@ fn parse_key(bytes: &[u8], password: &str) -> std::result::Result<PKey<Private>,
     refuse_keystore(bytes)?;
     let text = crate::text::decode(bytes).unwrap_or_default();
     if text.contains("PRIVATE KEY-----") {
-        let pem = text.lines().map(str::trim).collect::<Vec<_>>().join("\n");
+        // OpenSSL wants an empty line after the last header, and no other.
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let pem: String = lines
+            .flat_map(|line| [line, if line.starts_with("DEK-Info:") { "\n\n" } else { "\n" }])
+            .collect();
         return PKey::private_key_from_pem_passphrase(pem.as_bytes(), password.as_bytes()).map_err(
             |_| {
                 if text.contains("ENCRYPTED") {

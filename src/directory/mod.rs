@@ -55,6 +55,11 @@ pub async fn find<'a>(login: &'a Login, name: &str) -> Result<Found<'a>, Refusal
     Ok(Found { login, name: name.to_owned(), record })
 }
 
+/// Connects, binds and searches, as a login would.
+pub async fn probe(config: &crate::config::Ldap) -> Result<(), Refusal> {
+    ldap::find(config, "samlgate-check").await.map(drop)
+}
+
 impl Found<'_> {
     pub async fn authenticate(
         self,

@@ -7,7 +7,7 @@ use url::Url;
 use super::Gateway;
 use crate::identity::Verdict;
 use crate::net::{Request, Response};
-use crate::proxy::{self, Visit};
+use crate::proxy::{self, LoggedIn, Visit};
 use crate::refusal::{Code, Refusal};
 use crate::sso;
 
@@ -74,7 +74,9 @@ impl Gateway {
             .skip(usize::from(!stated.is_empty()))
             .chain(stated.iter().copied());
         let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
-        if super::judge(app, &paths, methods, user, visit.now)? != Verdict::Allow {
+        if super::judge(app, &paths, methods, user.map(LoggedIn::person), visit.now)?
+            != Verdict::Allow
+        {
             if stated.iter().any(|method| !["GET", "HEAD"].contains(method))
                 && sso::is_navigation(&original)
             {

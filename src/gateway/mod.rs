@@ -14,8 +14,8 @@ use jiff::Timestamp;
 
 pub use run::Running;
 
-use crate::config::{App, Config};
-use crate::identity::{Reading, Verdict, readings};
+use crate::config::{App, Config, Host};
+use crate::identity::{Identity, Reading, Verdict, readings};
 use crate::metrics::{AppMetrics, METRICS};
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
@@ -82,7 +82,8 @@ impl Gateway {
             let Some(user) = user else { return Box::pin(sso.challenge(request, visit)).await };
             request = Box::pin(sso.release(request, user.person(), visit)).await?;
         }
-        let verdict = judge(app, &paths, proxy::methods(&request), user, visit.now);
+        let verdict =
+            judge(app, &paths, proxy::methods(&request), user.map(LoggedIn::person), visit.now);
         if !matches!(verdict, Ok(Verdict::Allow)) {
             found?;
         }
@@ -116,22 +117,15 @@ impl Gateway {
         visit: &mut Visit,
         path: &str,
     ) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
-        let paths = readings(path).ok_or_else(|| {
-            Code::AmbiguousPath.because("the path has too many possible readings")
-        })?;
-        let index = *visit.app.insert(visit.host.route(&paths)?);
-        let (app, proxy) = self
-            .config
-            .apps
-            .get(index)
-            .zip(self.proxies.get(index))
-            .ok_or_else(|| Code::Internal.because("the route leads to no app"))?;
-        // Under another prefix, `..` would climb to somewhere that no rule was asked about.
-        if app.upstream_path.is_some() && paths.iter().any(Reading::climbs) {
-            return Err(Code::AmbiguousPath
-                .because("the path has a `..` segment, and the app has an upstream_path"));
-        }
-        Ok((app, proxy, paths))
+        let (index, app, paths) = route(&self.config, visit.host, path)?;
+        visit.app = Some(index);
+        Ok((
+            app,
+            self.proxies
+                .get(index)
+                .ok_or_else(|| Code::Internal.because("the app has no proxy"))?,
+            paths,
+        ))
     }
 
     fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
@@ -140,15 +134,36 @@ impl Gateway {
     }
 }
 
+/// The app that every reading of the path leads to, with its position, and those readings.
+pub fn route<'a>(
+    config: &'a Config,
+    host: &Host,
+    path: &str,
+) -> Result<(usize, &'a App, Vec<Reading>), Refusal> {
+    let paths = readings(path)
+        .ok_or_else(|| Code::AmbiguousPath.because("the path has too many possible readings"))?;
+    let index = host.route(&paths)?;
+    let app = config
+        .apps
+        .get(index)
+        .ok_or_else(|| Code::Internal.because("the route leads to no app"))?;
+    // Under another prefix, `..` would climb to somewhere that no rule was asked about.
+    if app.upstream_path.is_some() && paths.iter().any(Reading::climbs) {
+        return Err(Code::AmbiguousPath
+            .because("the path has a `..` segment, and the app has an upstream_path"));
+    }
+    Ok((index, app, paths))
+}
+
 /// The rules' verdict, with a denial turned into a refusal.
-fn judge<'a, 'm>(
+pub fn judge<'a, 'm>(
     app: &'a App,
     paths: &[Reading],
     methods: impl IntoIterator<Item = &'m str>,
-    user: Option<&LoggedIn>,
+    person: Option<&Identity>,
     now: Timestamp,
 ) -> Result<Verdict<'a>, Refusal> {
-    match app.rules.verdict(paths, methods, user.map(LoggedIn::person), now)? {
+    match app.rules.verdict(paths, methods, person, now)? {
         Verdict::Deny { unmet } => Err(Code::AccessDenied
             .because(format!("a rule of app `{}` requires another {unmet}", app.name))),
         verdict => Ok(verdict),

@@ -67,7 +67,7 @@ impl Identity {
         Ok(identity)
     }
 
-    /// For the store alone, which holds only what [`Self::new`] made.
+    /// For the store, which holds only what [`Self::new`] made, and for `explain`, which admits nobody.
     pub fn restore(partner: String, account: String, claims: Claims) -> Self {
         Self { partner, account, claims }
     }

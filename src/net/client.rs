@@ -81,6 +81,17 @@ impl Endpoint {
         })
     }
 
+    /// `None` for plain or legacy connections, and if the server cannot be reached.
+    pub async fn certificate_expiry(&self) -> Option<jiff::Timestamp> {
+        let Security::Modern(name, config) = &self.security else { return None };
+        let stream = TcpStream::connect((self.host.as_str(), self.port)).await.ok()?;
+        let stream =
+            TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await.ok()?;
+        let certificate =
+            openssl::x509::X509::from_der(stream.get_ref().1.peer_certificates()?.first()?).ok()?;
+        Some(crate::xml::expiry(&certificate))
+    }
+
     /// One exchange on a connection of its own, bounded in time and size. Follows no redirect.
     pub async fn call(
         &self,

@@ -71,27 +71,54 @@ impl Terms {
     }
 }
 
+/// How one check went.
+#[derive(PartialEq, serde::Serialize)]
+pub struct Finding {
+    /// What a failure of it is called.
+    pub code: Code,
+    pub passed: bool,
+    pub evidence: String,
+}
+
 /// Runs the checks on one message. It alone can make a [`Verified`].
 pub struct Checks<'a> {
     pub expected: Expected<'a>,
     uses: Vec<Use>,
     /// Scoped values that were outside the partner's scopes.
     pub dropped: Vec<String>,
+    /// If present, a failed check is noted here, and refuses only at the end.
+    findings: Option<Vec<Finding>>,
 }
 
 impl<'a> Checks<'a> {
     pub fn new(expected: Expected<'a>) -> Self {
-        Self { expected, uses: Vec::new(), dropped: Vec::new() }
+        Self { expected, uses: Vec::new(), dropped: Vec::new(), findings: None }
+    }
+
+    /// For showing an operator every check, and not just the first to fail.
+    pub fn noting_all(self) -> Self {
+        Self { findings: Some(Vec::new()), ..self }
+    }
+
+    pub fn findings(self) -> Vec<Finding> {
+        self.findings.unwrap_or_default()
     }
 
     /// `evidence` states both values and the setting, in words that suit a pass or a failure.
-    pub(super) fn require(
+    pub fn require(
         &mut self,
         code: Code,
         holds: bool,
         evidence: impl FnOnce() -> String,
     ) -> Result<(), Refusal> {
-        if holds { Ok(()) } else { Err(code.because(evidence())) }
+        let Some(findings) = &mut self.findings else {
+            return if holds { Ok(()) } else { Err(code.because(evidence())) };
+        };
+        let finding = Finding { code, passed: holds, evidence: evidence() };
+        if !findings.contains(&finding) {
+            findings.push(finding);
+        }
+        Ok(())
     }
 
     /// `message`, if the channel that it came by is enough to believe it.
@@ -113,11 +140,19 @@ impl<'a> Checks<'a> {
         if !xml::is_signed(arrived) || self.expected.verifier.keys.is_empty() {
             return read(vouched, self);
         }
-        let signed = self.expected.verifier.verify(arrived, id_attribute).map_err(|error| {
-            let Refusal { code, cause } = error.into();
-            code.because(format!("<{}>: {cause}", arrived.local_name()))
-        })?;
-        read(Some(xml::parse(signed.text())?.root_element()), self)
+        let name = arrived.local_name();
+        match self.expected.verifier.verify(arrived, id_attribute).map_err(Refusal::from) {
+            Ok(signed) => {
+                self.require(Code::BadSignature, true, || {
+                    format!("<{name}> is signed by one of the partner's `certs`")
+                })?;
+                read(Some(xml::parse(signed.text())?.root_element()), self)
+            }
+            Err(Refusal { code, cause }) => {
+                self.require(code, false, || format!("<{name}>: {cause}"))?;
+                read(None, self)
+            }
+        }
     }
 
     /// Requires that a signature or the channel vouches for an assertion.
@@ -246,6 +281,9 @@ impl<'a> Checks<'a> {
         subject: Subject,
         mut claims: Claims,
     ) -> Result<Verified, Refusal> {
+        if let Some(failed) = self.findings.iter().flatten().find(|finding| !finding.passed) {
+            return Err(failed.code.because(&failed.evidence));
+        }
         // A time in the future would make the login look fresh for too long.
         claims.auth_time = claims.auth_time.min(self.expected.now);
         Ok(Verified {

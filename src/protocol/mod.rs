@@ -15,8 +15,8 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-pub use checks::{Checks, Expected, MAX_ASSERTIONS};
-pub use summary::summarise;
+pub use checks::{Checks, Expected, Finding, MAX_ASSERTIONS};
+pub use summary::{Summary, summarise};
 
 use crate::identity::{Claims, Proof};
 use crate::refusal::{Code, Refusal};

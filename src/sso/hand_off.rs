@@ -15,7 +15,7 @@ use super::{Answer, Sso, Visit};
 use crate::config::Host;
 use crate::identity::Verdict;
 use crate::refusal::Code;
-use crate::store::{Key, Kind, Token};
+use crate::store::Token;
 
 pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
 /// At the main host, the sessions that went elsewhere, so that a logout finds them all even if a
@@ -113,16 +113,10 @@ impl Sso {
         let target = Target::ours(&self.config, &ticket.target, None)?;
         visit.offer(target.url.as_str());
         // Used up even by the wrong browser, which may have been lured into fetching it.
-        if self
+        if !self
             .store
-            .count(
-                Key::new(Kind::Used, &[PURPOSE, &ticket.flow]),
-                1,
-                visit.now,
-                visit.now + CODE_LIFETIME,
-            )
+            .use_once(&[PURPOSE, &ticket.flow], visit.now, visit.now + CODE_LIFETIME)
             .await?
-            != 1
         {
             return Err(Code::Replayed.because("the hand-off code was used before"));
         }

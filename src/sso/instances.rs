@@ -17,7 +17,6 @@ use crate::net::{Request, full, read_body};
 use crate::protocol::Use;
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 16 << 20;
@@ -196,13 +195,9 @@ impl Sso {
         until: Timestamp,
         now: Timestamp,
     ) -> Result<(), Refusal> {
-        match self
-            .store
-            .count(Key::new(Kind::Used, &["assertion", issuer, id]), 1, now, until)
-            .await?
-        {
-            1 => Ok(()),
-            _ => Err(Code::Replayed.because(format!("the assertion {id:?} was used before"))),
+        match self.store.use_once(&["assertion", issuer, id], now, until).await? {
+            true => Ok(()),
+            false => Err(Code::Replayed.because(format!("the assertion {id:?} was used before"))),
         }
     }
 

@@ -27,6 +27,7 @@ mod post_to_target;
 mod queries;
 mod receiver;
 mod refresh;
+mod rehearsal;
 mod saml2_login;
 mod single_logout;
 mod target;
@@ -45,6 +46,9 @@ pub use fetch::is_navigation;
 pub use held_form::not_held;
 pub use logout::log_logout;
 pub use pages::{Pages, redirect, respond};
+pub use rehearsal::{Rehearsal, rehearse};
+#[cfg(feature = "fuzzing")]
+pub use target::Target;
 
 use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
 use crate::net::{Request, Resolver, Response};

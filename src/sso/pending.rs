@@ -135,17 +135,7 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Answer {
         if let Some(id) = &pending.flow {
-            if self
-                .store
-                .count(
-                    Key::new(Kind::Used, &[PURPOSE, id]),
-                    1,
-                    visit.now,
-                    visit.now + FLOW_LIFETIME,
-                )
-                .await?
-                != 1
-            {
+            if !self.store.use_once(&[PURPOSE, id], visit.now, visit.now + FLOW_LIFETIME).await? {
                 return Err(Code::Replayed.because("this login request was answered before"));
             }
             end_flow(id, visit);

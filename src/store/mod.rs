@@ -14,6 +14,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::redis::probe as probe_redis;
 pub use record::{Key, Kind};
 pub use session::{Handle, Session, SessionData};
 pub use state_dir::StateDir;
@@ -219,6 +220,16 @@ impl Store {
             self.room.note(key.kind, &Record { value: Vec::new(), until }, 1);
         }
         Ok(count)
+    }
+
+    /// Marks something as used until then, as [`Self::count`] does. False if it already was.
+    pub async fn use_once(
+        &self,
+        name: &[&str],
+        now: Timestamp,
+        until: Timestamp,
+    ) -> Result<bool, Error> {
+        Ok(self.count(Key::new(Kind::Used, name), 1, now, until).await? == 1)
     }
 
     /// Returns when every change so far is safe from a crash.

@@ -12,6 +12,8 @@ mod signature;
 mod write;
 #[allow(unsafe_code)]
 mod xmlsec;
+#[cfg(test)]
+mod xmlsec_tests;
 
 pub use decode::{decode, decode_base64};
 pub use decrypt::{DecryptionError, decrypt};
@@ -20,7 +22,7 @@ pub use lift::lift;
 pub use prune::{Keep, prune};
 pub use read::{Name, Node, Read, parse, parse_within};
 pub use screen::{Limits, MAX_BYTES, screen};
-pub use signature::{Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
+pub use signature::{DSIG, Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
 pub use write::Element;
 
 /// Why a document was not read.

@@ -6,7 +6,7 @@ use super::{
     parse_within, prune,
 };
 
-pub(super) const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+pub const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 const SIGNATURE: Name = (DSIG, "Signature");
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
 const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";

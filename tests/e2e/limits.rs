@@ -117,3 +117,50 @@ fn password_attempts_can_be_set() {
     };
     assert_eq!([guess(), guess()], [401, 429]);
 }
+
+#[test]
+fn messages_past_each_fixed_limit_are_refused_in_little_memory() {
+    let site = modern("saml2", "", "");
+    let before = site.gateway.process.peak_memory();
+    let post = |xml: String| {
+        Browser::default().post(&site.at("/_sso/saml2/acs"), &[("SAMLResponse", &base64(xml))])
+    };
+    let numbered = |count: usize, name: &str| {
+        format!(
+            "<a{}/>",
+            (0..count).map(|index| format!(" {name}{index}='urn:x'")).collect::<String>()
+        )
+    };
+    let nested = |depth: usize| format!("{}{}", "<a>".repeat(depth), "</a>".repeat(depth));
+    let wide = |count: usize| format!("<a>{}</a>", "<b/>".repeat(count - 1));
+    let long = |bytes: usize| format!("<a>{}</a>", "x".repeat(bytes - 7));
+    let scoped = |count: usize| {
+        numbered(20, "xmlns:m").replace("/>", &format!(">{}</a>", numbered(count - 20, "xmlns:n")))
+    };
+    for (within, past, cause) in [
+        (nested(40), nested(41), "40 levels"),
+        (nested(40), nested(100_000), "40 levels"),
+        (wide(20_000), wide(20_001), "20000 elements"),
+        (numbered(40, "a"), numbered(41, "a"), "40 attributes"),
+        (scoped(40), scoped(41), "40 namespaces"),
+        (long(1 << 20), long((1 << 20) + 1), "1048576 bytes"),
+        (
+            nested(1),
+            "<!DOCTYPE a [<!ENTITY b 'b'><!ENTITY c '&b;&b;'>]><a>&c;</a>".to_owned(),
+            "DTD",
+        ),
+    ] {
+        site.gateway.assert_refused(&post(within), "bad-xml", "<a> is not");
+        site.gateway.assert_refused(&post(past), "bad-xml", cause);
+    }
+    let bomb = Browser::default().get(
+        &site.at(&format!("/_sso/saml2/slo?SAMLRequest={}", encode(&deflate(&long(20 << 20))))),
+    );
+    site.gateway.assert_refused(&bomb, "bad-xml", "inflates to more");
+    let announced = exchange(
+        site.gateway.port(),
+        "POST /_sso/saml2/acs HTTP/1.1\r\nContent-Length: 9000000000\r\n\r\n",
+    );
+    site.gateway.assert_refused(&announced, "too-large", "2097152");
+    assert!(site.gateway.process.peak_memory() - before < 64 << 20);
+}

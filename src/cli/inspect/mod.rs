@@ -1,54 +1,77 @@
-//! `samlgate inspect`: what a message says, and whether its signatures hold.
+//! `samlgate inspect`: what a message says, and whether it would log anyone in.
 
-use std::io::Read as _;
+mod find;
+mod report;
+
 use std::path::PathBuf;
 
-use super::{Outcome, say};
-use crate::config::parse_certificates;
-use crate::protocol::summarise;
-use crate::xml::{self, PublicKey, Verifier};
+use jiff::Timestamp;
+
+use super::{Outcome, read, say};
+use crate::config::{Config, parse_certificates};
+use crate::xml::PublicKey;
+pub use find::find;
+use report::Inspector;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The message, or - for standard input
+    /// XML, base64, a form body, a URL, an artifact or a HAR file; - for standard input
     file: PathBuf,
     /// Check signatures with this certificate
     #[arg(long, value_name = "PEM")]
     cert: Option<PathBuf>,
+    /// Run this configuration's login checks. Nothing is used up
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Judge it as of this time, such as 2026-01-31T09:30:00Z
+    #[arg(long, value_name = "TIME")]
+    at: Option<Timestamp>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub fn inspect(options: &Options) -> Outcome {
-    let text = xml::decode(&read(&options.file)?)?;
-    let document = xml::parse(&text)?;
-    let (summary, signables) = summarise(document.root_element())?;
-    let mut verifier = Verifier { keys: Vec::new(), allow_legacy: true };
+    let config = options.config.as_deref().map(Config::load).transpose()?;
+    let mut inspector = Inspector {
+        keys: Vec::new(),
+        config: config.as_ref(),
+        now: options.at.unwrap_or_else(Timestamp::now),
+    };
     if let Some(path) = &options.cert {
-        for certificate in parse_certificates(&read(path)?)? {
-            verifier.keys.push(PublicKey::new(&certificate)?);
+        let unusable = |problem| format!("cannot use {}: {problem}", path.display());
+        for certificate in parse_certificates(&read(path)?).map_err(unusable)? {
+            inspector.keys.push(PublicKey::new(&certificate).map_err(unusable)?);
         }
     }
-    let signed: Vec<_> =
-        signables.into_iter().filter(|(element, _)| xml::is_signed(*element)).collect();
-    let verdict = match () {
-        () if signed.is_empty() => "none",
-        () if verifier.keys.is_empty() => "unchecked",
-        () if signed.iter().all(|(element, id)| verifier.verify(*element, id).is_ok()) => "valid",
-        () => "invalid",
+    let (mut reports, mut unreadable) = (Vec::new(), Vec::new());
+    for found in find(&read(&options.file)?)? {
+        match inspector.report(&found) {
+            Ok(report) => reports.push(report),
+            Err(refusal) => unreadable.push(refusal.cause),
+        }
+    }
+    // Of several, the last login is most likely the one that failed.
+    let Some(main) =
+        reports.iter().rposition(report::Report::is_login).or(reports.len().checked_sub(1))
+    else {
+        return Err(unreadable
+            .pop()
+            .unwrap_or_else(|| "there is no SAML or WS-Federation message in it".to_owned())
+            .into());
     };
-    let mut report = serde_json::to_value(summary)?;
-    report.as_object_mut().map(|fields| fields.insert("signature".to_owned(), verdict.into()));
-    if options.json { say(report) } else { say(format_args!("{report:#}")) }
-}
-
-pub fn read(path: &std::path::Path) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
-    let done = if path.as_os_str() == "-" {
-        std::io::stdin().read_to_end(&mut bytes)
-    } else {
-        std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes))
-    };
-    done.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    for cause in unreadable {
+        eprintln!("warning: a message was passed over: {}", cause.escape_debug());
+    }
+    if !options.json {
+        return say(reports
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+            .join("\n")
+            .trim_end());
+    }
+    let mut main = reports.remove(main);
+    main.others = reports;
+    say(serde_json::to_string(&main)?)
 }

@@ -25,6 +25,7 @@ use crate::config::Redis;
 use crate::net::BoxError;
 use cache::Cache;
 use link::Link;
+pub use link::probe;
 
 /// Keys outlive their contents by this much, so that only the gateways' clocks decide.
 const SLACK_MILLISECONDS: i64 = 60_000;

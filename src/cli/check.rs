@@ -1,0 +1,169 @@
+//! `samlgate check`, and with `--online`, a call to everything that the configuration names.
+
+use std::time::Duration;
+
+use http::Method;
+use http::header::DATE;
+use jiff::{SignedDuration, Timestamp};
+
+use super::{ConfigFile, Outcome, printable, say};
+use crate::config::{Config, Partner};
+use crate::directory;
+use crate::net::{ClientTls, Endpoint, Request};
+use crate::store::probe_redis;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// A Date header has whole seconds and takes a while to arrive.
+const DRIFT_WORTH_A_WORD: SignedDuration = SignedDuration::from_secs(5);
+const CERTIFICATE_NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Also call the apps, partners, LDAP and Redis; exits 1 if one fails
+    #[arg(long)]
+    online: bool,
+}
+
+/// The warnings about something that works, or why it does not.
+type Tried = Result<Vec<String>, String>;
+
+pub fn check(options: &Options) -> Outcome {
+    let path = &options.file.config;
+    let config = Config::load(path)?;
+    if options.online {
+        super::serve::block_on(try_all(&config))?;
+    } else {
+        warn_of(&config);
+    }
+    say(format_args!("{} can be served.", path.display()))
+}
+
+fn warn_of(config: &Config) {
+    for warning in config.warnings.iter().chain(&config.expiry_warnings(Timestamp::now())) {
+        eprintln!("warning: {warning}");
+    }
+}
+
+async fn try_all(config: &Config) -> Outcome {
+    let mut failures = 0;
+    let mut report = |what: String, tried: Tried| {
+        failures += usize::from(tried.is_err());
+        match tried {
+            Ok(warnings) if warnings.is_empty() => say(format_args!("ok       {what}")),
+            Ok(warnings) => {
+                say(format_args!("warning  {what}: {}", printable(&warnings.join("; "))))
+            }
+            Err(cause) => say(format_args!("FAILED   {what}: {}", printable(&cause))),
+        }
+    };
+    for app in &config.apps {
+        for upstream in &app.upstreams {
+            report(
+                format!("app `{}` at {}", app.name, upstream.url),
+                call(upstream, SignedDuration::MAX).await,
+            )?;
+        }
+    }
+    for partner in config.partners.all() {
+        for (what, tried) in try_partner(partner, config.site.clock_skew).await {
+            report(format!("partner `{}`, {what}", partner.name), tried)?;
+        }
+    }
+    for other in config.site.instances.iter().flat_map(|all| &all.others) {
+        report(
+            format!("instance {} at {}", other.id, other.endpoint.url),
+            call(&other.endpoint, config.site.clock_skew).await,
+        )?;
+    }
+    if let Some(ldap) = config.login.as_ref().and_then(|login| login.ldap.as_ref()) {
+        report(
+            "LDAP".to_owned(),
+            directory::probe(ldap).await.map(|()| Vec::new()).map_err(|refusal| refusal.cause),
+        )?;
+    }
+    if let Some(redis) = &config.redis {
+        let probed = probe_redis(redis).await.map_err(|error| error.to_string());
+        report(
+            "Redis".to_owned(),
+            probed.and_then(|(time, warnings)| {
+                Ok([warnings, drift(time, SignedDuration::MAX)?].concat())
+            }),
+        )?;
+    }
+    warn_of(config);
+    if failures == 0 {
+        Ok(())
+    } else {
+        Err(format!("the file is in order, but {failures} of its calls failed").into())
+    }
+}
+
+async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tried)> {
+    let mut all = Vec::new();
+    if let Some(metadata) = &partner.metadata {
+        all.push((
+            "metadata".to_owned(),
+            metadata.fetch().and_then(|fetched| partner.adopt(&fetched)).map(|()| Vec::new()),
+        ));
+    }
+    let remote = partner.remote();
+    let authority = partner.source.as_ref().and_then(|source| source.attribute_authority.as_ref());
+    for channel in remote.responder(None).into_iter().chain(authority).chain(&remote.soap_logout) {
+        all.push((
+            format!("back channel at {}", channel.endpoint.url),
+            call(&channel.endpoint, skew).await,
+        ));
+    }
+    if let Some(endpoint) = remote
+        .login
+        .as_ref()
+        .and_then(|login| Endpoint::new(login.url.clone(), &ClientTls::default()).ok())
+    {
+        // Only browsers need to reach it, but its clock counts.
+        let tried = match head(&endpoint).await {
+            Ok(time) => time.map_or(Ok(Vec::new()), |time| drift(time, skew)),
+            Err(cause) => Ok(vec![format!(
+                "only browsers need to reach it, and this machine cannot: {cause}"
+            )]),
+        };
+        all.push((format!("login page at {}", endpoint.url), tried));
+    }
+    all
+}
+
+async fn call(endpoint: &Endpoint, skew: SignedDuration) -> Tried {
+    let mut warnings = head(endpoint).await?.map_or(Ok(Vec::new()), |time| drift(time, skew))?;
+    let expiry = tokio::time::timeout(TIMEOUT, endpoint.certificate_expiry()).await.ok().flatten();
+    let soon = expiry.filter(|end| end.duration_since(Timestamp::now()) < CERTIFICATE_NOTICE);
+    warnings.extend(soon.map(|end| format!("its TLS certificate ends at {end:.0}")));
+    Ok(warnings)
+}
+
+/// Any answer will do. Returns the server's time, if it tells.
+async fn head(endpoint: &Endpoint) -> Result<Option<Timestamp>, String> {
+    let mut request = Request::default();
+    *request.method_mut() = Method::HEAD;
+    let answer =
+        endpoint.call(request, TIMEOUT, 1 << 20).await.map_err(|error| error.to_string())?;
+    let date = answer.headers().get(DATE);
+    Ok(date.and_then(|date| {
+        jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date.as_bytes()).ok()
+    }))
+}
+
+fn drift(theirs: Timestamp, skew: SignedDuration) -> Tried {
+    let drift = theirs.duration_since(Timestamp::now());
+    let words = format!(
+        "its clock is {}s {} ours",
+        drift.abs().as_secs(),
+        if drift.is_negative() { "behind" } else { "ahead of" }
+    );
+    match drift.abs() {
+        size if size > skew => {
+            Err(format!("{words}, and site.clock_skew is {}s; set both by NTP", skew.as_secs()))
+        }
+        size => Ok((size > DRIFT_WORTH_A_WORD).then_some(words).into_iter().collect()),
+    }
+}

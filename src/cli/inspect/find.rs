@@ -1,0 +1,132 @@
+//! Digs messages out of whatever an operator has at hand.
+
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use crate::net::BoxError;
+use crate::protocol::{saml1, saml2};
+use crate::xml;
+
+const FIELDS: [&str; 6] =
+    ["SAMLResponse", "SAMLRequest", "SAMLart", "wresult", "ASSERTION", "logoutRequest"];
+
+pub struct Found {
+    pub content: Content,
+    /// The query or form that it came in, and its field there.
+    pub carrier: Option<(String, &'static str)>,
+    /// In a HAR file, the request's address without its query.
+    pub sent_to: Option<String>,
+}
+
+pub enum Content {
+    Xml(String),
+    Saml1Artifact(saml1::Artifact),
+    Saml2Artifact(saml2::Artifact),
+}
+
+pub fn find(bytes: &[u8]) -> Result<Vec<Found>, BoxError> {
+    let text = xml::decode(bytes)?;
+    let text = text.trim().trim_matches(['"', '\'']);
+    let found = match text.chars().next() {
+        None => return Err("the input is empty".into()),
+        Some('{') => in_har(text)?,
+        Some(first)
+            if first != '<' && FIELDS.iter().any(|field| text.contains(&format!("{field}="))) =>
+        {
+            in_form(query_of(text).unwrap_or(text))?
+        }
+        Some(_) => vec![Found { content: in_value(text)?, carrier: None, sent_to: None }],
+    };
+    Ok(found)
+}
+
+/// A form's values have no bare `?`, so one before the first `=` marks a URL.
+fn query_of(url: &str) -> Option<&str> {
+    url.split_once('?')
+        .filter(|(before, _)| {
+            !before.contains("%3")
+                && !FIELDS.iter().any(|field| before.contains(&format!("{field}=")))
+        })?
+        .1
+        .split('#')
+        .next()
+}
+
+fn in_form(form: &str) -> Result<Vec<Found>, BoxError> {
+    // Mail and terminals break long lines.
+    let form: String = form.lines().map(str::trim).collect();
+    let pairs = form_urlencoded::parse(form.as_bytes());
+    let known = pairs.filter_map(|(name, value)| {
+        Some((FIELDS.into_iter().find(|field| *field == name)?, value))
+    });
+    known
+        .map(|(field, value)| {
+            let content = in_value(value.trim()).map_err(|error| format!("{field}: {error}"))?;
+            Ok(Found { content, carrier: Some((form.clone(), field)), sent_to: None })
+        })
+        .collect()
+}
+
+fn in_value(value: &str) -> Result<Content, BoxError> {
+    let unescaped = |text: &str| percent_decode_str(text).collect::<Vec<_>>();
+    if value.starts_with('<') {
+        return Ok(Content::Xml(
+            xml::decode(value.as_bytes())
+                .ok()
+                .filter(|_| value.is_ascii())
+                .unwrap_or_else(|| value.to_owned()),
+        ));
+    }
+    if value.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%3C")) {
+        return Ok(Content::Xml(xml::decode(&unescaped(&value.replace('+', " ")))?));
+    }
+    let unescaped = String::from_utf8(unescaped(value))?;
+    // A space within a line is a `+` that a form decoder has eaten, or else a former line break.
+    let lines = unescaped.lines().map(str::trim).collect::<String>();
+    [lines.replace(' ', "+"), lines].iter().find_map(|base64| in_base64(base64)).ok_or_else(|| {
+        "this is not XML, base64 or a Redirect value of a message, an artifact, a form or URL with one, nor a HAR file; see whether it was cut short".into()
+    })
+}
+
+fn in_base64(base64: &str) -> Option<Content> {
+    let plain =
+        || xml::decode(&xml::decode_base64(base64)?).ok().filter(|text| text.starts_with('<'));
+    let inflated = || saml2::redirect::inflate(base64).ok().filter(|text| text.starts_with('<'));
+    plain()
+        .or_else(inflated)
+        .map(Content::Xml)
+        .or_else(|| saml2::Artifact::parse(base64).ok().map(Content::Saml2Artifact))
+        .or_else(|| saml1::Artifact::parse(base64).ok().map(Content::Saml1Artifact))
+}
+
+fn in_har(text: &str) -> Result<Vec<Found>, BoxError> {
+    let har: Value =
+        serde_json::from_str(text).map_err(|error| format!("this JSON cannot be read: {error}"))?;
+    let entries = har
+        .pointer("/log/entries")
+        .and_then(Value::as_array)
+        .ok_or("this JSON is not a HAR file: it has no log.entries")?;
+    let mut all = Vec::new();
+    for request in entries.iter().filter_map(|entry| entry.get("request")) {
+        let text = |path| request.pointer(path).and_then(Value::as_str);
+        let url = text("/url").unwrap_or_default();
+        // Some browsers list the fields alone, escaped or not; `in_value` takes either.
+        let listed = request.pointer("/postData/params").and_then(Value::as_array).map(|params| {
+            let pairs = params.iter().filter_map(|param| {
+                Some((param.get("name")?.as_str()?, param.get("value")?.as_str()?))
+            });
+            form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
+        });
+        let body = text("/postData/text").filter(|body| !body.is_empty()).or(listed.as_deref());
+        for form in query_of(url).into_iter().chain(body) {
+            let sent_to = url.split('?').next().map(str::to_owned);
+            all.extend(
+                in_form(form)
+                    .unwrap_or_default()
+                    .into_iter()
+                    .map(|found| Found { sent_to: sent_to.clone(), ..found }),
+            );
+        }
+    }
+    Ok(all)
+}

@@ -1,0 +1,214 @@
+//! What `inspect` says of one message.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::find::{Content, Found};
+use crate::cli::printable;
+use crate::config::{Config, Partner};
+use crate::protocol::saml1::Origin;
+use crate::protocol::{Protocol, Summary, saml2, summarise};
+use crate::refusal::Refusal;
+use crate::sso::{Rehearsal, rehearse};
+use crate::xml::{self, Limits, Node, PublicKey, Verifier};
+
+pub struct Inspector<'a> {
+    pub keys: Vec<PublicKey>,
+    pub config: Option<&'a Config>,
+    pub now: Timestamp,
+}
+
+#[derive(Default, Serialize)]
+pub struct Report {
+    #[serde(flatten)]
+    summary: Summary,
+    signature: &'static str,
+    source_id: Option<String>,
+    partner: Option<String>,
+    sent_to: Option<String>,
+    warnings: Vec<String>,
+    login: Option<Rehearsal>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub others: Vec<Report>,
+}
+
+impl Inspector<'_> {
+    pub fn report(&self, found: &Found) -> Result<Report, Refusal> {
+        let report = match &found.content {
+            Content::Xml(text) => self.of_message(text, found)?,
+            Content::Saml1Artifact(artifact) => {
+                self.of_artifact("saml1-artifact", Protocol::Saml1, &artifact.origin)
+            }
+            Content::Saml2Artifact(artifact) => self.of_artifact(
+                "saml2-artifact",
+                Protocol::Saml2,
+                &Origin::Source(artifact.source),
+            ),
+        };
+        Ok(Report { sent_to: found.sent_to.clone(), ..report })
+    }
+
+    fn of_artifact(&self, kind: &'static str, protocol: Protocol, origin: &Origin) -> Report {
+        let mut report = Report { signature: "none", ..Report::default() };
+        report.summary.kind = kind;
+        match origin {
+            Origin::Source(id) => report.source_id = Some(id.to_string()),
+            Origin::Responder(url) => report.summary.issuer = Some(url.clone()),
+        }
+        match self.config.map(|config| config.partners.source_of(protocol, origin)) {
+            Some(Some(partner)) => report.partner = Some(partner.name.clone()),
+            Some(None) => report.warnings.push(format!(
+                "unknown-partner: no {protocol} source has this source_id or soap_url"
+            )),
+            None => {}
+        }
+        report
+    }
+
+    fn of_message(&self, text: &str, found: &Found) -> Result<Report, Refusal> {
+        let document = xml::parse_within(text, &Limits::METADATA)?;
+        let (mut summary, signables) = summarise(document.root_element())?;
+        let (form, field) =
+            found.carrier.as_ref().map_or(("", ""), |(form, field)| (form.as_str(), *field));
+        let parameter = |wanted: &str| {
+            form_urlencoded::parse(form.as_bytes())
+                .find(|(name, _)| name == wanted)
+                .map(|(_, value)| value.into_owned())
+        };
+        let login = self.config.and_then(|config| {
+            rehearse(config, text, &summary, parameter("TARGET").as_deref(), self.now)
+        });
+        // Only now can what was encrypted be read.
+        if let Some(person) =
+            login.as_ref().and_then(|login| login.person.as_ref()).filter(|_| summary.encrypted)
+        {
+            (summary.subject, summary.attributes) =
+                (Some(person.claims().subject.clone()), person.claims().attributes.clone());
+        }
+        let partner = self.config.and_then(|config| match &login {
+            Some(login) => config.partners.named(login.partner.as_ref()?),
+            None => config.partners.with_issuer(summary.issuer.as_ref()?).next(),
+        });
+
+        let mut warnings = self.warnings(&summary, document.root_element(), parameter("SigAlg"));
+        let verifier = Verifier { keys: self.keys_for(partner), allow_legacy: true };
+        let signed = signables.into_iter().filter(|(element, _)| xml::is_signed(*element));
+        let mut outcomes: Vec<_> = signed
+            .map(|(element, id)| verifier.verify(element, id).map(drop).map_err(Refusal::from))
+            .collect();
+        outcomes.extend(
+            parameter("Signature")
+                .map(|_| saml2::redirect::verify(form, field, &verifier).map(drop)),
+        );
+        let signature = match outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
+            _ if outcomes.is_empty() => "none",
+            _ if verifier.keys.is_empty() => "unchecked",
+            None => "valid",
+            Some(refusal) => {
+                warnings.push(refusal.cause.clone());
+                "invalid"
+            }
+        };
+        Ok(Report {
+            summary,
+            signature,
+            partner: partner.map(|partner| partner.name.clone()),
+            warnings,
+            login,
+            ..Report::default()
+        })
+    }
+
+    fn keys_for(&self, partner: Option<&Partner>) -> Vec<PublicKey> {
+        partner
+            .filter(|_| self.keys.is_empty())
+            .map_or_else(|| self.keys.clone(), |partner| partner.remote().verifier.keys.clone())
+    }
+
+    fn warnings(&self, summary: &Summary, root: Node, query_method: Option<String>) -> Vec<String> {
+        let methods = root.descendants().filter(|node| {
+            node.has_tag_name((xml::DSIG, "SignatureMethod"))
+                || node.parent().is_some_and(|parent| parent.has_tag_name((xml::DSIG, "Reference")))
+        });
+        let mut weak: Vec<_> = methods
+            .filter_map(|node| node.attribute("Algorithm"))
+            .chain(query_method.as_deref())
+            .filter(|name| name.ends_with("sha1") || name.ends_with("md5"))
+            .collect();
+        weak.sort_unstable();
+        weak.dedup();
+        let mut warnings: Vec<_> = weak.iter().map(|name| format!("{name} is a weak algorithm; SHA-1 needs allow_legacy_crypto, and MD5 is never taken")).collect();
+        warnings.extend(
+            summary
+                .not_on_or_after
+                .filter(|end| *end <= self.now)
+                .map(|end| format!("it expired at {end:.0}; --at judges it as of another time")),
+        );
+        warnings.extend(
+            summary
+                .not_before
+                .filter(|start| *start > self.now)
+                .map(|start| format!("it is not valid until {start:.0}")),
+        );
+        if summary.encrypted && summary.subject.is_none() {
+            warnings.push(
+                "the assertion is encrypted; it is shown if it passes the checks of --config"
+                    .to_owned(),
+            );
+        }
+        warnings
+    }
+}
+
+impl Report {
+    pub fn is_login(&self) -> bool {
+        ["saml1-response", "saml2-response", "wsfed-rstr", "saml1-artifact", "saml2-artifact"]
+            .contains(&self.summary.kind)
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let summary = &self.summary;
+        let mut line = |name: &str, value: &str| writeln!(out, "{name:13} {}", printable(value));
+        let time = |time: Option<Timestamp>| time.map(|time| format!("{time:.0}"));
+        line("Kind", summary.kind)?;
+        for (name, value) in [
+            ("Sent to", &self.sent_to),
+            ("Issuer", &summary.issuer),
+            ("Source id", &self.source_id),
+            ("Partner", &self.partner),
+            ("Status", &summary.status),
+            ("Subject", &summary.subject),
+            ("Recipient", &summary.recipient),
+            ("Issued", &time(summary.issued)),
+            ("Valid from", &time(summary.not_before)),
+            ("Valid until", &time(summary.not_on_or_after)),
+        ] {
+            value.iter().try_for_each(|value| line(name, value))?;
+        }
+        summary.audience.iter().try_for_each(|audience| line("Audience", audience))?;
+        for (name, values) in &summary.attributes {
+            values.iter().try_for_each(|value| line("Attribute", &format!("{name} = {value}")))?;
+        }
+        line("Signature", self.signature)?;
+        self.warnings.iter().try_for_each(|warning| line("Warning", warning))?;
+        let Some(login) = &self.login else { return Ok(()) };
+        for check in &login.checks {
+            match check.passed {
+                true => line("  passed", &format!("{}: {}", check.code.subject(), check.evidence))?,
+                false => line("  FAILED", &format!("{}: {}", check.code, check.evidence))?,
+            }
+        }
+        line(
+            "Not checked",
+            "whether it was used before, and whether this browser began the login",
+        )?;
+        match &login.account {
+            Some(account) => line("Login", &format!("accepted, as {account}")),
+            None => line("Login", "refused"),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The docs' examples, and the order of the modules.
+
+use crate::support::*;
+
+/// What an example leaves to the reader, by how it begins.
+fn around(example: &str) -> String {
+    let portal = "[[partner]]\nname = 'portal'\nissuer = 'portal'\ncerts = ['certs/portal.pem']\n[partner.source]\n";
+    match example.lines().next().unwrap() {
+        "# users.toml" => "[login]\nusers = 'example.toml'".to_owned(),
+        "[[app]]" => format!("{portal}{example}"),
+        "[[app.rule]]" => format!(
+            "{portal}[[app]]\nname = 'wiki'\nurl = '$URL/wiki/'\nlogin = ['portal']\n{example}"
+        ),
+        "[partner.source]" => format!(
+            "[[partner]]\nname = 'a'\nissuer = 'a'\ncerts = ['certs/portal.pem']\n{example}login = ['a']\ncas_services = ['https://a.test/']"
+        ),
+        _ if example.contains("login = [\"university\"]") => {
+            portal.replace("'portal'", "'university'") + example
+        }
+        // No test reaches beyond loopback, so a file stands in for the federation.
+        _ => example.replace("https://federation.example.org/all.xml", "all.xml"),
+    }
+}
+
+#[test]
+fn every_configuration_example_passes_check() {
+    let setup = Setup::new();
+    std::fs::create_dir(setup.folder.path().join("certs")).unwrap();
+    for name in ["signing.key", "signing.pem", "portal.pem", "federation.pem"] {
+        setup.write(
+            &format!("certs/{name}"),
+            std::fs::read(if name.ends_with("key") { key("ours").key } else { key("ours").cert })
+                .unwrap(),
+        );
+    }
+    setup.write(
+        "all.xml",
+        sign(
+            &idp_metadata("https://idp.example.edu/idp", "https://idp.example.edu", &["burns"]),
+            "ours",
+        ),
+    );
+    setup.write("names.toml", "alice = 'asmith'");
+    setup.write("instance.secret", "x".repeat(32));
+    let hash = between(&setup.read("users.toml"), "password = '", "'").to_owned();
+
+    let pages = repository()
+        .join("docs")
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([repository().join("README.md")]);
+    let text: String = pages.filter_map(|path| std::fs::read_to_string(path).ok()).collect();
+    let examples: Vec<_> =
+        text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    assert!(examples.len() > 10);
+    for example in examples {
+        setup.write("example.toml", example.replace("$argon2id$v=19$...", &hash));
+        setup.configure(&around(example));
+        let finished = run(setup.command().arg("check").env("SAMLGATE_SERVER_ID", "01"), "");
+        assert!(finished.0.status.success(), "{example}\n{}", finished.errors());
+    }
+}
+
+#[test]
+fn each_module_uses_only_those_declared_before_it() {
+    let source = repository().join("src");
+    let root = std::fs::read_to_string(source.join("lib.rs")).unwrap();
+    let modules: Vec<_> =
+        root.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect();
+    assert!(modules.len() > 10);
+    for (index, module) in modules.iter().enumerate() {
+        let path = [source.join(module), source.join(format!("{module}.rs"))]
+            .into_iter()
+            .find(|path| path.exists())
+            .unwrap();
+        let found =
+            run(std::process::Command::new("grep").args(["-rhoE", "crate::[a-z_]+"]).arg(path), "");
+        for used in String::from_utf8(found.0.stdout).unwrap().lines() {
+            assert!(modules[..=index].contains(&&used["crate::".len()..]), "{module} uses {used}");
+        }
+    }
+}

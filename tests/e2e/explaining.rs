@@ -1,0 +1,224 @@
+//! `inspect`, `explain` and `check --online`.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn inspect(setup: &Setup, options: &str, input: impl AsRef<[u8]>) -> Value {
+    let options = with_keys(options);
+    serde_json::from_str(
+        &run(
+            setup.command().args(["inspect", "-", "--json"]).args(options.split_whitespace()),
+            input,
+        )
+        .success(),
+    )
+    .unwrap()
+}
+
+fn failed(report: &Value) -> Vec<&str> {
+    let checks = report["login"]["checks"].as_array().unwrap().iter();
+    checks
+        .filter(|check| check["passed"] == false)
+        .map(|check| check["code"].as_str().unwrap())
+        .collect()
+}
+
+#[test]
+fn inspect_reads_one_message_the_same_in_every_wrapping() {
+    let (setup, xml) = (Setup::new(), sign(&response("", &assertion("zoë")), "burns"));
+    let (plain, form) =
+        (base64(&xml), format!("TARGET=%2F&SAMLResponse={}", encode(&base64(&xml))));
+    let folded = plain.as_bytes().chunks(76).collect::<Vec<_>>().join(&b"\r\n"[..]);
+    let har = |data: Value| {
+        json!({ "log": { "entries": [{ "request": { "url": "https://a/b.css" } }, { "request": { "url": "https://a/acs", "postData": data } }] } }).to_string()
+    };
+    let latin1 = format!("<?xml version='1.0' encoding='ISO-8859-1'?>{xml}")
+        .chars()
+        .map(|character| character as u8)
+        .collect();
+    let utf16 =
+        |text: &str| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let texts = [
+        xml.clone(),
+        envelope(&xml),
+        format!("\u{feff}\r\n  {}\r\n", xml.replace('\n', "\r\n")),
+        plain.trim_end_matches('=').to_owned(),
+        plain.replace('+', " "),
+        format!("\"{plain}\"\n"),
+        encode(&plain),
+        encode(&xml),
+        encode(&deflate(&xml)),
+        form.clone(),
+        format!("https://a/acs?x=1&SAMLResponse={}#top", encode(&deflate(&xml))),
+        har(json!({ "text": form })),
+        har(json!({ "params": [{ "name": "SAMLResponse", "value": encode(&plain) }] })),
+    ];
+    for input in
+        texts.map(String::into_bytes).into_iter().chain([folded, latin1, utf16(&xml), utf16(&form)])
+    {
+        let report = inspect(&setup, "--cert $CERT(burns)", &input);
+        assert_eq!(
+            json!([
+                report["kind"],
+                report["issuer"],
+                report["subject"],
+                report["attributes"],
+                report["signature"]
+            ]),
+            json!(["saml1-response", ISSUER, "zoë", { "email": ["someone@example.org"] }, "valid"])
+        );
+    }
+    assert_eq!(
+        ["", "--cert $CERT(stranger)"]
+            .map(|options| inspect(&setup, options, &xml)["signature"].clone()),
+        ["unchecked", "invalid"]
+    );
+    let artifact =
+        inspect(&setup, "", format!("https://a/?SAMLart={}", encode(&artifact_of(ISSUER))));
+    assert_eq!(
+        json!([artifact["kind"], artifact["source_id"], artifact["subject"]]),
+        json!(["saml1-artifact", base64(openssl::sha::sha1(ISSUER.as_bytes())), null])
+    );
+    for (input, cause) in [
+        ("", "empty"),
+        ("hello there", "not XML"),
+        ("{}", "not a HAR"),
+        ("<a/>", "<a> is not"),
+        (&xml[..200], "not well formed"),
+    ] {
+        assert_contains(&run(setup.command().args(["inspect", "-"]), input).failure(), cause);
+    }
+}
+
+#[test]
+fn inspect_with_a_configuration_shows_every_failed_check_and_uses_nothing_up() {
+    let site = modern("saml2", "", "");
+    let (setup, mut login) = (&site.gateway.setup, Begun::at(&site, "/wiki/"));
+    let signed = sign(&login.assertion("alice"), "burns");
+    let good = login.response(&signed);
+    let report = inspect(setup, "--config gateway.toml", &good);
+    assert_eq!(
+        (failed(&report), &report["login"]["account"], &report["signature"]),
+        (vec![], &json!("alice"), &json!("valid"))
+    );
+    let late = inspect(setup, &format!("--config gateway.toml --at {}", time(7200)), &good);
+    assert_eq!((failed(&late), &late["login"]["account"]), (vec!["expired"], &Value::Null));
+
+    let encrypted = format!(
+        "<saml:EncryptedAssertion>{}</saml:EncryptedAssertion>",
+        encrypt(&signed, "aes128-cbc", "sha1", "ours")
+    );
+    assert_eq!(
+        inspect(setup, "--config gateway.toml", login.response(&encrypted))["subject"],
+        "alice"
+    );
+
+    let astray = swap(
+        &swap(&login.assertion("alice"), IDP, "urn:other"),
+        "<saml:Audience>",
+        "<saml:Audience>x\u{9b}",
+    );
+    let bad = login.response(&sign(&astray, "stranger"));
+    assert_eq!(
+        failed(&inspect(setup, "--config gateway.toml", &bad)),
+        ["bad-signature", "unsigned", "wrong-issuer", "wrong-audience"]
+    );
+    let text =
+        run(setup.command().args(["inspect", "-", "--config", "gateway.toml"]), &bad).success();
+    assert_contains(
+        &text,
+        &format!("wrong-issuer: the issuer is \"urn:other\"; the partner's `issuer` is \"{IDP}\""),
+    );
+    assert!(text.ends_with("refused\n") && !text.contains('\u{9b}'));
+    assert_eq!(site.account_after(&login.post(&good)), "alice");
+}
+
+#[test]
+fn explain_says_what_the_running_gateway_does() {
+    let app = Mock::start();
+    let gateway = local_gateway(
+        &app.url(),
+        "headers = { SM_USER = '{account}', X-Level = '{attr.level}' }\n[[app.rule]]\npath = '/gold'\nrequire = { 'attr.level' = ['gold'] }\n[[app.rule]]\npath = '/open'\npublic = true",
+    );
+    let explain = |path: &str, options: &str| {
+        run(
+            gateway
+                .setup
+                .command()
+                .args(["explain", &gateway.at(path)])
+                .args(options.split_whitespace()),
+            "",
+        )
+        .success()
+    };
+    for (path, user, verdict, status) in [
+        ("/gold/x", Some(("alice", "gold")), "allowed", 200),
+        ("/gold/x", Some(("bob", "bronze")), "refused with 403, access-denied", 403),
+        ("/gold/x", None, "sent to log in", 302),
+        ("/open/x", None, "allowed", 200),
+        ("/open/../gold", None, "refused with 400, ambiguous-path", 400),
+    ] {
+        let options = user
+            .map(|(name, level)| format!("--account {name} --attr level={level}"))
+            .unwrap_or_default();
+        let (text, mut browser) = (
+            explain(path, &options),
+            user.map(|(name, _)| gateway.log_in(name)).unwrap_or_default(),
+        );
+        assert_contains(&text, &format!("Verdict  {verdict}"));
+        assert_eq!(browser.get(&gateway.at(path)).status(), status);
+        for (name, value) in
+            text.lines().filter_map(|line| line.strip_prefix("Header   ")?.split_once(": "))
+        {
+            assert_eq!(app.last().header(name), Some(value));
+        }
+    }
+    let text = explain("/gold", "--account alice --attr level=gold");
+    assert_contains(&text, "path /gold/; attr.level is one of [\"gold\"]");
+    assert_contains(&text, "Header   SM_USER: alice");
+}
+
+#[test]
+fn check_online_names_what_is_down_adrift_or_unwise() {
+    let (app, responder, redis, closed) =
+        (Mock::start(), Mock::start(), Redis::start(""), Port::reserve());
+    let setup = Setup::new();
+    let check = |upstream: &str, extra: &str| {
+        let config = Destination::config(Extra { app: extra, ..Extra::default() });
+        setup.configure(
+            &config.replace("$RESPONDER", &responder.url()).replace("$UPSTREAM", upstream),
+        );
+        run(setup.command().arg("check"), "").success();
+        let finished = run(setup.command().args(["check", "--online"]), "");
+        (finished.0.status.success(), String::from_utf8(finished.0.stdout).unwrap())
+    };
+    let (is_ok, text) = check(&app.url(), &format!("[store]\nredis = '{}'", redis.url()));
+    assert!(
+        is_ok
+            && text.contains("ok       partner `burns`, back channel")
+            && text.contains("set appendonly yes"),
+        "{text}"
+    );
+
+    let date = (jiff::Timestamp::now() + jiff::SignedDuration::from_hours(1))
+        .strftime("Date: %a, %d %b %Y %T GMT")
+        .to_string();
+    responder.answer(move |_| reply("405 No", &[&date], ""));
+    let port = closed.number;
+    let (is_ok, text) = check(
+        &closed.url(),
+        &format!(
+            "[store]\nredis = 'redis://127.0.0.1:{port}'\n[login.ldap]\nurl = 'ldap://127.0.0.1:{port}'\nbase_dn = 'o=x'"
+        ),
+    );
+    assert!(!is_ok);
+    for words in [
+        "FAILED   app `wiki`",
+        "ahead of ours, and site.clock_skew is 180s",
+        "FAILED   LDAP",
+        "FAILED   Redis",
+    ] {
+        assert_contains(&text, words);
+    }
+}
