@@ -149,7 +149,7 @@ class Parts:
         proxy = self.rig.samlgate()
         held = partial(proxy.processes.megabytes, "Rss")
         proxy.prove()
-        yield f"| Memory (RSS), idle | {held():.0f} MB | | |"
+        yield f"| Memory (RSS), idle | {held():.1f} MB | | |"
         curl = subprocess.Popen(
             ["curl", "-qsf", "--noproxy", "*", "--limit-rate", "200M", "-o", os.devnull, "-w",
              "%{size_download}", "-b", proxy.cookie, f"{proxy.url}/app/huge"],

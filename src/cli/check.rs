@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use http::Method;
 use http::header::DATE;
+use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
@@ -123,7 +123,7 @@ async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tr
     {
         // Only browsers need to reach it, but its clock counts.
         let tried = match head(&endpoint).await {
-            Ok(time) => time.map_or(Ok(Vec::new()), |time| drift(time, skew)),
+            Ok((_, time)) => time.map_or(Ok(Vec::new()), |time| drift(time, skew)),
             Err(cause) => Ok(vec![format!(
                 "only browsers need to reach it, and this machine cannot: {cause}"
             )]),
@@ -134,23 +134,29 @@ async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tr
 }
 
 async fn call(endpoint: &Endpoint, skew: SignedDuration) -> Tried {
-    let mut warnings = head(endpoint).await?.map_or(Ok(Vec::new()), |time| drift(time, skew))?;
+    let (status, time) = head(endpoint).await?;
+    let mut warnings = time.map_or(Ok(Vec::new()), |time| drift(time, skew))?;
+    // A responder may well turn HEAD down, but should know its own path.
+    if (status == StatusCode::NOT_FOUND && endpoint.url.path() != "/")
+        || (502..=504).contains(&status.as_u16())
+    {
+        warnings.push(format!("it answers {status}"));
+    }
     let expiry = tokio::time::timeout(TIMEOUT, endpoint.certificate_expiry()).await.ok().flatten();
     let soon = expiry.filter(|end| end.duration_since(Timestamp::now()) < CERTIFICATE_NOTICE);
     warnings.extend(soon.map(|end| format!("its TLS certificate ends at {end:.0}")));
     Ok(warnings)
 }
 
-/// Any answer will do. Returns the server's time, if it tells.
-async fn head(endpoint: &Endpoint) -> Result<Option<Timestamp>, String> {
+/// Returns the status, and the server's time, if it tells.
+async fn head(endpoint: &Endpoint) -> Result<(StatusCode, Option<Timestamp>), String> {
     let mut request = Request::default();
     *request.method_mut() = Method::HEAD;
     let answer =
         endpoint.call(request, TIMEOUT, 1 << 20).await.map_err(|error| error.to_string())?;
     let date = answer.headers().get(DATE);
-    Ok(date.and_then(|date| {
-        jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date.as_bytes()).ok()
-    }))
+    let parser = jiff::fmt::rfc2822::DateTimeParser::new();
+    Ok((answer.status(), date.and_then(|date| parser.parse_timestamp(date.as_bytes()).ok())))
 }
 
 fn drift(theirs: Timestamp, skew: SignedDuration) -> Tried {

@@ -5,8 +5,9 @@ use url::Url;
 
 use super::{ConfigFile, Outcome, printable, say};
 use crate::config::{App, Config};
+use crate::directory::PASSWORD_METHOD;
 use crate::gateway::{judge, route};
-use crate::identity::{Claims, Identity, Reading, Rule, Verdict};
+use crate::identity::{Claims, Identity, LOCAL, Reading, Rule, Verdict};
 use crate::proxy::{IdentityHeaders, JwtSigner};
 use crate::refusal::{Code, Refusal};
 use crate::seal::Seal;
@@ -15,7 +16,7 @@ use crate::seal::Seal;
 pub struct Options {
     /// A whole URL, or a path under public_url
     url: String,
-    /// Who asks; without it, someone who is not logged in
+    /// Who asks, as apps know them (with any @scope); without it, someone who is not logged in
     #[arg(long)]
     account: Option<String>,
     /// One value of an attribute; may be repeated
@@ -42,6 +43,13 @@ fn attribute(text: &str) -> Result<(String, String), &'static str> {
 
 pub fn explain(options: &Options) -> Outcome {
     let config = Config::load(&options.file.config)?;
+    if let Some(name) = options
+        .partner
+        .as_ref()
+        .filter(|name| *name != LOCAL && config.partners.named(name).is_none())
+    {
+        return Err(format!("there is no partner called {name:?}").into());
+    }
     // The path is taken as typed, since a parser would tidy away what makes it ambiguous.
     let address = options.url.trim().split(['?', '#']).next().unwrap_or_default();
     let start = address.find("://").map_or(0, |at| at + 3);
@@ -122,6 +130,16 @@ fn person(options: &Options, config: &Config, app: &App, now: Timestamp) -> Opti
         auth_time: now,
         ..Claims::default()
     };
+    if partner == LOCAL {
+        claims.auth_method =
+            options.auth_method.clone().unwrap_or_else(|| PASSWORD_METHOD.to_owned());
+        let user = config
+            .login
+            .as_ref()
+            .and_then(|login| login.users.get(&account))
+            .filter(|_| options.attr.is_empty());
+        claims.attributes = user.map(|user| user.attributes.clone()).unwrap_or_default();
+    }
     for (name, value) in &options.attr {
         claims.attributes.entry(name.clone()).or_default().push(value.clone());
     }

@@ -11,7 +11,7 @@ use crate::config::{Login, User};
 use crate::identity::{Attributes, Claims, Proof};
 use crate::refusal::{Code, Refusal};
 
-const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";
+pub const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";
 
 /// Someone whom the directory vouches for.
 pub struct Known(Claims);

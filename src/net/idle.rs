@@ -10,6 +10,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::door::Place;
 
+const JOINED_UP_TO: usize = 4096;
 const LINGER: Duration = Duration::from_secs(5);
 
 /// Fails a stream on which no byte has moved, either way, for a while.
@@ -97,6 +98,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Idle<S> {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
+        // For a head and a small body, copying them together costs less than the kernel's writev.
+        if let [head, body] = slices
+            && head.len() + body.len() <= JOINED_UP_TO
+        {
+            return self.poll_write(context, &[&**head, &**body].concat());
+        }
         let poll = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.watch(context, poll)
     }

@@ -46,7 +46,7 @@ pub use fetch::is_navigation;
 pub use held_form::not_held;
 pub use logout::log_logout;
 pub use pages::{Pages, redirect, respond};
-pub use rehearsal::{Rehearsal, rehearse};
+pub use rehearsal::{Arrival, Rehearsal, rehearse};
 #[cfg(feature = "fuzzing")]
 pub use target::Target;
 

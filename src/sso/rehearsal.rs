@@ -26,12 +26,20 @@ pub struct Rehearsal {
     pub person: Option<Identity>,
 }
 
+/// The form that a message came in.
+pub struct Arrival<'a> {
+    pub at: Option<&'a str>,
+    pub field: &'a str,
+    pub target: Option<&'a str>,
+    pub relay_state: Option<&'a str>,
+}
+
 /// `None` if a message of this kind logs nobody in.
 pub fn rehearse(
     config: &Config,
     text: &str,
     summary: &Summary,
-    target: Option<&str>,
+    arrival: Option<Arrival>,
     now: Timestamp,
 ) -> Option<Rehearsal> {
     let protocols: &[Protocol] = match summary.kind {
@@ -52,7 +60,9 @@ pub fn rehearse(
             return Err(failed.code.because(&failed.evidence));
         }
         let person = Identity::new(&partner.name, login?, &source_of(partner)?.account)?;
-        if let Some(target) = target {
+        if let Some(target) =
+            arrival.map(|arrival| arrival.target(config, partner, text)).transpose()?.flatten()
+        {
             let target = Target::ours(config, target, Some(partner))?;
             target.admits(&partner.name)?;
             target.app.map(|app| app.login.check_account(&person)).transpose()?;
@@ -72,6 +82,39 @@ pub fn rehearse(
         Err(_) => {}
     }
     Some(rehearsal)
+}
+
+impl<'a> Arrival<'a> {
+    /// Where the login would go on to, if the form says.
+    fn target(
+        self,
+        config: &Config,
+        partner: &Partner,
+        text: &str,
+    ) -> Result<Option<&'a str>, Refusal> {
+        let (site, protocol) = (&config.site, source_of(partner)?.protocol);
+        let consumer = match protocol {
+            Protocol::Saml2 => &site.acs_url,
+            Protocol::Wsfed => &site.wsfed_url,
+            Protocol::Saml1 | Protocol::Cas => &site.post_url,
+        };
+        if let Some(url) =
+            self.at.and_then(|at| url::Url::parse(at).ok()).filter(|url| url != consumer)
+        {
+            return Err(Code::WrongRecipient
+                .because(format!("it was sent to {url}; the partner must send it to {consumer}")));
+        }
+        match protocol {
+            Protocol::Saml1 if self.field == "SAMLResponse" => self
+                .target
+                .map(Some)
+                .ok_or_else(|| Code::BadRequest.because("the parameter TARGET is missing")),
+            Protocol::Saml2 if !text.contains("InResponseTo") => {
+                Ok(self.relay_state.filter(|state| !state.is_empty()))
+            }
+            _ => Ok(None),
+        }
+    }
 }
 
 /// With a wrong issuer, the only candidate is tried, so that its other checks are shown too.

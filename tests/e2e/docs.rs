@@ -9,7 +9,7 @@ fn around(example: &str) -> String {
         "# users.toml" => "[login]\nusers = 'example.toml'".to_owned(),
         "[[app]]" => format!("{portal}{example}"),
         "[[app.rule]]" => format!(
-            "{portal}[[app]]\nname = 'wiki'\nurl = '$URL/wiki/'\nlogin = ['portal']\n{example}"
+            "{portal}[[app]]\nname = 'wiki'\nurl = '$URL/wiki/'\nupstream = 'http://127.0.0.1:8080'\nlogin = ['portal']\n{example}"
         ),
         "[partner.source]" => format!(
             "[[partner]]\nname = 'a'\nissuer = 'a'\ncerts = ['certs/portal.pem']\n{example}login = ['a']\ncas_services = ['https://a.test/']"

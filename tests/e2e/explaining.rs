@@ -174,7 +174,7 @@ fn explain_says_what_the_running_gateway_does() {
             assert_eq!(app.last().header(name), Some(value));
         }
     }
-    let text = explain("/gold", "--account alice --attr level=gold");
+    let text = explain("/gold", "--account alice");
     assert_contains(&text, "path /gold/; attr.level is one of [\"gold\"]");
     assert_contains(&text, "Header   SM_USER: alice");
 }
@@ -221,4 +221,40 @@ fn check_online_names_what_is_down_adrift_or_unwise() {
     ] {
         assert_contains(&text, words);
     }
+}
+
+#[test]
+fn inspect_judges_the_form_and_address_that_a_message_came_with() {
+    let node = Node::start("");
+    let (setup, form) = (&node.gateway.setup, signed_login("alice"));
+    let har = |path: &str, data: Value| {
+        json!({ "log": { "entries": [{ "request": { "url": format!("{PUBLIC_URL}{path}"), "postData": data } }] } }).to_string()
+    };
+    let params: Vec<_> = form
+        .split('&')
+        .map(|pair| pair.split_once('=').unwrap())
+        .map(|(name, value)| json!({ "name": name, "value": value }))
+        .collect();
+    for (input, codes) in [
+        (har("/amserver/SAMLPOSTProfileServlet", json!({ "params": params })), vec![]),
+        (har("/_sso/saml2/acs", json!({ "text": form })), vec!["wrong-recipient"]),
+        (swap(&form, "TARGET=%2F&", ""), vec!["bad-request"]),
+        (swap(&form, "TARGET=%2F", "TARGET=//evil.test"), vec!["foreign-target"]),
+        (format!("SAMLResponse: {}", decode(between(&form, "SAMLResponse=", "&"))), vec![]),
+    ] {
+        assert_eq!(failed(&inspect(setup, "--config gateway.toml", input)), codes);
+    }
+    let cut = har("/", json!({ "text": "SAMLResponse=!" }));
+    assert_contains(
+        &run(setup.command().args(["inspect", "-"]), cut).failure(),
+        "SAMLResponse: this is not",
+    );
+    assert_eq!(
+        inspect(setup, "", format!("https://a/?art={}", encode(&artifact_of(ISSUER))))["kind"],
+        "saml1-artifact"
+    );
+    assert_contains(
+        &inspect(setup, "", idp_metadata(IDP, "https://a", &["burns"]))["listed"].to_string(),
+        "SingleSignOnService (HTTP-Redirect) at https://a/sso",
+    );
 }

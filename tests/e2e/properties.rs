@@ -23,9 +23,11 @@ fn mutate(rng: &mut Rng, xml: &str, forged: &str) -> String {
         .filter(|node| ["Assertion", "Signature", "Subject"].contains(&node.tag_name().name()))
         .copied()
         .collect();
-    let Some(chosen) =
-        rng.choice(if large.is_empty() || xml.len() % 2 == 0 { &elements } else { &large })
-    else {
+    let Some(chosen) = rng.choice(if large.is_empty() || xml.len().is_multiple_of(2) {
+        &elements
+    } else {
+        &large
+    }) else {
         return xml.to_owned();
     };
     let (range, text) = (chosen.range(), &xml[chosen.range()]);

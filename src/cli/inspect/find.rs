@@ -22,20 +22,33 @@ pub enum Content {
     Xml(String),
     Saml1Artifact(saml1::Artifact),
     Saml2Artifact(saml2::Artifact),
+    /// A field that should hold one of those, and why it does not.
+    Damaged(String),
 }
 
 pub fn find(bytes: &[u8]) -> Result<Vec<Found>, BoxError> {
     let text = xml::decode(bytes)?;
     let text = text.trim().trim_matches(['"', '\'']);
+    let bare = |content| Found { content, carrier: None, sent_to: None };
     let found = match text.chars().next() {
         None => return Err("the input is empty".into()),
         Some('{') => in_har(text)?,
+        // As a browser's developer tools copy a field.
+        Some(_)
+            if let Some((name, value)) = text.split_once(':')
+                && FIELDS.contains(&name) =>
+        {
+            vec![bare(in_value(value.trim())?)]
+        }
+        Some('h') if let Some(artifact) = query_of(text).and_then(renamed_artifact) => {
+            vec![bare(artifact)]
+        }
         Some(first)
             if first != '<' && FIELDS.iter().any(|field| text.contains(&format!("{field}="))) =>
         {
-            in_form(query_of(text).unwrap_or(text))?
+            in_form(query_of(text).unwrap_or(text))
         }
-        Some(_) => vec![Found { content: in_value(text)?, carrier: None, sent_to: None }],
+        Some(_) => vec![bare(in_value(text)?)],
     };
     Ok(found)
 }
@@ -52,7 +65,13 @@ fn query_of(url: &str) -> Option<&str> {
         .next()
 }
 
-fn in_form(form: &str) -> Result<Vec<Found>, BoxError> {
+fn renamed_artifact(query: &str) -> Option<Content> {
+    let mut values =
+        form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| !FIELDS.contains(&&**name));
+    values.find_map(|(_, value)| saml1::Artifact::parse(&value).ok()).map(Content::Saml1Artifact)
+}
+
+fn in_form(form: &str) -> Vec<Found> {
     // Mail and terminals break long lines.
     let form: String = form.lines().map(str::trim).collect();
     let pairs = form_urlencoded::parse(form.as_bytes());
@@ -61,8 +80,9 @@ fn in_form(form: &str) -> Result<Vec<Found>, BoxError> {
     });
     known
         .map(|(field, value)| {
-            let content = in_value(value.trim()).map_err(|error| format!("{field}: {error}"))?;
-            Ok(Found { content, carrier: Some((form.clone(), field)), sent_to: None })
+            let content = in_value(value.trim())
+                .unwrap_or_else(|error| Content::Damaged(format!("{field}: {error}")));
+            Found { content, carrier: Some((form.clone(), field)), sent_to: None }
         })
         .collect()
 }
@@ -110,10 +130,10 @@ fn in_har(text: &str) -> Result<Vec<Found>, BoxError> {
     for request in entries.iter().filter_map(|entry| entry.get("request")) {
         let text = |path| request.pointer(path).and_then(Value::as_str);
         let url = text("/url").unwrap_or_default();
-        // Some browsers list the fields alone, escaped or not; `in_value` takes either.
+        // Some browsers list the fields alone, escaped or not.
         let listed = request.pointer("/postData/params").and_then(Value::as_array).map(|params| {
             let pairs = params.iter().filter_map(|param| {
-                Some((param.get("name")?.as_str()?, param.get("value")?.as_str()?))
+                Some((param.get("name")?.as_str()?, unescaped_once(param.get("value")?.as_str()?)))
             });
             form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
         });
@@ -121,12 +141,20 @@ fn in_har(text: &str) -> Result<Vec<Found>, BoxError> {
         for form in query_of(url).into_iter().chain(body) {
             let sent_to = url.split('?').next().map(str::to_owned);
             all.extend(
-                in_form(form)
-                    .unwrap_or_default()
-                    .into_iter()
-                    .map(|found| Found { sent_to: sent_to.clone(), ..found }),
+                in_form(form).into_iter().map(|found| Found { sent_to: sent_to.clone(), ..found }),
             );
         }
     }
     Ok(all)
+}
+
+/// A value counts as escaped if it has an escape, and nothing that would have needed one.
+fn unescaped_once(value: &str) -> String {
+    let is_escaped = value.contains('%')
+        && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"%+-._~*".contains(&byte));
+    if is_escaped {
+        percent_decode_str(&value.replace('+', " ")).decode_utf8_lossy().into_owned()
+    } else {
+        value.to_owned()
+    }
 }

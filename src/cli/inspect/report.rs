@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::find::{Content, Found};
 use crate::cli::printable;
-use crate::config::{Config, Partner};
+use crate::config::{Config, Partner, parse_certificates};
 use crate::protocol::saml1::Origin;
 use crate::protocol::{Protocol, Summary, saml2, summarise};
-use crate::refusal::Refusal;
-use crate::sso::{Rehearsal, rehearse};
+use crate::refusal::{Code, Refusal};
+use crate::sso::{Arrival, Rehearsal, rehearse};
 use crate::xml::{self, Limits, Node, PublicKey, Verifier};
 
 pub struct Inspector<'a> {
@@ -28,6 +28,9 @@ pub struct Report {
     source_id: Option<String>,
     partner: Option<String>,
     sent_to: Option<String>,
+    /// Of metadata.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    listed: Vec<String>,
     warnings: Vec<String>,
     login: Option<Rehearsal>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -37,6 +40,7 @@ pub struct Report {
 impl Inspector<'_> {
     pub fn report(&self, found: &Found) -> Result<Report, Refusal> {
         let report = match &found.content {
+            Content::Damaged(cause) => return Err(Code::BadXml.because(cause)),
             Content::Xml(text) => self.of_message(text, found)?,
             Content::Saml1Artifact(artifact) => {
                 self.of_artifact("saml1-artifact", Protocol::Saml1, &artifact.origin)
@@ -77,9 +81,15 @@ impl Inspector<'_> {
                 .find(|(name, _)| name == wanted)
                 .map(|(_, value)| value.into_owned())
         };
-        let login = self.config.and_then(|config| {
-            rehearse(config, text, &summary, parameter("TARGET").as_deref(), self.now)
+        let (target, relay_state) = (parameter("TARGET"), parameter("RelayState"));
+        let arrival = (["SAMLResponse", "wresult"].contains(&field)).then_some(Arrival {
+            at: found.sent_to.as_deref(),
+            target: target.as_deref(),
+            relay_state: relay_state.as_deref(),
+            field,
         });
+        let login =
+            self.config.and_then(|config| rehearse(config, text, &summary, arrival, self.now));
         // Only now can what was encrypted be read.
         if let Some(person) =
             login.as_ref().and_then(|login| login.person.as_ref()).filter(|_| summary.encrypted)
@@ -111,9 +121,15 @@ impl Inspector<'_> {
                 "invalid"
             }
         };
+        let listed = if summary.kind == "metadata" {
+            listed_in(document.root_element())
+        } else {
+            Vec::new()
+        };
         Ok(Report {
             summary,
             signature,
+            listed,
             partner: partner.map(|partner| partner.name.clone()),
             warnings,
             login,
@@ -162,6 +178,33 @@ impl Inspector<'_> {
     }
 }
 
+/// The first endpoints and certificates.
+fn listed_in(metadata: Node) -> Vec<String> {
+    let describe = |node: Node| match node.attribute("Location") {
+        Some(url) => Some(format!(
+            "{} ({}) at {url}",
+            node.tag_name().name(),
+            node.attribute("Binding")?.rsplit(':').next()?
+        )),
+        None if node.has_tag_name((xml::DSIG, "X509Certificate")) => {
+            let certificate = parse_certificates(node.text()?.as_bytes()).ok()?.pop()?;
+            Some(format!(
+                "a certificate of {:?}, until {:.0}",
+                certificate.subject_name(),
+                xml::expiry(&certificate)
+            ))
+        }
+        None => None,
+    };
+    let mut seen = std::collections::HashSet::new();
+    metadata
+        .descendants()
+        .filter_map(describe)
+        .take(40)
+        .filter(|item| seen.insert(item.clone()))
+        .collect()
+}
+
 impl Report {
     pub fn is_login(&self) -> bool {
         ["saml1-response", "saml2-response", "wsfed-rstr", "saml1-artifact", "saml2-artifact"]
@@ -193,6 +236,7 @@ impl fmt::Display for Report {
         for (name, values) in &summary.attributes {
             values.iter().try_for_each(|value| line("Attribute", &format!("{name} = {value}")))?;
         }
+        self.listed.iter().try_for_each(|item| line("Lists", item))?;
         line("Signature", self.signature)?;
         self.warnings.iter().try_for_each(|warning| line("Warning", warning))?;
         let Some(login) = &self.login else { return Ok(()) };
@@ -204,7 +248,7 @@ impl fmt::Display for Report {
         }
         line(
             "Not checked",
-            "whether it was used before, and whether this browser began the login",
+            "whether it was used before, whether this browser began the login, and what the input leaves out",
         )?;
         match &login.account {
             Some(account) => line("Login", &format!("accepted, as {account}")),

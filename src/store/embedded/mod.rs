@@ -7,7 +7,7 @@ mod database;
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use jiff::{SignedDuration, Timestamp};
@@ -19,6 +19,9 @@ use database::Database;
 /// Many, so that a pass over all sessions holds up few of them at a time.
 const SHARDS: usize = 256;
 const WRITE_UNASKED_AFTER: Duration = Duration::from_secs(1);
+
+/// Under load, logins wait up to this long to share a commit, which is much of their cost.
+const BETWEEN_COMMITS: Duration = Duration::from_millis(4);
 
 type Waiter = oneshot::Sender<Result<(), Error>>;
 
@@ -230,11 +233,14 @@ impl Memory {
 
 /// One commit serves everyone who is waiting. Returns when the store is dropped.
 fn write(mut database: Database, memory: &Memory, waiters: &mpsc::Receiver<Waiter>) {
+    let mut last_began = Instant::now();
     loop {
         let first = match waiters.recv_timeout(WRITE_UNASKED_AFTER) {
             Err(mpsc::RecvTimeoutError::Disconnected) => return,
             first => first.ok(),
         };
+        std::thread::sleep(BETWEEN_COMMITS.saturating_sub(last_began.elapsed()));
+        last_began = Instant::now();
         let waiting: Vec<_> = first.into_iter().chain(waiters.try_iter()).collect();
         let changes = std::mem::take(&mut *lock(&memory.unsaved));
         let outcome = if changes.is_empty() { Ok(()) } else { database.write(&changes, memory) };
