@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", default=ALL, metavar="PART",
                         help=f"some of: {', '.join(ALL)}; or plain, for nginx alone")
-    parser.add_argument("--binary", type=Path, required=True)
+    parser.add_argument("--binary", type=Path, default="target/release/samlgate")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--chart", type=Path, default="docs/performance.svg")
@@ -40,6 +40,8 @@ def main() -> None:
     home.chmod(0o755)
     atexit.register(shutil.rmtree, home)
     parts = Parts(Load(Rig(home, args.binary.resolve()), args.seconds), args.rounds, args.chart)
+    model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0]
+    print(model.strip(":\t "), "with Linux", os.uname().release, end="\n\n")
     for name in args.parts:
         for line in getattr(parts, name)():
             print(line, flush=True)

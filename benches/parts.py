@@ -91,14 +91,18 @@ class Parts:
                  "-H", f"Content-Type: {FORM['Content-Type']}", url, "--", "forms", forms],
                 stdout=subprocess.PIPE)
             sample = self.load.paced(ours, rate)
-            requests, microseconds = flood.communicate()[0].split()[-4:-2]
-            floods.append(int(requests) / int(microseconds) * 1e6)
+            requests, microseconds, _, replays = map(int, flood.communicate()[0].split()[-4:])
+            floods.append((requests - replays) / microseconds * 1e6)
             return sample
 
-        own, theirs, busy = (sample.p99_milliseconds for sample in self.medians(
-            partial(self.load.paced, ours, rate), partial(self.load.paced, nginx, rate), flooded))
+        samples = self.medians(
+            partial(self.load.paced, ours, rate), partial(self.load.paced, nginx, rate), flooded)
+        own, theirs, busy = (sample.p99_milliseconds for sample in samples)
         yield row(f"p99 at {rate:,.0f} a second, half of nginx's top", own, theirs, "ms", "nginx")
         yield row(f"The same, with {median(floods):,.0f} logins a second", busy, own, "ms", "quiet")
+        reached = [f"{sample.per_second:,.0f}" for sample in samples]
+        yield (f"| Requests a second reached in those runs | {reached[0]}; flooded, {reached[2]} "
+               f"| {reached[1]}, nginx | |")
 
     def logins(self) -> Lines:
         pair = self.rig.samlgate(), self.rig.shibboleth()
@@ -118,7 +122,9 @@ class Parts:
                        "1,000 sessions")
         extra = many.processes.megabytes("Rss") - few.processes.megabytes("Rss")
         yield f"| Memory for each of those | {extra:,.0f} bytes | | |"
-        assert isinstance(many.processes, Server)
+        many.stop()
+        many.processes = self.rig.serve(many.home, int(many.url.rpartition(":")[2]))
+        many.prove()
         yield f"| Ready with those after kill -9 | {many.processes.start_seconds:.1f} s | | |"
         many.stop()
 
@@ -184,7 +190,7 @@ class Parts:
 
         def run(proxy: Proxy) -> Sample:
             groups = [f"group-{index:04}" for index in range(999 if proxy is many else 99)]
-            return Load(self.rig, 1).logins(
+            return self.load.logins(
                 proxy, attributes=dict(ATTRIBUTES, groups=["staff", *groups]))
 
         work = "1,000 attribute values"

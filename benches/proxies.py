@@ -181,7 +181,8 @@ class Rig:
         return server
 
     def shibboleth(self) -> Proxy:
-        proxy = self.from_lab("Shibboleth SP", "shib-sp", self.source.metadata, self.folder())
+        proxy = self.from_lab("Shibboleth SP", "shib-sp", self.source.metadata, self.folder(),
+                              "--quiet", "--attribute", "department")
         proxy.post_path = "/Shibboleth.sso/SAML/POST"
         proxy.artifact_path = "/Shibboleth.sso/SAML/Artifact"
         form = self.source.form(proxy.url + proxy.post_path)
@@ -198,10 +199,10 @@ class Rig:
         proxy.cookie = "=".join(line.split()[-2:])
         return proxy
 
-    def from_lab(self, name: str, peer: str, metadata: Path, home: Path) -> Proxy:
+    def from_lab(self, name: str, peer: str, metadata: Path, home: Path, *options: str) -> Proxy:
         atexit.register(run, LAB / "lab", "down", home)
         url = run("taskset", "-c", PROXY_CORE, LAB / "lab", "up", peer, home,
                   "--port", reserve_port(), "--idp-metadata", metadata,
-                  "--upstream", f"http://127.0.0.1:{self.port}/app")
+                  "--upstream", f"http://127.0.0.1:{self.port}/app", *options)
         leaders = [int(file.read_text().split()[0]) for file in (home / peer).glob("*.lab-pid")]
         return Proxy(name, url.strip(), Group(leaders), home)
