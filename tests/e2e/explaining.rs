@@ -258,3 +258,15 @@ fn inspect_judges_the_form_and_address_that_a_message_came_with() {
         "SingleSignOnService (HTTP-Redirect) at https://a/sso",
     );
 }
+
+#[test]
+fn check_online_warns_of_a_servers_last_days_and_of_a_wrong_path() {
+    let server = Setup::new();
+    let certificate = openssl("req -x509 -key $KEY(ours) -subj /CN=app -days 5", "");
+    server.write("short.pem", &certificate);
+    let server = server.serve("[server]\nlisten = '127.0.0.1:$PORT'\npublic_url = 'https://app.test'\ntls = { cert = 'short.pem', key = '$KEY(ours)' }");
+    let (setup, url) = (Setup::new(), format!("https://127.0.0.1:{}", server.port()));
+    setup.configure(&format!("[[partner]]\nname = 'a'\nissuer = 'a'\n[partner.source]\nsoap_url = '{url}/typo'\nsoap_tls = {{ pin = '$CERT(ours)' }}"));
+    let text = run(setup.command().args(["check", "--online"]), "").success();
+    assert_contains(&text, "it answers 404 Not Found; its TLS certificate ends at");
+}

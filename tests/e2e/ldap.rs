@@ -103,6 +103,10 @@ fn a_user_logs_in_over_ldaps_or_starttls_with_attributes_and_every_group() {
             &site.ask(&attribute_query("uid=dora,dc=org", "")).text(),
             ">dora@example.org<",
         );
+        assert_contains(
+            &run(site.gateway.setup.command().args(["check", "--online"]), "").success(),
+            "ok       LDAP",
+        );
         let mut browser = Browser::default();
         assert_eq!(attempt(&site, &mut browser, " DORA", "secret").status(), 302);
         let person = site.gateway.whoami(&mut browser);

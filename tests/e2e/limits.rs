@@ -164,3 +164,25 @@ fn messages_past_each_fixed_limit_are_refused_in_little_memory() {
     site.gateway.assert_refused(&announced, "too-large", "2097152");
     assert!(site.gateway.process.peak_memory() - before < 64 << 20);
 }
+
+#[test]
+fn a_client_that_takes_no_byte_is_dropped_and_a_drain_does_not_wait_for_ever() {
+    let (cut, was_cut) = mpsc::channel();
+    let app = Mock::raw(move |mut wire| {
+        if wire.message().unwrap().target() == "/endless" {
+            wire.send("HTTP/1.1 200 OK\r\n\r\n");
+            let is_cut = (0..1000)
+                .any(|_| std::io::Write::write_all(wire.0.get_mut(), &[b'x'; 1 << 20]).is_err());
+            cut.send(is_cut).unwrap();
+        }
+        wire.head();
+    });
+    let mut gateway = open_gateway(&app, "slow_reader_timeout = '500ms'\ndrain_timeout = '100ms'");
+    let [mut deaf, mut waiting] = [(); 2].map(|()| Wire::connect(gateway.port()));
+    waiting.send(GET);
+    deaf.send("GET /endless HTTP/1.1\r\n\r\n");
+    assert!(was_cut.recv_timeout(PATIENCE).unwrap());
+    gateway.process.signal("TERM");
+    assert!(gateway.process.wait().success());
+    gateway.process.wait_for(&["limits.drain_timeout"]);
+}

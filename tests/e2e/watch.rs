@@ -78,3 +78,32 @@ fn sessions_are_listed_and_revoked_by_account_or_partner() {
     node.gateway.process.kill();
     assert_contains(&node.sessions("list").failure(), "it must be running");
 }
+
+#[test]
+fn metrics_time_the_back_channel_and_date_the_metadata() {
+    let (responder, setup, admin) = (Mock::start(), Setup::new(), Port::reserve());
+    setup.write(
+        "idp.xml",
+        swap(
+            &idp_metadata(IDP, "https://idp.test", &["burns"]),
+            " entityID",
+            " validUntil=\"2100-01-01T00:00:00Z\" entityID",
+        ),
+    );
+    let partners = Destination::config(Extra {
+        app: "[[partner]]\nname = 'idp'\nmetadata = 'idp.xml'\n[partner.source]",
+        ..Extra::default()
+    });
+    let partners =
+        partners.replace("$RESPONDER", &responder.url()).replace("$UPSTREAM", &responder.url());
+    let gateway =
+        setup.serve(&format!("{SERVER}admin_listen = '127.0.0.1:{}'\n{partners}", admin.number));
+    let site = Destination { gateway, app: Mock::start(), responder };
+    site.offer(&assertion("alice"));
+    let metrics = Browser::default().get(&format!("{}/metrics", admin.url())).text();
+    assert_contains(&metrics, "samlgate_backchannel_duration_seconds_count{partner=\"burns\"} 1");
+    assert_contains(
+        &metrics,
+        "samlgate_metadata_expiry_timestamp_seconds{partner=\"idp\"} 4102444800",
+    );
+}
