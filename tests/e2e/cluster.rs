@@ -41,6 +41,8 @@ fn fifty_racing_uses_of_one_assertion_open_one_session() {
         [302, 403].map(|wanted| statuses.iter().filter(|status| **status == wanted).count()),
         [1, 49]
     );
+    nodes[0].get("/_sso/logout", &format!("samlgate={}", "A".repeat(64)));
+    assert_eq!(redis.ask("keys *ended").trim(), "");
     assert_eq!(nodes[1].sessions("revoke --account bob").success(), "Sessions ended: 1\n");
     assert_they_share_sessions(&nodes);
 }

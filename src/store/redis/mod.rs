@@ -147,7 +147,13 @@ impl Shared {
     pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {
         for id in ids {
             self.cache.evict(*id);
-            self.run::<()>(cmd("DEL").arg(self.name("s:", &id.0))).await?;
+            let existed: bool = self.run(cmd("DEL").arg(self.name("s:", &id.0))).await?;
+            // Still listed means that an earlier try broke off. Made-up IDs must not fill the stream.
+            let listed: Option<f64> =
+                self.run(cmd("ZSCORE").arg(self.name("sessions", &[])).arg(&id.0[..])).await?;
+            if !existed && listed.is_none() {
+                continue;
+            }
             self.announce_end(*id).await?;
             self.cache.evict(*id);
             self.run::<()>(cmd("ZREM").arg(self.name("sessions", &[])).arg(&id.0[..])).await?;
