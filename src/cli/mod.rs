@@ -11,7 +11,6 @@ mod sessions;
 
 use std::io::{IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser};
 
@@ -68,7 +67,7 @@ struct ConfigFile {
     config: PathBuf,
 }
 
-pub fn run() -> ExitCode {
+pub fn run() -> ! {
     let outcome = match Command::parse() {
         Command::Demo { port } => serve::block_on(demo::run(port)),
         Command::Init(options) => init::init(*options),
@@ -89,15 +88,17 @@ pub fn run() -> ExitCode {
             clap_mangen::generate_to(Command::command(), folder).map_err(Into::into)
         }
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+    let status = match outcome {
+        Ok(()) => 0,
         Err(error) => {
             for line in format!("samlgate: {error}").lines() {
                 eprintln!("{}", printable(line));
             }
-            ExitCode::FAILURE
+            1
         }
-    }
+    };
+    let _ = std::io::stdout().flush();
+    crate::xml::exit(status)
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the pipe is closed.

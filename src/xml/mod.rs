@@ -24,6 +24,7 @@ pub use read::{Name, Node, Read, parse, parse_within};
 pub use screen::{Limits, MAX_BYTES, screen};
 pub use signature::{DSIG, Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
 pub use write::Element;
+pub use xmlsec::exit;
 
 /// Why a document was not read.
 #[derive(Debug, thiserror::Error)]

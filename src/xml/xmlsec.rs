@@ -16,11 +16,18 @@ const PARSE_OPTIONS: c_int = 1 << 5 | 1 << 6 | 1 << 11;
 unsafe extern "C" {
     #[cfg(target_env = "gnu")]
     fn malloc_trim(keep: usize) -> c_int;
+    safe fn _exit(status: c_int) -> !;
     fn xmlSecErrorsDefaultCallbackEnableOutput(enabled: c_int);
     fn xmlSetStructuredErrorFunc(
         data: *mut c_void,
         handler: extern "C" fn(*mut c_void, *mut c_void),
     );
+}
+
+/// Ends the process without the C libraries' exit handlers, which would free what other threads
+/// are still using or are freeing themselves.
+pub fn exit(status: u8) -> ! {
+    _exit(status.into())
 }
 
 /// A screened document and the signature in it to work on.

@@ -63,3 +63,11 @@ fn serve_says_when_its_port_is_taken() {
         &format!("cannot listen on 127.0.0.1:{}", squatter.port),
     );
 }
+
+/// They race with threads that are ending, so a crash is too rare to test for. The loader tells.
+#[test]
+fn the_c_libraries_exit_handlers_are_not_run() {
+    let errors = run(Setup::new().command().arg("serve").env("LD_DEBUG", "files"), "").failure();
+    assert_contains(&errors, "calling init");
+    assert!(!errors.contains("calling fini"));
+}
