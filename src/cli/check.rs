@@ -7,7 +7,7 @@ use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{Config, Partner};
+use crate::config::{CERTIFICATE_NOTICE, Config, Partner};
 use crate::directory;
 use crate::net::{ClientTls, Endpoint, Request};
 use crate::store::probe_redis;
@@ -15,7 +15,6 @@ use crate::store::probe_redis;
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A Date header has whole seconds and takes a while to arrive.
 const DRIFT_WORTH_A_WORD: SignedDuration = SignedDuration::from_secs(5);
-const CERTIFICATE_NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 #[derive(clap::Args)]
 pub struct Options {

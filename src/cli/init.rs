@@ -186,12 +186,10 @@ fn configuration(
 
 fn instructions(config: &Config, protocol: Protocol) -> String {
     let site = &config.site;
-    let (consumer, logout) = match protocol {
-        Protocol::Saml2 => {
-            (&site.acs_url, format!("\n  Single logout URL           {}", site.slo_url))
-        }
-        Protocol::Wsfed => (&site.wsfed_url, String::new()),
-        Protocol::Saml1 | Protocol::Cas => (&site.post_url, String::new()),
+    let consumer = site.consumer_for(protocol);
+    let logout = match protocol {
+        Protocol::Saml2 => format!("\n  Single logout URL           {}", site.slo_url),
+        _ => String::new(),
     };
     format!(
         "Wrote gateway.toml, for {protocol}.\n\nEnter these at your identity provider:\n\n  \

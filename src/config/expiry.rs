@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Config;
 
-const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
+pub const CERTIFICATE_NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 /// Federations publish metadata that is good for a week or two, so its end is always near.
 const METADATA_NOTICE: SignedDuration = SignedDuration::from_hours(48);
 
@@ -36,8 +36,8 @@ impl Config {
         let describe = |Expiry { kind, owner, at }| {
             let (what, notice) = match kind {
                 "metadata" => (format!("the metadata of `{owner}`"), METADATA_NOTICE),
-                "partner" => (format!("the last certificate of `{owner}`"), NOTICE),
-                _ => (format!("our {kind} certificate"), NOTICE),
+                "partner" => (format!("the last certificate of `{owner}`"), CERTIFICATE_NOTICE),
+                _ => (format!("our {kind} certificate"), CERTIFICATE_NOTICE),
             };
             (at.duration_since(now) < notice).then(|| {
                 format!("{what} {} at {at:.0}", if at < now { "expired" } else { "expires" })

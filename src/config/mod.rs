@@ -36,6 +36,7 @@ use toml::Spanned;
 pub use app::{App, UpstreamHost};
 pub use caller::Hostlist;
 pub use destination::Destination;
+pub use expiry::CERTIFICATE_NOTICE;
 pub use file::ConfigError;
 pub use header::{Encoding, Header, Reserved};
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};

@@ -12,6 +12,7 @@ use crate::net::{ClientTls, Endpoint};
 use crate::protocol::metadata::{Entity, Role, Service};
 use crate::protocol::saml2::Binding;
 use crate::protocol::{Channel, Protocol};
+use crate::refusal::{Code, Refusal};
 use crate::xml::{PublicKey, Verifier};
 
 /// Replaced as a whole when the metadata is refreshed.
@@ -33,6 +34,11 @@ impl Remote {
     pub fn responder(&self, index: Option<u16>) -> Option<&BackChannel> {
         let chosen = self.responders.iter().find(|(own, _)| *own == index);
         chosen.or(self.responders.first()).map(|(_, responder)| responder)
+    }
+
+    pub fn required_responder(&self, index: Option<u16>) -> Result<&BackChannel, Refusal> {
+        self.responder(index)
+            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))
     }
 }
 

@@ -9,6 +9,7 @@ use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
 use super::values::{Name, Parsed, Secret, allowance, duration};
 use super::{Instances, Server, instance};
+use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::xml::SigningKey;
 
@@ -42,6 +43,15 @@ pub struct Site {
 }
 
 impl Site {
+    /// Where a browser posts a login of this protocol.
+    pub fn consumer_for(&self, protocol: Protocol) -> &Url {
+        match protocol {
+            Protocol::Saml2 => &self.acs_url,
+            Protocol::Wsfed => &self.wsfed_url,
+            Protocol::Saml1 | Protocol::Cas => &self.post_url,
+        }
+    }
+
     /// Whether `path` is the gateway's own, and so never an app's.
     pub fn owns(&self, path: &str) -> bool {
         path.starts_with("/_sso/")

@@ -93,9 +93,10 @@ impl Running {
 
     /// On an error, nothing has changed.
     pub async fn reload(&self, next: Config) -> Result<(), BoxError> {
-        let store = self.current.load().sso.store.clone();
-        if next.sessions.idle_timeout > self.current.load().config.sessions.idle_timeout {
-            store.sweep(Timestamp::now()).await;
+        // Swept first, or a longer timeout would revive what has run out.
+        let before = self.current.load_full();
+        if next.sessions.idle_timeout > before.config.sessions.idle_timeout {
+            before.sso.store.sweep(Timestamp::now()).await;
         }
         let (old, next) = (self.current.load_full(), Arc::new(next));
         if let Some(setting) = old.config.needs_restart_for(&next) {

@@ -6,20 +6,13 @@ use std::time::{Duration, Instant};
 
 use rhai::{AST, Array, Dynamic, Engine, EvalAltResult, Map, Scope};
 
+use super::template::FIELDS;
 use super::{Attributes, Field, Identity};
 use crate::refusal::{Code, Refusal};
 
 const MAX_OPERATIONS: u64 = 500_000;
 /// For operations that are slow in themselves, such as searching a long text.
 const MAX_TIME: Duration = Duration::from_secs(2);
-const PERSON: [(&str, Field); 6] = [
-    ("account", Field::Account),
-    ("subject", Field::Subject),
-    ("uid", Field::Uid),
-    ("issuer", Field::Issuer),
-    ("partner", Field::Partner),
-    ("auth_method", Field::AuthMethod),
-];
 const DECISION: [&str; 4] = ["resource", "action", "action_namespace", "decision"];
 
 thread_local! {
@@ -48,6 +41,11 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
     engine
 });
 
+/// A template's placeholders, less the two that are tokens for an app.
+fn person_fields() -> impl Iterator<Item = (&'static str, Field)> {
+    FIELDS.into_iter().filter(|(_, field)| !matches!(field, Field::Assertion | Field::Jwt))
+}
+
 #[derive(Clone)]
 pub struct Script {
     file: String,
@@ -58,9 +56,8 @@ impl Script {
     /// A misspelled variable is an error here already. `decides` adds the action mapper's.
     pub fn compile(file: &str, source: &str, decides: bool) -> Result<Self, String> {
         let mut scope = Scope::new();
-        for name in PERSON
+        for name in person_fields()
             .map(|(name, _)| name)
-            .into_iter()
             .chain(["attr"])
             .chain(DECISION.into_iter().filter(|_| decides))
         {
@@ -109,7 +106,7 @@ impl Script {
     }
 
     fn run(&self, person: &Identity, mut scope: Scope) -> Result<Dynamic, Refusal> {
-        for (name, field) in PERSON {
+        for (name, field) in person_fields() {
             scope.push(name, field.values(person).concat());
         }
         let array = |values: &Vec<String>| {

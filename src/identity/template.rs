@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::Identity;
 
-const FIELDS: [(&str, Field); 8] = [
+pub(super) const FIELDS: [(&str, Field); 8] = [
     ("account", Field::Account),
     ("subject", Field::Subject),
     ("uid", Field::Uid),

@@ -63,6 +63,11 @@ pub fn retain_cookies(headers: &mut HeaderMap, mut keep: impl FnMut(&[u8], &[u8]
     }
 }
 
+/// Where older parsers would see cookies begin, since they also start one after a comma or a space.
+pub fn cookie_pieces<'a>(name: &'a [u8], value: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    [name, value].into_iter().flat_map(|half| half.split(|byte| b", \t".contains(byte)))
+}
+
 /// An app must not be able to put a browser into a session of its choosing.
 pub(super) fn drop_forged_set_cookies(headers: &mut HeaderMap) {
     // A cookie with no name is sent back as its value alone.

@@ -56,21 +56,20 @@ impl Client {
             (address.as_bytes(), if host.is_https { b"https" } else { b"http" });
         let (open, close): (&[u8], &[u8]) =
             if self.address.is_ipv6() { (b"\"[", b"]\"") } else { (b"", b"") };
-        // The app's own table may set any of these.
-        let mut add = |name: &str, value: &[&[u8]]| {
-            if !app.headers.iter().any(|header| header.spelling.eq_ignore_ascii_case(name)) {
-                push_line(lines, name, value);
-            }
-        };
-        add(
+        push_line(
+            lines,
             "Forwarded",
             &[b"for=", open, address, close, b";host=\"", authority, b"\";proto=", proto],
         );
-        add("X-Forwarded-For", &[address]);
-        add("X-Forwarded-Host", &[authority]);
-        add("X-Forwarded-Proto", &[proto]);
+        push_line(lines, "X-Forwarded-For", &[address]);
+        push_line(lines, "X-Forwarded-Host", &[authority]);
+        push_line(lines, "X-Forwarded-Proto", &[proto]);
         if app.upstream_path.as_deref() == Some("/") {
-            add("X-Forwarded-Prefix", &[app.url.path().trim_end_matches('/').as_bytes()]);
+            push_line(
+                lines,
+                "X-Forwarded-Prefix",
+                &[app.url.path().trim_end_matches('/').as_bytes()],
+            );
         }
     }
 }

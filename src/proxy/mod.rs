@@ -15,7 +15,7 @@ mod visit;
 mod wire;
 
 pub use clean::{clean, methods};
-pub use cookies::{OwnCookies, retain_cookies};
+pub use cookies::{OwnCookies, cookie_pieces, retain_cookies};
 pub use forward::Proxy;
 pub use forwarded::Client;
 pub use identity::IdentityHeaders;

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue};
 
-use super::cookies::{OwnCookies, retain_cookies, split_pair};
+use super::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 use crate::config::{App, Host};
 use crate::seal::Seal;
 use crate::store::Lineage;
@@ -28,11 +28,7 @@ impl Tie<'_> {
                 let wanted = self.receipt(name, value);
                 own.iter().any(|(_, shown)| shown == wanted.as_bytes())
             };
-            // Older parsers also start a new cookie after a comma or a space.
-            let mut hidden = [name, value]
-                .into_iter()
-                .flat_map(|half| half.split(|byte| b", \t".contains(byte)))
-                .skip(1);
+            let mut hidden = cookie_pieces(name, value).skip(1);
             !hidden.any(|piece| self.is_tied(split_pair(piece).0))
                 && (!self.is_tied(name) || has_receipt())
         });

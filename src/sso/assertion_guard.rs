@@ -15,7 +15,7 @@ use super::post_to_target::{FIELD, form_encode};
 use crate::config::{App, Host};
 use crate::identity::{Identity, Reading};
 use crate::net::{Request, full, read_body};
-use crate::proxy::retain_cookies;
+use crate::proxy::{cookie_pieces, retain_cookies};
 use crate::refusal::{Code, Refusal};
 
 /// Room for the largest assertion, encoded twice.
@@ -59,10 +59,7 @@ pub async fn guard_assertion(
     let (mut head, body) = request.into_parts();
     // ASP.NET and PHP can look a parameter up among the cookies too.
     retain_cookies(&mut head.headers, |name, value| {
-        // Older parsers also start a new cookie after a comma or a space.
-        let mut pieces =
-            [name, value].into_iter().flat_map(|half| half.split(|byte| b", \t".contains(byte)));
-        !pieces.any(|piece| is_assertion(name_of(piece)))
+        !cookie_pieces(name, value).any(|piece| is_assertion(name_of(piece)))
     });
     if let Some(query) = head.uri.query().and_then(|query| without_assertion(query.as_bytes(), &[]))
     {

@@ -34,9 +34,7 @@ impl Sso {
         artifacts: Vec<String>,
     ) -> Result<Verified, Refusal> {
         let remote = partner.remote();
-        let responder = remote
-            .responder(None)
-            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let responder = remote.required_responder(None)?;
         let (count, channel) = (artifacts.len(), responder.channel);
         let ask = move |config: &Config, partner: &Partner, id: &str| {
             saml1_request(config, partner, id)?.resolve(&artifacts)

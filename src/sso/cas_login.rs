@@ -53,9 +53,7 @@ impl Sso {
         let flow = form.required("flow")?;
         let pending = self.pending(Protocol::Cas, flow, visit).await?;
         let (remote, service) = (pending.partner.remote(), self.cas_service(flow));
-        let responder = remote
-            .responder(None)
-            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let responder = remote.required_responder(None)?;
         let (asked, channel, audience) = (ticket.clone(), responder.channel, service.to_string());
         let ask = move |config: &Config, partner: &Partner, id: &str| {
             saml1::RequestDraft { signer: None, ..saml1_request(config, partner, id)? }

@@ -108,6 +108,11 @@ impl Sso {
     }
 }
 
+/// Whether it has the form of what [`Sso::begin_flow`] returns.
+pub fn is_flow_id(text: &str) -> bool {
+    text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
 pub fn end_flow(id: &str, visit: &Visit) {
     if id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         visit.remove_cookie(&format!("{FLOW}{id}"));

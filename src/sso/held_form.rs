@@ -7,7 +7,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFER
 use http::{HeaderName, HeaderValue, Method, Uri};
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{FLOW_LIFETIME, end_flow, tokens};
+use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id, tokens};
 use super::entry::login_url;
 use super::logout::LEFT;
 use super::{Sso, Visit, fetch};
@@ -34,8 +34,7 @@ struct Held {
 /// Splits a URL, or a path and query, into what it was and the ID of the form held for it.
 pub fn split_mark(url: &str) -> Option<(&str, &str)> {
     let (before, id) = url.rsplit_once(MARK)?;
-    Some((before.strip_suffix(['?', '&'])?, id))
-        .filter(|_| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    Some((before.strip_suffix(['?', '&'])?, id)).filter(|_| is_flow_id(id))
 }
 
 pub fn not_held(visit: &Visit, why: &dyn std::fmt::Display) -> Refusal {

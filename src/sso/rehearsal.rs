@@ -92,12 +92,8 @@ impl<'a> Arrival<'a> {
         partner: &Partner,
         text: &str,
     ) -> Result<Option<&'a str>, Refusal> {
-        let (site, protocol) = (&config.site, source_of(partner)?.protocol);
-        let consumer = match protocol {
-            Protocol::Saml2 => &site.acs_url,
-            Protocol::Wsfed => &site.wsfed_url,
-            Protocol::Saml1 | Protocol::Cas => &site.post_url,
-        };
+        let protocol = source_of(partner)?.protocol;
+        let consumer = config.site.consumer_for(protocol);
         if let Some(url) =
             self.at.and_then(|at| url::Url::parse(at).ok()).filter(|url| url != consumer)
         {

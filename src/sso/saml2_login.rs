@@ -158,9 +158,7 @@ impl Sso {
             )));
         }
         let remote = partner.remote();
-        let responder = remote
-            .responder(Some(artifact.index))
-            .ok_or_else(|| Code::UnknownPartner.because("the partner has no soap_url"))?;
+        let responder = remote.required_responder(Some(artifact.index))?;
         let (text, url, channel, request_id) = (
             artifact.text.clone(),
             responder.endpoint.url.clone(),

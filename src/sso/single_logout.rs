@@ -223,9 +223,9 @@ impl Sso {
         let is_own = visit.user.as_ref().is_some_and(|user| {
             user.person().partner() == partner.name && is_named(&user.data.at_partner)
         });
+        let handle = handle_of(&partner.name, &request.subject.name);
         // Many providers do not sign these. Then the SessionIndex, which only they and we know,
         // may end the session of the browser that brings it, and no other.
-        let handle = handle_of(&partner.name, &request.subject.name);
         if !request.is_signed && !is_own {
             // With nothing to end, the provider must still be answered, or its other apps are not told.
             let sessions = self.store.sessions_with(handle).await?;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cookies::is_flow_id;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::{Answer, Sso, Visit, fetch, target};
@@ -33,9 +34,7 @@ impl Sso {
             return answer;
         }
         let context = form.optional("wctx")?;
-        let pending = match context
-            .filter(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
-        {
+        let pending = match context.filter(|id| is_flow_id(id)) {
             Some(id) => self.pending(Protocol::Wsfed, id, visit).await?,
             None => {
                 let peeked = Arc::clone(&text);

@@ -8,8 +8,9 @@ pub use entity::{Entity, Role, Service};
 pub use own::{Description, describe};
 pub use select::{MAX_BYTES, select};
 
+use crate::xml::DSIG;
+
 pub(super) const MD: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
-const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
 
 const SAML1_PROTOCOLS: [&str; 2] =
     ["urn:oasis:names:tc:SAML:1.1:protocol", "urn:oasis:names:tc:SAML:1.0:protocol"];

@@ -88,10 +88,7 @@ pub fn accept_token(
     consumer: &Url,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
-    checks.within_signature(arrived, "ID", None, |covered, checks| {
-        checks.covered(covered.is_some())?;
-        log_in(covered.unwrap_or(arrived), arrived, Binder::Token(consumer), checks)
-    })
+    open_assertion(arrived, None, Binder::Token(consumer), checks)
 }
 
 fn open_response(

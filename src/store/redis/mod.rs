@@ -149,9 +149,9 @@ impl Shared {
             self.cache.evict(*id);
             let existed: bool = self.run(cmd("DEL").arg(self.name("s:", &id.0))).await?;
             // Still listed means that an earlier try broke off. Made-up IDs must not fill the stream.
-            let listed: Option<f64> =
-                self.run(cmd("ZSCORE").arg(self.name("sessions", &[])).arg(&id.0[..])).await?;
-            if !existed && listed.is_none() {
+            let mut listed = cmd("ZSCORE");
+            listed.arg(self.name("sessions", &[])).arg(&id.0[..]);
+            if !existed && self.run::<Option<f64>>(&listed).await?.is_none() {
                 continue;
             }
             self.announce_end(*id).await?;
