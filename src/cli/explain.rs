@@ -6,7 +6,7 @@ use url::Url;
 use super::{ConfigFile, Outcome, printable, say};
 use crate::config::{App, Config};
 use crate::directory::PASSWORD_METHOD;
-use crate::gateway::{judge, route};
+use crate::gateway::judge;
 use crate::identity::{Claims, Identity, LOCAL, Reading, Rule, Verdict};
 use crate::proxy::{IdentityHeaders, JwtSigner};
 use crate::refusal::{Code, Refusal};
@@ -69,7 +69,8 @@ pub fn explain(options: &Options) -> Outcome {
         Some(_) if config.site.owns(path) => {
             return say("This is one of the gateway's own paths; no app or rule applies.");
         }
-        Some(host) => route(&config, host, path)
+        Some(host) => config
+            .route(host, path)
             .and_then(|(_, app, paths)| at_app(options, &config, app, &paths, &mut lines)),
     };
     if let Err(refusal) = outcome {

@@ -47,7 +47,7 @@ impl Gateway {
             Code::NotFound.because(format!("no app's url begins with {origin:?}"))
         })?;
         visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
-        visit.user = self.sso.find_session(visit).await?;
+        let found = self.sso.find_session(visit).await.map(|user| visit.user = user);
 
         let (app, proxy, paths) = self.route(visit, path.split('?').next().unwrap_or_default())?;
         if sso::is_guarded(app, visit.host, &paths) || app.basic_auth.is_some() {
@@ -77,6 +77,7 @@ impl Gateway {
         if super::judge(app, &paths, methods, user.map(LoggedIn::person), visit.now)?
             != Verdict::Allow
         {
+            found?;
             if stated.iter().any(|method| !["GET", "HEAD"].contains(method))
                 && sso::is_navigation(&original)
             {

@@ -14,8 +14,8 @@ use jiff::Timestamp;
 
 pub use run::Running;
 
-use crate::config::{App, Config, Host};
-use crate::identity::{Identity, Reading, Verdict, readings};
+use crate::config::{App, Config};
+use crate::identity::{Identity, Reading, Verdict};
 use crate::metrics::{AppMetrics, METRICS};
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
@@ -117,7 +117,7 @@ impl Gateway {
         visit: &mut Visit,
         path: &str,
     ) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
-        let (index, app, paths) = route(&self.config, visit.host, path)?;
+        let (index, app, paths) = self.config.route(visit.host, path)?;
         visit.app = Some(index);
         Ok((
             app,
@@ -132,27 +132,6 @@ impl Gateway {
         visit.log_refusal(refusal);
         self.sso.pages.refused(refusal, visit)
     }
-}
-
-/// The app that every reading of the path leads to, with its position, and those readings.
-pub fn route<'a>(
-    config: &'a Config,
-    host: &Host,
-    path: &str,
-) -> Result<(usize, &'a App, Vec<Reading>), Refusal> {
-    let paths = readings(path)
-        .ok_or_else(|| Code::AmbiguousPath.because("the path has too many possible readings"))?;
-    let index = host.route(&paths)?;
-    let app = config
-        .apps
-        .get(index)
-        .ok_or_else(|| Code::Internal.because("the route leads to no app"))?;
-    // Under another prefix, `..` would climb to somewhere that no rule was asked about.
-    if app.upstream_path.is_some() && paths.iter().any(Reading::climbs) {
-        return Err(Code::AmbiguousPath
-            .because("the path has a `..` segment, and the app has an upstream_path"));
-    }
-    Ok((index, app, paths))
 }
 
 /// The rules' verdict, with a denial turned into a refusal.

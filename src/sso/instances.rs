@@ -56,20 +56,19 @@ impl Sso {
         callers: &[String],
         visit: &Visit<'_>,
     ) -> Result<Vec<Issued>, Refusal> {
-        let site = &self.config.site;
-        if self.store.is_shared() {
-            return self.answer_here(inquiry, version, callers, visit).await;
-        }
+        let (question, subject) = inquiry.question.for_the_log();
+        tracing::info!(request = %visit.id, client = %visit.client.address, partner = callers.join(","), question, subject, "query");
+        let instances = self.instances_to_ask();
         let mut assertions = Vec::new();
         for (holder, part) in self.split(inquiry)? {
-            let mut answer = match (holder, &site.instances) {
+            let mut answer = match (holder, instances) {
                 (Some(holder), Some(all)) => {
                     ask(all, holder, &part, version, callers, visit.now).await
                 }
                 _ => self.answer_here(&part, version, callers, visit).await,
             };
             // Nothing in a query says which instance the person came through.
-            if let (Question::About(..), Some(all)) = (&part.question, &site.instances) {
+            if let (Question::About(..), Some(all)) = (&part.question, instances) {
                 for other in &all.others {
                     if answer.as_ref().is_err_and(|refusal| {
                         matches!(refusal.code, Code::NothingToTell | Code::InstanceUnreachable)
@@ -86,6 +85,11 @@ impl Sso {
             assertions.extend(answer?);
         }
         Ok(assertions)
+    }
+
+    /// With a shared store, each instance knows all that the others do.
+    fn instances_to_ask(&self) -> Option<&Instances> {
+        self.config.site.instances.as_ref().filter(|_| !self.store.is_shared())
     }
 
     /// Divides artifacts and IDs among the instances that issued them. `None` is this one.
@@ -163,8 +167,7 @@ impl Sso {
         now: Timestamp,
     ) -> Result<(), Refusal> {
         self.use_up_here(issuer, &used.id, used.until, now).await?;
-        let Some(all) = self.config.site.instances.as_ref().filter(|_| !self.store.is_shared())
-        else {
+        let Some(all) = self.instances_to_ask() else {
             return Ok(());
         };
         for other in &all.others {

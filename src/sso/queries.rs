@@ -7,7 +7,7 @@ use super::issued::{Issued, draft, subject_for};
 use super::{Sso, Visit, destination_of};
 use crate::config::{Config, Destination, Partner};
 use crate::directory;
-use crate::identity::{AccountMapper, Identity, LOCAL, Verdict, first_dn_value, readings};
+use crate::identity::{AccountMapper, Identity, LOCAL, Verdict, first_dn_value};
 use crate::protocol::Subject;
 use crate::protocol::saml1::{Action, Decision, Inquiry, Query, Statement, Version};
 use crate::refusal::{Code, Refusal};
@@ -203,8 +203,7 @@ fn is_allowed(
     now: Timestamp,
 ) -> Option<bool> {
     let url = Url::parse(resource).ok()?;
-    let paths = readings(url.path())?;
-    let app = config.apps.get(config.hosts.of(&url)?.route(&paths).ok()?)?;
+    let (_, app, paths) = config.route(config.hosts.of(&url)?, url.path()).ok()?;
     let person = Some(person).filter(|person| {
         app.login.takes(person.partner()) && app.login.check_account(person).is_ok()
     });

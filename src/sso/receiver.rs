@@ -32,10 +32,6 @@ impl Sso {
         let (request, callers) =
             offload(move || read_request(&config, &body, recognised, issued)).await?;
 
-        if let Ok(inquiry) = &request.inquiry {
-            let (question, subject) = inquiry.question.for_the_log();
-            tracing::info!(request = %visit.id, client = %visit.client.address, partner = callers.join(","), question, subject, "query");
-        }
         let (status, message, assertions) = match request.inquiry {
             Err((status, message)) => {
                 visit.log_refusal(&Code::BadRequest.because(&message));

@@ -188,4 +188,5 @@ fn as_a_cas_server_we_serve_registered_services_and_each_ticket_once() {
         login(&mut alice, &format!("service={}", encode(service))).location(),
         "/_sso/login",
     );
+    site.gateway.process.wait_for(&["query", "question=\"ticket\""]);
 }

@@ -77,6 +77,7 @@ fn a_login_begun_on_one_node_ends_on_another() {
     let artifact = source.artifact(&mut other.gateway.log_in("alice"));
     assert_contains(&other.resolve(&artifact), "alice@example.org");
     assert_empty_success(&source.resolve(&artifact));
+    assert_contains(&source.resolve(&artifact_of("another")), "samlp:Requester");
 }
 
 #[test]

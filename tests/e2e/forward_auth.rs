@@ -145,3 +145,25 @@ fn only_a_trusted_proxy_may_ask_and_only_about_our_hosts() {
     );
     assert_eq!(ask(&gateway, &gateway.at("/")).header("X-Remote-User"), Some("alice"));
 }
+
+#[test]
+fn while_redis_is_away_only_public_pages_are_allowed() {
+    let closed = Port::reserve();
+    let store = format!("[store]\nredis = 'redis://127.0.0.1:{}'", closed.number);
+    let gateway = Gateway::start(&format!(
+        "trusted_proxies = ['127.0.0.1']\n{}\n{store}",
+        local_config("", RULES)
+    ));
+    let cookie = format!("Cookie: samlgate-{}={}", gateway.port(), "A".repeat(64));
+    let ask = |path| {
+        Browser::default()
+            .send(
+                "GET",
+                &gateway.at("/_sso/auth"),
+                &[&cookie, &format!("X-Original-URL: {}", gateway.at(path))],
+                "",
+            )
+            .status()
+    };
+    assert_eq!(["/open", "/"].map(ask), [200, 503]);
+}

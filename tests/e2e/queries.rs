@@ -283,3 +283,12 @@ fn as_destination_we_can_fetch_attributes_after_a_login() {
         "the attribute query",
     );
 }
+
+#[test]
+fn a_path_that_the_gateway_would_refuse_to_route_is_no_permit() {
+    let app = swap(APP, "login = ", "upstream_path = '/'\nlogin = ");
+    let site = after_sending(&["bob"], Extra { app: &app, ..Extra::default() });
+    for (path, decision) in [("/wiki/a/b", "Permit:GET"), ("/wiki/a/..;/b", "Indeterminate:GET")] {
+        assert_eq!(decisions(&site, "bob", &site.gateway.at(path), GHPP, &["GET"]), decision);
+    }
+}
