@@ -22,6 +22,8 @@ mod net;
 
 mod config;
 
+mod access;
+
 mod store;
 
 mod directory;

@@ -4,10 +4,10 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{ConfigFile, Outcome, printable, say};
+use crate::access::{self, Access, Route};
 use crate::config::{App, Config};
 use crate::directory::PASSWORD_METHOD;
-use crate::gateway::judge;
-use crate::identity::{Claims, Identity, LOCAL, Reading, Rule, Verdict};
+use crate::identity::{Claims, Identity, LOCAL, Rule};
 use crate::proxy::{IdentityHeaders, JwtSigner};
 use crate::refusal::{Code, Refusal};
 use crate::seal::Seal;
@@ -69,9 +69,8 @@ pub fn explain(options: &Options) -> Outcome {
         Some(_) if config.site.owns(path) => {
             return say("This is one of the gateway's own paths; no app or rule applies.");
         }
-        Some(host) => config
-            .route(host, path)
-            .and_then(|(_, app, paths)| at_app(options, &config, app, &paths, &mut lines)),
+        Some(host) => Route::find(&config, host, path)
+            .and_then(|route| at_app(options, &config, &route, &mut lines)),
     };
     if let Err(refusal) = outcome {
         lines.push(("Verdict", format!("refused with {}, {refusal}", refusal.code.status())));
@@ -82,29 +81,29 @@ pub fn explain(options: &Options) -> Outcome {
 fn at_app(
     options: &Options,
     config: &Config,
-    app: &App,
-    paths: &[Reading],
+    route: &Route,
     lines: &mut Vec<(&str, String)>,
 ) -> Result<(), Refusal> {
     let now = Timestamp::now();
+    let app = route.app;
     lines.push(("App", format!("{}, at {}", app.name, app.url)));
-    let rule = paths.first().and_then(|path| app.rules.rule_for(path, &options.method));
+    let rule = route.paths.first().and_then(|path| app.rules.rule_for(path, &options.method));
     lines.push(("Rule", rule.map_or("none, so any login will do".to_owned(), describe)));
     let person = person(options, config, app, now);
     lines.extend(person.iter().map(|person| {
         ("Person", format!("{}, just logged in at `{}`", person.account(), person.partner()))
     }));
-    let person = person.as_ref().filter(|person| app.login.takes(person.partner()));
-    if judge(app, paths, [options.method.as_str()], person, now)? != Verdict::Allow {
-        lines.push((
-            "Verdict",
-            format!("sent to log in; the app takes logins from {}", app.login.names.join(", ")),
-        ));
-        return Ok(());
-    }
+    let person = match access::decide(route, &[&options.method], person.as_ref(), now) {
+        Access::Allow(person) => person,
+        Access::Deny(refusal) => return Err(refusal),
+        Access::LogIn(_) => {
+            let logins = app.login.names.join(", ");
+            lines.push(("Verdict", format!("sent to log in; the app takes logins from {logins}")));
+            return Ok(());
+        }
+    };
     let mut headers = Vec::new();
     if let Some(person) = person {
-        app.login.check_account(person)?;
         // Not the gateway's own key, or this would be a way to make tokens.
         let signer = JwtSigner::new(&config.site.issuer, &Seal::new(&crate::random::bytes::<32>()))
             .map_err(|error| Code::Internal.because(error))?;

@@ -20,6 +20,11 @@ impl Admission {
         self.names.iter().any(|name| name == partner)
     }
 
+    /// `user`, if their login is one of those listed.
+    pub fn admitted<'u, U: AsRef<Identity>>(&self, user: Option<&'u U>) -> Option<&'u U> {
+        user.filter(|user| self.takes(user.as_ref().partner()))
+    }
+
     /// Refuses a person whose account name belongs to another partner here.
     pub fn check_account(&self, person: &Identity) -> std::result::Result<(), Refusal> {
         let mut others = self.scopes.iter().filter(|(partner, _)| partner != person.partner());

@@ -55,8 +55,6 @@ pub use source::{LoginStyle, Source};
 pub use store::{Redis, Topology};
 pub use sun::import_sun;
 
-use crate::identity::{Reading, readings};
-use crate::refusal::{Code, Refusal};
 use file::File;
 
 pub struct Config {
@@ -102,24 +100,6 @@ impl Config {
         let all: toml::Table = file.parse()?;
         let named = all.get("server").and_then(|server| server.get("state_dir")?.as_str());
         Ok(file.resolve(named.unwrap_or(server::STATE_DIR)))
-    }
-
-    /// The app that every reading of the path leads to, with its position, and those readings.
-    pub fn route(&self, host: &Host, path: &str) -> Result<(usize, &App, Vec<Reading>), Refusal> {
-        let paths = readings(path).ok_or_else(|| {
-            Code::AmbiguousPath.because("the path has too many possible readings")
-        })?;
-        let index = host.route(&paths)?;
-        let app = self
-            .apps
-            .get(index)
-            .ok_or_else(|| Code::Internal.because("the route leads to no app"))?;
-        // Under another prefix, `..` would climb to somewhere that no rule was asked about.
-        if app.upstream_path.is_some() && paths.iter().any(Reading::climbs) {
-            return Err(Code::AmbiguousPath
-                .because("the path has a `..` segment, and the app has an upstream_path"));
-        }
-        Ok((index, app, paths))
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {

@@ -5,9 +5,9 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use url::Url;
 
 use super::Gateway;
-use crate::identity::Verdict;
+use crate::access::{self, Access, Route};
 use crate::net::{Request, Response};
-use crate::proxy::{self, LoggedIn, Visit};
+use crate::proxy::{self, Visit};
 use crate::refusal::{Code, Refusal};
 use crate::sso;
 
@@ -49,8 +49,11 @@ impl Gateway {
         visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
         let found = self.sso.find_session(visit).await.map(|user| visit.user = user);
 
-        let (app, proxy, paths) = self.route(visit, path.split('?').next().unwrap_or_default())?;
-        if sso::is_guarded(app, visit.host, &paths) || app.basic_auth.is_some() {
+        let route =
+            Route::find(&self.config, visit.host, path.split('?').next().unwrap_or_default())?;
+        visit.app = Some(route.index);
+        let app = route.app;
+        if sso::is_guarded(app, visit.host, &route.paths) || app.basic_auth.is_some() {
             return Err(Code::BadRequest.because(
                 "post_to_target and basic_auth need the gateway to forward the request itself",
             ));
@@ -70,13 +73,15 @@ impl Gateway {
             .into_iter()
             .flat_map(|name| original.get_all(name));
         let stated: Vec<_> = stated.filter_map(|method| method.to_str().ok()).collect();
-        let methods = proxy::methods(&request)
+        let methods: Vec<_> = proxy::methods(&request)
             .skip(usize::from(!stated.is_empty()))
-            .chain(stated.iter().copied());
-        let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
-        if super::judge(app, &paths, methods, user.map(LoggedIn::person), visit.now)?
-            != Verdict::Allow
-        {
+            .chain(stated.iter().copied())
+            .collect();
+        let access = access::decide(&route, &methods, visit.user.as_ref(), visit.now);
+        if let Access::Deny(refusal) = access {
+            return Err(refusal);
+        }
+        let Access::Allow(user) = access else {
             found?;
             if stated.iter().any(|method| !["GET", "HEAD"].contains(method))
                 && sso::is_navigation(&original)
@@ -95,7 +100,7 @@ impl Gateway {
                 &format!("{origin}{path}"),
                 may_redirect.then_some(&original),
             );
-        }
+        };
 
         let mut response = sso::respond(StatusCode::OK, "text/plain", "");
         // Each is always there, so that the proxy overwrites the client's copy even with nothing.
@@ -105,7 +110,9 @@ impl Gateway {
             response.headers_mut().insert(COOKIE, cookies.clone());
         }
         if let Some(user) = user {
-            for (name, value) in proxy.identity_headers(app, user, visit.now)?.iter() {
+            for (name, value) in
+                self.proxy_of(&route)?.identity_headers(app, user, visit.now)?.iter()
+            {
                 response.headers_mut().insert(name, value);
             }
         }

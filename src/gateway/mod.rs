@@ -14,8 +14,8 @@ use jiff::Timestamp;
 
 pub use run::Running;
 
-use crate::config::{App, Config};
-use crate::identity::{Identity, Reading, Verdict};
+use crate::access::{self, Access, Route};
+use crate::config::Config;
 use crate::metrics::{AppMetrics, METRICS};
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
@@ -69,33 +69,38 @@ impl Gateway {
             return sso.whoami(&request, visit);
         }
 
-        let (app, proxy, paths) = self.route(visit, request.uri().path())?;
+        let route = Route::find(config, visit.host, request.uri().path())?;
+        visit.app = Some(route.index);
         let visit = &*visit;
-        let user = visit.user.as_ref().filter(|user| app.login.takes(user.person().partner()));
+        let app = route.app;
         if app.intercept_artifacts
             && sso.carries_artifact(&request)
-            && judge(app, &paths, ["GET"], None, visit.now)? != Verdict::Allow
+            && !access::decide::<LoggedIn>(&route, &["GET"], None, visit.now).is_allowed()
         {
             return Box::pin(sso.intercept_artifacts(request, visit)).await;
         }
         if sso.is_marked(&request) {
-            let Some(user) = user else { return Box::pin(sso.challenge(request, visit)).await };
+            let Some(user) = app.login.admitted(visit.user.as_ref()) else {
+                return Box::pin(sso.challenge(request, visit)).await;
+            };
             request = Box::pin(sso.release(request, user.person(), visit)).await?;
         }
-        let verdict =
-            judge(app, &paths, proxy::methods(&request), user.map(LoggedIn::person), visit.now);
-        if !matches!(verdict, Ok(Verdict::Allow)) {
+        let methods: Vec<_> = proxy::methods(&request).collect();
+        let access = access::decide(&route, &methods, visit.user.as_ref(), visit.now);
+        if !access.is_allowed() {
             found?;
         }
         if app.is_logout(request.uri()) {
             Box::pin(sso.leave(visit)).await?;
-            if !matches!(verdict, Ok(Verdict::Allow)) {
+            if !access.is_allowed() {
                 return sso.logged_out_page();
             }
         }
-        if verdict? != Verdict::Allow {
-            return Box::pin(sso.challenge(request, visit)).await;
-        }
+        let user = match access {
+            Access::Allow(user) => user,
+            Access::LogIn(_) => return Box::pin(sso.challenge(request, visit)).await,
+            Access::Deny(refusal) => return Err(refusal),
+        };
 
         if app.upstream_path.is_some()
             && app.url.path().strip_suffix('/') == Some(request.uri().path())
@@ -106,50 +111,21 @@ impl Gateway {
             url.set_query(request.uri().query());
             return sso::redirect(&url);
         }
-        if sso::is_guarded(app, visit.host, &paths) {
+        if sso::is_guarded(app, visit.host, &route.paths) {
             request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;
         }
-        proxy.forward(request, app, visit, user).await
+        self.proxy_of(&route)?.forward(request, app, visit, user).await
     }
 
-    fn route(
-        &self,
-        visit: &mut Visit,
-        path: &str,
-    ) -> Result<(&App, &Proxy, Vec<Reading>), Refusal> {
-        let (index, app, paths) = self.config.route(visit.host, path)?;
-        visit.app = Some(index);
-        Ok((
-            app,
-            self.proxies
-                .get(index)
-                .ok_or_else(|| Code::Internal.because("the app has no proxy"))?,
-            paths,
-        ))
+    fn proxy_of(&self, route: &Route) -> Result<&Proxy, Refusal> {
+        self.proxies.get(route.index).ok_or_else(|| Code::Internal.because("the app has no proxy"))
     }
 
     fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
         visit.log_refusal(refusal);
         self.sso.pages.refused(refusal, visit)
     }
-}
 
-/// The rules' verdict, with a denial turned into a refusal.
-pub fn judge<'a, 'm>(
-    app: &'a App,
-    paths: &[Reading],
-    methods: impl IntoIterator<Item = &'m str>,
-    person: Option<&Identity>,
-    now: Timestamp,
-) -> Result<Verdict<'a>, Refusal> {
-    match app.rules.verdict(paths, methods, person, now)? {
-        Verdict::Deny { unmet } => Err(Code::AccessDenied
-            .because(format!("a rule of app `{}` requires another {unmet}", app.name))),
-        verdict => Ok(verdict),
-    }
-}
-
-impl Gateway {
     async fn handle(&self, request: Request, connection: &Connection) -> Response {
         let server = &self.config.server;
         let authority = request.uri().authority().map(|authority| authority.as_str());

@@ -89,6 +89,12 @@ impl Identity {
     }
 }
 
+impl AsRef<Self> for Identity {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
 #[cfg(test)]
 impl Identity {
     pub fn example(subject: &str, attributes: &[(&str, &[&str])]) -> Self {

@@ -54,7 +54,6 @@ impl Proxy {
         now: Timestamp,
     ) -> Result<Arc<IdentityHeaders>, Refusal> {
         user.data.derived(self.id, now, HEADERS_KEPT, || {
-            app.login.check_account(user.person())?;
             IdentityHeaders::new(app, user.person(), &self.jwt, now)
         })
     }

@@ -49,6 +49,12 @@ impl LoggedIn {
     }
 }
 
+impl AsRef<Identity> for LoggedIn {
+    fn as_ref(&self) -> &Identity {
+        self.person()
+    }
+}
+
 impl<'a> Visit<'a> {
     pub fn new(host: &'a Host, connection: &'a Connection, client: Client, now: Timestamp) -> Self {
         Self {

@@ -9,7 +9,7 @@ use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit, cas_login, single_logout, source_of};
 use crate::config::{Config, Partner};
-use crate::identity::{AccountRule, Identity, Verdict};
+use crate::identity::{AccountRule, Identity};
 use crate::metrics::METRICS;
 use crate::protocol::{Checks, Expected, Protocol, Verified};
 use crate::refusal::{Code, Refusal};
@@ -75,7 +75,7 @@ impl Sso {
             app.login.check_account(identity)?;
         }
         // Sending the person round again would only bring the same answer.
-        if target.verdict(identity, visit.now) == Verdict::NeedsFreshLogin
+        if target.needs_fresh_login(&self.config, identity, visit.now)
             && tries_so_far(target.url.as_str(), visit) > 0
         {
             let claims = identity.claims();

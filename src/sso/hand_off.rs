@@ -13,7 +13,6 @@ use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit};
 use crate::config::Host;
-use crate::identity::Verdict;
 use crate::refusal::Code;
 use crate::store::Token;
 
@@ -73,7 +72,7 @@ impl Sso {
     ) -> Answer {
         let user = visit.user.as_ref().filter(|user| {
             target.admits(user.person().partner()).is_ok()
-                && target.verdict(user.person(), visit.now) != Verdict::NeedsFreshLogin
+                && !target.needs_fresh_login(&self.config, user.person(), visit.now)
         });
         let Some(user) = user else {
             return self.begin_login(target, None, visit).await;

@@ -5,9 +5,10 @@ use url::Url;
 
 use super::issued::{Issued, draft, subject_for};
 use super::{Sso, Visit, destination_of};
+use crate::access::{self, Route};
 use crate::config::{Config, Destination, Partner};
 use crate::directory;
-use crate::identity::{AccountMapper, Identity, LOCAL, Verdict, first_dn_value};
+use crate::identity::{AccountMapper, Identity, LOCAL, first_dn_value};
 use crate::protocol::Subject;
 use crate::protocol::saml1::{Action, Decision, Inquiry, Query, Statement, Version};
 use crate::refusal::{Code, Refusal};
@@ -203,13 +204,6 @@ fn is_allowed(
     now: Timestamp,
 ) -> Option<bool> {
     let url = Url::parse(resource).ok()?;
-    let (_, app, paths) = config.route(config.hosts.of(&url)?, url.path()).ok()?;
-    let person = Some(person).filter(|person| {
-        app.login.takes(person.partner()) && app.login.check_account(person).is_ok()
-    });
-    Some(
-        app.rules
-            .verdict(&paths, [method], person, now)
-            .is_ok_and(|verdict| verdict == Verdict::Allow),
-    )
+    let route = Route::find(config, config.hosts.of(&url)?, url.path()).ok()?;
+    Some(access::decide(&route, &[method], Some(person), now).is_allowed())
 }

@@ -1,9 +1,11 @@
 //! The one place that decides whether a browser may be sent to an address.
 
+use jiff::Timestamp;
 use url::{Position, Url};
 
+use crate::access::{self, Access, LoginNeed, Route};
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Field, Identity, Reading, Verdict, readings};
+use crate::identity::{Field, Identity, Reading, readings};
 use crate::protocol::Protocol;
 use crate::protocol::saml2::Wishes;
 use crate::refusal::{Code, Refusal};
@@ -81,14 +83,13 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// What the rules will say on arrival. An ambiguous path is left for then.
-    pub fn verdict(&self, person: &Identity, now: jiff::Timestamp) -> Verdict<'a> {
-        let judged = self.app.filter(|_| self.host.is_some()).zip(readings(self.url.path()));
-        judged
-            .and_then(|(app, paths)| {
-                app.rules.verdict(&paths, [self.method()], Some(person), now).ok()
-            })
-            .unwrap_or(Verdict::Allow)
+    /// Whether the rules will ask for a more recent or a stronger login on arrival.
+    pub fn needs_fresh_login(&self, config: &Config, person: &Identity, now: Timestamp) -> bool {
+        let (Some(host), Some(_)) = (self.host, self.app) else { return false };
+        Route::find(config, host, self.url.path()).is_ok_and(|route| {
+            let access = access::decide(&route, &[self.method()], Some(person), now);
+            matches!(access, Access::LogIn(LoginNeed::Fresh))
+        })
     }
 
     pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
