@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 
 use http::{HeaderName, HeaderValue};
 
+use crate::access::Route;
 use crate::config::Config;
-use crate::identity::readings;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
@@ -122,7 +122,7 @@ pub fn request(bytes: &[u8]) {
     if let Ok(target) = sso::Target::ours(&CONFIG, &address, None) {
         assert!(target.url.as_str().starts_with("https://sso.test/"));
     }
-    let _ = readings(&address).map(|paths| CONFIG.hosts.main.route(&paths));
+    let _ = Route::find(&CONFIG, &CONFIG.hosts.main, &address);
     let mut request = Request::default();
     *request.uri_mut() = address.parse().unwrap_or_default();
     for line in lines.by_ref().take_while(|line| !line.is_empty()).take(100) {

@@ -7,7 +7,8 @@ use jiff::Timestamp;
 
 pub use route::Route;
 
-use crate::identity::{Identity, Verdict};
+use crate::config::App;
+use crate::identity::{Identity, Reading, Verdict};
 use crate::refusal::{Code, Refusal};
 
 pub enum Access<'u, U> {
@@ -58,10 +59,30 @@ fn verdict<'a>(
 ) -> Result<Verdict<'a>, Refusal> {
     let app = route.app;
     let verdict = app.rules.verdict(&route.paths, methods.iter().copied(), identity, now)?;
-    if verdict == Verdict::Allow
-        && let Some(identity) = identity
-    {
+    if verdict != Verdict::Allow {
+        return Ok(verdict);
+    }
+    if let Some(identity) = identity {
         app.login.check_account(identity)?;
     }
+    if route.may_traverse
+        && let Some(closed) =
+            route.reachable_apps().find(|app| !is_open(app, methods, identity, now))
+    {
+        return Err(Code::AmbiguousPath.because(format!(
+            "the path could climb or change its root, and the request would not pass every rule of app `{}`",
+            closed.name
+        )));
+    }
     Ok(verdict)
+}
+
+/// Whether the request would be allowed at every path of `app`.
+fn is_open(app: &App, methods: &[&str], identity: Option<&Identity>, now: Timestamp) -> bool {
+    let identity = app.login.admitted(identity);
+    let root = Reading::literal(app.url.path());
+    identity.is_none_or(|identity| app.login.check_account(identity).is_ok())
+        && methods
+            .iter()
+            .all(|method| app.rules.verdict_below(&root, method, identity, now) == Verdict::Allow)
 }

@@ -40,6 +40,12 @@ pub struct App {
 }
 
 impl App {
+    /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash and more.
+    pub fn path_below<'p>(&self, path: &'p str) -> &'p str {
+        let depth = self.url.path().trim_end_matches('/').matches('/').count();
+        path.match_indices('/').nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
+    }
+
     /// The path must be the listed one, and the query must have all of the listed parameters.
     pub fn is_logout(&self, uri: &http::Uri) -> bool {
         let query = || form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());

@@ -53,7 +53,7 @@ impl Gateway {
             Route::find(&self.config, visit.host, path.split('?').next().unwrap_or_default())?;
         visit.app = Some(route.index);
         let app = route.app;
-        if sso::is_guarded(app, visit.host, &route.paths) || app.basic_auth.is_some() {
+        if sso::is_guarded(&route) || app.basic_auth.is_some() {
             return Err(Code::BadRequest.because(
                 "post_to_target and basic_auth need the gateway to forward the request itself",
             ));

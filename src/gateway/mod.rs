@@ -111,7 +111,7 @@ impl Gateway {
             url.set_query(request.uri().query());
             return sso::redirect(&url);
         }
-        if sso::is_guarded(app, visit.host, &route.paths) {
+        if sso::is_guarded(&route) {
             request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;
         }
         self.proxy_of(&route)?.forward(request, app, visit, user).await

@@ -6,6 +6,7 @@ mod path;
 mod rules;
 mod script;
 mod template;
+mod traversal;
 
 use std::collections::BTreeMap;
 
@@ -17,6 +18,7 @@ pub use path::{Prefixes, Reading, readings};
 pub use rules::{Condition, Rule, Rules, Verdict};
 pub use script::Script;
 pub use template::{Field, Part, Template, first_dn_value};
+pub use traversal::{has_dot_dot, may_climb_out, may_traverse};
 
 use crate::refusal::Refusal;
 

@@ -1,24 +1,29 @@
 //! The ways in which an app might read a request's path.
 //!
 //! Servers disagree on escapes, backslashes, `;parameters`, dot segments and letter case. We do
-//! not know which server is behind us, so a decision must hold under every reading.
+//! not know which server is behind us, so a decision must hold under every reading. For a path
+//! that could climb or change its root, even that is too little: see `traversal`.
 
 use std::collections::HashMap;
 
 const MAX_READINGS: usize = 64;
+/// Of all the readings together. Each step copies them, on a thread that forwards requests.
+const MAX_BYTES: usize = 64 * 1024;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
 /// Steps that some servers take and others do not, in the order in which they are taken.
-const STEPS: [Step; 11] = [
+const STEPS: [Step; 13] = [
+    |path| up_to(path, b";"),
     strip_parameters,
     |path| decode(path, |byte| !b"/\\".contains(&byte)),
     |path| decode(path, |_| true),
     |path| decode(path, |_| true),
-    |path| path.split(|byte| b"\0?#".contains(byte)).next().unwrap_or_default().to_vec(),
+    |path| up_to(path, b"\0?#"),
+    |path| up_to(path, b";"),
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
     strip_parameters,
-    trim_like_windows,
+    |path| map_segments(path, trim_name),
     merge_slashes,
     resolve_dots,
     merge_slashes,
@@ -35,14 +40,18 @@ pub struct Reading {
 pub fn readings(path: &str) -> Option<Vec<Reading>> {
     let mut paths = vec![Reading::literal(path).path];
     if !is_plain(path) {
+        let mut bytes = path.len();
         for step in STEPS {
-            for changed in paths.iter().map(|path| step(path)).collect::<Vec<_>>() {
-                if !paths.contains(&changed) {
-                    paths.push(changed);
+            for index in 0..paths.len() {
+                let changed = step(paths.get(index)?);
+                if paths.contains(&changed) {
+                    continue;
                 }
-            }
-            if paths.len() > MAX_READINGS {
-                return None;
+                bytes += changed.len();
+                paths.push(changed);
+                if paths.len() > MAX_READINGS || bytes > MAX_BYTES {
+                    return None;
+                }
             }
         }
     }
@@ -65,6 +74,17 @@ impl Reading {
         self.below(prefix).is_some()
     }
 
+    /// Whether the `configured` path is this one or lies below it, by whole segments.
+    pub fn contains(&self, configured: &Reading) -> bool {
+        let is_below =
+            |path: &[u8]| matches!(path.strip_prefix(self.stem()), Some([] | [b'/', ..]));
+        if self.ignores_case {
+            is_below(&fold_case(&configured.path))
+        } else {
+            is_below(&configured.path)
+        }
+    }
+
     /// What follows `prefix`: nothing, or a slash and more.
     pub fn below(&self, prefix: &Reading) -> Option<&[u8]> {
         let prefix = prefix.stem();
@@ -77,10 +97,6 @@ impl Reading {
             }
         };
         matches!(rest, [] | [b'/', ..]).then_some(rest)
-    }
-
-    pub fn climbs(&self) -> bool {
-        segments(&self.path).any(|segment| segment == b"..")
     }
 
     /// The path without its final slash, which makes no difference to a prefix.
@@ -115,7 +131,7 @@ impl Prefixes {
     }
 }
 
-fn is_plain(path: &str) -> bool {
+pub(super) fn is_plain(path: &str) -> bool {
     path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte))
         && !["//", "./"].iter().any(|odd| path.contains(odd))
         && !path.ends_with('.')
@@ -153,22 +169,46 @@ fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/')
 }
 
-fn strip_parameters(path: &[u8]) -> Vec<u8> {
-    let bare = segments(path).filter_map(|segment| segment.split(|&byte| byte == b';').next());
-    bare.collect::<Vec<_>>().join(&b'/')
+fn map_segments(path: &[u8], shorten: impl Fn(&[u8]) -> &[u8]) -> Vec<u8> {
+    let mut mapped = Vec::with_capacity(path.len() + 1);
+    for segment in segments(path) {
+        if !segment.is_empty() {
+            mapped.extend_from_slice(shorten(segment));
+        }
+        mapped.push(b'/');
+    }
+    mapped.pop();
+    mapped
 }
 
-/// Windows ignores a name's final dots and spaces, and a `:stream` after it.
-fn trim_like_windows(path: &[u8]) -> Vec<u8> {
-    fn trim(segment: &[u8]) -> &[u8] {
-        let mut name =
-            segment.split(|&byte| byte == b':').next().unwrap_or_default().trim_ascii_end();
-        while let ([shorter @ .., b'.' | b' '], false) = (name, name == b"..") {
-            name = shorter;
-        }
-        name
+fn before<'a>(bytes: &'a [u8], ends: &[u8]) -> &'a [u8] {
+    let end = ends.iter().filter_map(|&end| memchr::memchr(end, bytes)).min();
+    end.and_then(|end| bytes.get(..end)).unwrap_or(bytes)
+}
+
+fn up_to(path: &[u8], ends: &[u8]) -> Vec<u8> {
+    before(path, ends).to_vec()
+}
+
+fn strip_parameters(path: &[u8]) -> Vec<u8> {
+    if !path.contains(&b';') {
+        return path.to_vec();
     }
-    segments(path).map(trim).collect::<Vec<_>>().join(&b'/')
+    map_segments(path, |segment| before(segment, b";"))
+}
+
+/// Java trims spaces and control bytes. Windows also ignores final dots, and a `:stream`.
+fn trim_name(segment: &[u8]) -> &[u8] {
+    let mut name = before(segment, b":");
+    while let [..=b' ', rest @ ..] = name {
+        name = rest;
+    }
+    while let [rest @ .., b'.' | ..=b' '] = name
+        && name != b".."
+    {
+        name = rest;
+    }
+    name
 }
 
 fn merge_slashes(path: &[u8]) -> Vec<u8> {
@@ -214,6 +254,9 @@ mod tests {
             "/%61dmin",
             "/admin.",
             "/admin%20/x",
+            "/%20admin/x",
+            "/admin%1f/x",
+            "/static/../admin/users;/../../static/x",
             "/admin%00.png",
             "/%u0061dmin",
             "/admin::$INDEX_ALLOCATION/x",
@@ -224,6 +267,12 @@ mod tests {
             let (within, all) = how_many_within(path, "/admin/");
             assert!(0 < within && within < all, "{path}: {within} of {all}");
         }
+    }
+
+    #[test]
+    fn the_readings_of_a_long_path_are_bounded_in_size() {
+        assert!(readings(&format!("/a%2Fb;c/{}", "x".repeat(8000))).is_some());
+        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(40_000))).is_none());
     }
 
     #[test]

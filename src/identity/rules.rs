@@ -62,6 +62,22 @@ impl Rules {
         }
     }
 
+    /// The verdict for a request that could be for any path at or below `folder`: the first that
+    /// is not `Allow`, if there is one.
+    pub fn verdict_below(
+        &self,
+        folder: &Reading,
+        method: &str,
+        person: Option<&Identity>,
+        now: Timestamp,
+    ) -> Verdict<'_> {
+        let below = self.0.iter().filter(|rule| rule.covers(method) && folder.contains(&rule.path));
+        std::iter::once(self.judge(folder, method, person, now))
+            .chain(below.map(|rule| rule.judge(person, now)))
+            .find(|verdict| *verdict != Verdict::Allow)
+            .unwrap_or(Verdict::Allow)
+    }
+
     pub fn rule_for(&self, path: &Reading, method: &str) -> Option<&Rule> {
         self.0.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path))
     }
@@ -74,9 +90,9 @@ impl Rules {
         now: Timestamp,
     ) -> Verdict<'_> {
         match (self.rule_for(path, method), person) {
-            (Some(Rule { public: true, .. }), _) | (None, Some(_)) => Verdict::Allow,
-            (_, None) => Verdict::NeedsLogin,
-            (Some(rule), Some(person)) => rule.judge(person, now),
+            (Some(rule), _) => rule.judge(person, now),
+            (None, Some(_)) => Verdict::Allow,
+            (None, None) => Verdict::NeedsLogin,
         }
     }
 }
@@ -91,7 +107,11 @@ impl Rule {
             || (method.eq_ignore_ascii_case("HEAD") && listed("GET"))
     }
 
-    fn judge(&self, person: &Identity, now: Timestamp) -> Verdict<'_> {
+    fn judge(&self, person: Option<&Identity>, now: Timestamp) -> Verdict<'_> {
+        if self.public {
+            return Verdict::Allow;
+        }
+        let Some(person) = person else { return Verdict::NeedsLogin };
         let unmet = || self.conditions.iter().filter(|condition| !condition.holds(person));
         if let Some(unmet) = unmet()
             .find(|condition| condition.field != Field::AuthMethod || !person.claims().can_step_up)

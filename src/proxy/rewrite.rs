@@ -10,13 +10,7 @@ pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SE
 
 /// Swaps the public prefix for `upstream_path`. The caller has checked that the path is within it.
 pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
-    let depth = stem(app.url.path()).matches('/').count();
-    let rest = uri
-        .path()
-        .match_indices('/')
-        .nth(depth)
-        .and_then(|(at, _)| uri.path().get(at..))
-        .unwrap_or_default();
+    let rest = app.path_below(uri.path());
     let path = if rest.is_empty() {
         upstream_path.to_owned()
     } else {

@@ -12,7 +12,7 @@ use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
 use super::post_to_target::{FIELD, form_encode};
-use crate::config::{App, Host};
+use crate::access::Route;
 use crate::identity::{Identity, Reading};
 use crate::net::{Request, full, read_body};
 use crate::proxy::{cookie_pieces, retain_cookies};
@@ -22,9 +22,15 @@ use crate::refusal::{Code, Refusal};
 const MAX_BODY_BYTES: usize = 6 << 20;
 
 /// Whether the app might take this path for a listed one.
-pub fn is_guarded(app: &App, host: &Host, readings: &[Reading]) -> bool {
-    let listed =
-        app.post_to_target.iter().filter(|url| url[..url::Position::BeforePath] == host.origin);
+pub fn is_guarded(route: &Route) -> bool {
+    let mut listed = route
+        .reachable_apps()
+        .flat_map(|app| &app.post_to_target)
+        .filter(|url| url[..url::Position::BeforePath] == route.host.origin);
+    if route.may_traverse {
+        return listed.next().is_some();
+    }
+    let readings = &route.paths;
     listed.map(|url| url.path()).any(|path| {
         let (folder, file) = path.rsplit_once('/').unwrap_or_default();
         let (whole, folder) = (Reading::literal(path), Reading::literal(folder));

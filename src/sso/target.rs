@@ -5,7 +5,7 @@ use url::{Position, Url};
 
 use crate::access::{self, Access, LoginNeed, Route};
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Field, Identity, Reading, readings};
+use crate::identity::{Field, Identity, Reading, may_traverse, readings};
 use crate::protocol::Protocol;
 use crate::protocol::saml2::Wishes;
 use crate::refusal::{Code, Refusal};
@@ -136,6 +136,7 @@ pub fn cas_service<'a>(
         readings(url.path()).ok_or_else(|| foreign(&url, "has too many possible readings"))?;
     let covers = |listed: &&Url| {
         listed.origin() == url.origin()
+            && (listed.path() == "/" || !may_traverse(url.path()))
             && paths.iter().all(|path| path.is_within(&Reading::literal(listed.path())))
     };
     let matches = config.partners.destinations().filter_map(|(partner, destination)| {

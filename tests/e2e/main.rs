@@ -51,5 +51,6 @@ mod single_logout;
 mod source_site;
 mod transparency;
 mod transport;
+mod traversal;
 mod upstreams;
 mod watch;

@@ -191,7 +191,7 @@ fn no_path_reaches_an_app_under_a_weaker_rule_than_it_has_there() {
         wire.message().unwrap();
     }
     let arrived = app.requests();
-    assert!((1000..2900).contains(&arrived.len()), "{}", arrived.len());
+    assert!((300..2900).contains(&arrived.len()), "{}", arrived.len());
     for (path, steps) in
         arrived.iter().flat_map(|request| (0..128).map(move |steps| (request.target(), steps)))
     {

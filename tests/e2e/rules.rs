@@ -50,7 +50,10 @@ fn the_longest_rule_for_the_method_decides_by_whole_segments() {
 #[test]
 fn a_path_or_method_that_the_app_could_read_under_another_verdict_is_refused() {
     let site = Destination::plain(RULES);
-    let [mut nobody, mut bob, mut alice] = people(&site);
+    let [mut nobody, mut bob, _] = people(&site);
+    // She meets every rule, so it does not matter where a path leads.
+    let gold = with_attribute(&assertion("alice"), "level", &["gold"]);
+    let mut alice = site.log_in(&swap(&gold, "urn:example:password", "urn:example:token"));
     for path in [
         "/wiki/static/../admin/",
         "/wiki/static/%2e%2e/admin/",

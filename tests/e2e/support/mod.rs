@@ -1,3 +1,4 @@
+mod apps;
 mod browser;
 mod chromium;
 mod gateway;
@@ -16,6 +17,7 @@ mod sites;
 use std::path::PathBuf;
 
 pub use self::redis::*;
+pub use apps::*;
 pub use browser::*;
 pub use chromium::*;
 pub use gateway::*;

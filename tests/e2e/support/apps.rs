@@ -1,0 +1,54 @@
+//! Real servers, running the small apps in `tests/apps`.
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::{Port, Process, repository, run};
+
+pub struct RealApp {
+    pub port: Port,
+    _process: Process,
+    _folder: TempDir,
+}
+
+impl RealApp {
+    pub fn node() -> Self {
+        Self::start("node", |port| vec!["router.js".to_owned(), port.to_string()])
+    }
+
+    pub fn php() -> Self {
+        Self::start("php", |port| {
+            vec!["-S".to_owned(), format!("127.0.0.1:{port}"), "router.php".to_owned()]
+        })
+    }
+
+    /// With `\` and `%2F` taken for slashes, as legacy apps often need.
+    pub fn tomcat() -> Self {
+        Self::start("java", |port| {
+            let home = "/usr/share/tomcat10";
+            vec![
+                "-XX:TieredStopAtLevel=1".to_owned(),
+                format!("-Dport={port}"),
+                format!("-Dcatalina.home={home}"),
+                "-Dcatalina.base=tomcat".to_owned(),
+                format!("--class-path={home}/lib/*:{home}/bin/*"),
+                "org.apache.catalina.startup.Bootstrap".to_owned(),
+            ]
+        })
+    }
+
+    fn start(program: &str, arguments: impl Fn(u16) -> Vec<String>) -> Self {
+        let port = Port::reserve();
+        let folder = tempfile::tempdir().unwrap();
+        run(
+            Command::new("cp").arg("-r").arg(repository().join("tests/apps/.")).arg(folder.path()),
+            "",
+        )
+        .success();
+        let process =
+            Process::start(Command::new(program).args(arguments(port.number)).current_dir(&folder));
+        port.wait_until_open();
+        Self { port, _process: process, _folder: folder }
+    }
+}
