@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use http::{HeaderName, HeaderValue};
 
-use crate::access::Route;
+use crate::access::{Destination, MethodOverride, Route};
 use crate::config::Config;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
@@ -139,7 +139,8 @@ pub fn request(bytes: &[u8]) {
         assert!(
             request.headers().keys().all(|name| name.as_str().replace('_', "-") != "x-remote-user")
         );
-        let _ = (proxy::methods(&request).count(), sso::is_navigation(request.headers()));
+        MethodOverride::find(request.uri().query().unwrap_or_default(), request.headers());
+        let _ = (Destination::find(request.headers()), sso::is_navigation(request.headers()));
         thread_local!(static RUNTIME: tokio::runtime::Runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap());
         let _ = RUNTIME.with(|runtime| runtime.block_on(sso::guard_assertion(request, None)));
     }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::access::{self, Access, Route};
+use crate::access::{self, Access, Action, Route};
 use crate::config::{App, Config};
 use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
@@ -93,7 +93,8 @@ fn at_app(
     lines.extend(person.iter().map(|person| {
         ("Person", format!("{}, just logged in at `{}`", person.account(), person.partner()))
     }));
-    let person = match access::decide(route, &[&options.method], person.as_ref(), now) {
+    let person = match access::decide(route, &Action::plain(&options.method), person.as_ref(), now)
+    {
         Access::Allow(person) => person,
         Access::Deny(refusal) => return Err(refusal),
         Access::LogIn(_) => {

@@ -152,6 +152,6 @@ impl Reserved {
 }
 
 /// CGI and its heirs turn every other character into `_`, so those all spell the same name.
-fn as_apps_see(name: &str) -> impl Iterator<Item = u8> {
+pub fn as_apps_see(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
 }

@@ -38,7 +38,7 @@ pub use caller::Hostlist;
 pub use destination::Destination;
 pub use expiry::CERTIFICATE_NOTICE;
 pub use file::ConfigError;
-pub use header::{Encoding, Header, Reserved};
+pub use header::{Encoding, Header, Reserved, as_apps_see};
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use keys::parse_certificates;

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use url::Url;
 
 use super::Gateway;
-use crate::access::{self, Access, Route};
+use crate::access::{self, Access, Action, Route};
 use crate::net::{Request, Response};
 use crate::proxy::{self, Visit};
 use crate::refusal::{Code, Refusal};
@@ -69,23 +69,16 @@ impl Gateway {
                 "the client sent {name}, which the app could take for an identity header or another path"
             )));
         }
-        let stated = ["x-forwarded-method", "x-original-method"]
-            .into_iter()
-            .flat_map(|name| original.get_all(name));
-        let stated: Vec<_> = stated.filter_map(|method| method.to_str().ok()).collect();
-        let methods: Vec<_> = proxy::methods(&request)
-            .skip(usize::from(!stated.is_empty()))
-            .chain(stated.iter().copied())
-            .collect();
-        let access = access::decide(&route, &methods, visit.user.as_ref(), visit.now);
+        let method = original_method(&original)?.unwrap_or(request.method().as_str());
+        let query = path.split_once('?').map(|(_, query)| query);
+        let action = Action::of_request(&route, method, query, &original)?;
+        let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
         if let Access::Deny(refusal) = access {
             return Err(refusal);
         }
         let Access::Allow(user) = access else {
             found?;
-            if stated.iter().any(|method| !["GET", "HEAD"].contains(method))
-                && sso::is_navigation(&original)
-            {
+            if !["GET", "HEAD"].contains(&method) && sso::is_navigation(&original) {
                 return Err(sso::not_held(
                     visit,
                     &"by forward-auth, the gateway never sees a form",
@@ -117,6 +110,19 @@ impl Gateway {
             }
         }
         Ok(response)
+    }
+}
+
+/// As with the address, a client's own copy of the other proxies' header must agree.
+fn original_method(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
+    let mut stated = ["x-forwarded-method", "x-original-method"]
+        .into_iter()
+        .flat_map(|name| headers.get_all(name));
+    let Some(first) = stated.next() else { return Ok(None) };
+    match first.to_str() {
+        Ok(method) if stated.all(|other| other == first) => Ok(Some(method)),
+        _ => Err(Code::BadRequest
+            .because("X-Original-Method and X-Forwarded-Method must name one method")),
     }
 }
 

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 
 pub use run::Running;
 
-use crate::access::{self, Access, Route};
+use crate::access::{self, Access, Action, Route};
 use crate::config::Config;
 use crate::metrics::{AppMetrics, METRICS};
 use crate::net::{BoxError, Connection, Request, Response};
@@ -75,7 +75,8 @@ impl Gateway {
         let app = route.app;
         if app.intercept_artifacts
             && sso.carries_artifact(&request)
-            && !access::decide::<LoggedIn>(&route, &["GET"], None, visit.now).is_allowed()
+            && !access::decide::<LoggedIn>(&route, &Action::plain("GET"), None, visit.now)
+                .is_allowed()
         {
             return Box::pin(sso.intercept_artifacts(request, visit)).await;
         }
@@ -85,8 +86,13 @@ impl Gateway {
             };
             request = Box::pin(sso.release(request, user.person(), visit)).await?;
         }
-        let methods: Vec<_> = proxy::methods(&request).collect();
-        let access = access::decide(&route, &methods, visit.user.as_ref(), visit.now);
+        let action = Action::of_request(
+            &route,
+            request.method().as_str(),
+            request.uri().query(),
+            request.headers(),
+        )?;
+        let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
         if !access.is_allowed() {
             found?;
         }

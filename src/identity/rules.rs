@@ -1,6 +1,7 @@
 //! Who may reach which path.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -36,12 +37,16 @@ pub enum Verdict<'a> {
 }
 
 /// One app's rules. Where none matches, any login will do.
-pub struct Rules(Vec<Rule>);
+pub struct Rules {
+    longest_first: Vec<Rule>,
+    listed_methods: BTreeSet<String>,
+}
 
 impl Rules {
     pub fn new(mut rules: Vec<Rule>) -> Self {
         rules.sort_by_key(|rule| (Reverse(rule.path.stem().len()), rule.methods.is_empty()));
-        Self(rules)
+        let listed_methods = rules.iter().flat_map(|rule| rule.methods.clone()).collect();
+        Self { longest_first: rules, listed_methods }
     }
 
     /// Refuses unless every reading of the path, with every method, gets the same verdict.
@@ -64,22 +69,30 @@ impl Rules {
 
     /// The verdict for a request that could be for any path at or below `folder`: the first that
     /// is not `Allow`, if there is one.
-    pub fn verdict_below(
+    pub fn verdict_below<'m>(
         &self,
         folder: &Reading,
-        method: &str,
+        methods: impl Iterator<Item = &'m str> + Clone,
         person: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
-        let below = self.0.iter().filter(|rule| rule.covers(method) && folder.contains(&rule.path));
-        std::iter::once(self.judge(folder, method, person, now))
-            .chain(below.map(|rule| rule.judge(person, now)))
-            .find(|verdict| *verdict != Verdict::Allow)
-            .unwrap_or(Verdict::Allow)
+        let at_folder = methods.clone().map(|method| self.judge(folder, method, person, now));
+        let below = self
+            .longest_first
+            .iter()
+            .filter(|rule| {
+                folder.contains(&rule.path) && methods.clone().any(|method| rule.covers(method))
+            })
+            .map(|rule| rule.judge(person, now));
+        at_folder.chain(below).find(|verdict| *verdict != Verdict::Allow).unwrap_or(Verdict::Allow)
+    }
+
+    pub fn listed_methods(&self) -> impl Iterator<Item = &str> {
+        self.listed_methods.iter().map(String::as_str)
     }
 
     pub fn rule_for(&self, path: &Reading, method: &str) -> Option<&Rule> {
-        self.0.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path))
+        self.longest_first.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path))
     }
 
     fn judge(

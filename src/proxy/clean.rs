@@ -8,9 +8,6 @@ use crate::config::Reserved;
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
 
-const METHOD_OVERRIDES: [&str; 3] =
-    ["x-http-method-override", "x-http-method", "x-method-override"];
-
 #[derive(Clone)]
 pub(super) struct WantsWebSocket;
 
@@ -46,20 +43,6 @@ pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, R
     // Without `Trailer`, hyper sends no trailer fields, which could otherwise carry an identity.
     remove_where(headers, |name| name == TRAILER || reserved.contains(name));
     Ok(cookies)
-}
-
-/// The request's method, and any that a header asks the app to take it for.
-pub fn methods(request: &Request) -> impl Iterator<Item = &str> {
-    let overrides = request.headers().iter().filter(|(name, _)| {
-        let spelled = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-        METHOD_OVERRIDES
-            .iter()
-            .any(|known| known.len() == name.as_str().len() && spelled().eq(known.bytes()))
-    });
-    let overrides = overrides
-        .flat_map(|(_, value)| value.to_str().unwrap_or_default().split(','))
-        .map(str::trim);
-    std::iter::once(request.method().as_str()).chain(overrides)
 }
 
 pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {

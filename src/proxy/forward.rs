@@ -147,6 +147,7 @@ fn reframe(request: &mut Request, app: &App) -> Result<(), Refusal> {
     if let Some(upstream_path) = &app.upstream_path {
         *request.uri_mut() = rewrite::inward(request.uri(), app, upstream_path)
             .ok_or_else(|| Code::BadRequest.because("the path is too long"))?;
+        rewrite::destination_inward(request.headers_mut(), app, upstream_path);
     } else if request.uri().authority().is_some() {
         *request.uri_mut() =
             request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();

@@ -14,7 +14,7 @@ mod upstreams;
 mod visit;
 mod wire;
 
-pub use clean::{clean, methods};
+pub use clean::clean;
 pub use cookies::{OwnCookies, cookie_pieces, retain_cookies};
 pub use forward::Proxy;
 pub use forwarded::Client;

@@ -4,19 +4,33 @@ use http::header::{CONTENT_LOCATION, Entry, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::Url;
 
+use crate::access::{DESTINATION, Destination};
 use crate::config::{App, domain_covers};
+use crate::identity::Reading;
 
 pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
 
 /// Swaps the public prefix for `upstream_path`. The caller has checked that the path is within it.
 pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
-    let rest = app.path_below(uri.path());
-    let path = if rest.is_empty() {
-        upstream_path.to_owned()
-    } else {
-        format!("{}{rest}", stem(upstream_path))
-    };
+    let path = inner_path(uri.path(), app, upstream_path);
     Uri::try_from(uri.query().map_or(path.clone(), |query| format!("{path}?{query}"))).ok()
+}
+
+/// The same for a WebDAV `Destination`, so that the app writes where the rules were asked about.
+pub fn destination_inward(headers: &mut HeaderMap, app: &App, upstream_path: &str) {
+    let Ok(Some(Destination { origin, path, .. })) = Destination::find(headers) else { return };
+    if Reading::literal(path).is_within(&Reading::literal(app.url.path()))
+        && let Ok(mapped) = format!("{origin}{}", inner_path(path, app, upstream_path)).try_into()
+    {
+        headers.insert(DESTINATION, mapped);
+    }
+}
+
+fn inner_path(path: &str, app: &App, upstream_path: &str) -> String {
+    match app.path_below(path) {
+        "" => upstream_path.to_owned(),
+        rest => format!("{}{rest}", stem(upstream_path)),
+    }
 }
 
 pub fn outward(headers: &mut HeaderMap, app: &App) {

@@ -205,5 +205,5 @@ fn is_allowed(
 ) -> Option<bool> {
     let url = Url::parse(resource).ok()?;
     let route = Route::find(config, config.hosts.of(&url)?, url.path()).ok()?;
-    Some(access::decide(&route, &[method], Some(person), now).is_allowed())
+    Some(access::decide(&route, &access::Action::plain(method), Some(person), now).is_allowed())
 }

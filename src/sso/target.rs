@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use url::{Position, Url};
 
-use crate::access::{self, Access, LoginNeed, Route};
+use crate::access::{self, Access, Action, LoginNeed, Route};
 use crate::config::{App, Config, Destination, Host, Partner};
 use crate::identity::{Field, Identity, Reading, may_traverse, readings};
 use crate::protocol::Protocol;
@@ -87,7 +87,7 @@ impl<'a> Target<'a> {
     pub fn needs_fresh_login(&self, config: &Config, person: &Identity, now: Timestamp) -> bool {
         let (Some(host), Some(_)) = (self.host, self.app) else { return false };
         Route::find(config, host, self.url.path()).is_ok_and(|route| {
-            let access = access::decide(&route, &[self.method()], Some(person), now);
+            let access = access::decide(&route, &Action::plain(self.method()), Some(person), now);
             matches!(access, Access::LogIn(LoginNeed::Fresh))
         })
     }

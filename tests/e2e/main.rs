@@ -37,6 +37,7 @@ mod local_login;
 mod lost_work;
 mod mappers;
 mod metadata;
+mod methods;
 mod post_profile;
 mod post_to_target;
 mod properties;
