@@ -2,6 +2,7 @@
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, Method};
+use hyper::body::Body as _;
 
 use super::cookies::{OwnCookies, take_own_cookies};
 use crate::config::Reserved;
@@ -19,6 +20,7 @@ pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, R
     }
     // No other protocol is let through, since one such as h2c could carry requests past the rules.
     if request.method() == Method::GET
+        && request.body().is_end_stream()
         && request
             .headers()
             .get(UPGRADE)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::header::{AUTHORIZATION, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, HeaderValue, StatusCode, Uri, Version};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use jiff::{SignedDuration, Timestamp};
@@ -15,6 +15,7 @@ use super::relay::{Lease, Relay, Upload, tunnel};
 use super::tie::Tie;
 use super::upstreams::{Delivered, Upstreams};
 use super::{IdentityHeaders, JwtSigner, LoggedIn, Visit, rewrite};
+use crate::access::MethodOverride;
 use crate::config::{App, Config, UpstreamHost};
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
@@ -102,7 +103,12 @@ impl Proxy {
         if let Some(user) = user {
             added.extend_from_slice(self.identity_headers(app, user, visit.now)?.lines());
         }
-        let may_share = !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
+        let mut may_share = !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
+        if may_leave_body_unread(&request, user) {
+            // The app would take the body for a second request (RFC 9110, section 9.3.1).
+            request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            may_share = false;
+        }
 
         // The app's logout URL has ended the session, and must still get through.
         let session =
@@ -157,6 +163,16 @@ fn reframe(request: &mut Request, app: &App) -> Result<(), Refusal> {
         request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
     Ok(())
+}
+
+fn may_leave_body_unread(request: &Request, user: Option<&LoggedIn>) -> bool {
+    if request.body().is_end_stream() {
+        return false;
+    }
+    let query = request.uri().query().unwrap_or_default();
+    user.is_none()
+        || !matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH)
+        || MethodOverride::find(query, request.headers()) != MethodOverride::None
 }
 
 fn ask_for_websocket(headers: &mut HeaderMap) {

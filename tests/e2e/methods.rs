@@ -1,4 +1,4 @@
-//! Method overrides, and WebDAV's second path.
+//! Method overrides, WebDAV's second path, and bodies that an app may leave unread.
 
 use crate::support::*;
 
@@ -93,4 +93,53 @@ fn a_destination_stays_within_its_app_and_is_mapped_like_the_path() {
     gateway.assert_refused(&move_to("/admin/b"), "access-denied", "Destination");
     assert_eq!(move_to("/files/b").text(), "app");
     assert_eq!(app.last().header("Destination"), Some(gateway.at("/b").as_str()));
+}
+
+#[test]
+fn a_body_that_pythons_server_leaves_unread_never_becomes_a_request() {
+    let python = RealApp::python();
+    let gateway =
+        local_gateway(&python.port.url(), "[[app.rule]]\npath = '/static/'\npublic = true");
+    let public = gateway.at("/static/x");
+    for smuggled in ["GET /admin/users HTTP/1.1\r\nRest: ", "GET /admin/users HTTP/1.1\r\n\r\n"] {
+        for headers in [&[][..], &["Connection: Upgrade", "Upgrade: websocket"]] {
+            assert_eq!(
+                Browser::default().send("GET", &public, headers, smuggled).text(),
+                "/static/x\n"
+            );
+            assert_eq!(Browser::default().get(&public).text(), "/static/x\n");
+        }
+    }
+    assert_eq!(
+        gateway.log_in("alice").get(&gateway.at("/admin/users?own")).text(),
+        "/admin/users\n"
+    );
+    assert_contains(&python.process.wait_for(&["/admin/users"]), "?own");
+}
+
+#[test]
+fn only_a_logged_in_users_post_put_or_patch_leaves_its_connection_open() {
+    let app = Mock::start();
+    let gateway = local_gateway(&app.url(), PUBLIC);
+    let alice = gateway.log_in("alice");
+    let nobody = Browser::default();
+    for (browser, method, path, body, connection) in [
+        (&nobody, "POST", "/", "body", Some("close")),
+        (&alice, "GET", "/", "body", Some("close")),
+        (&alice, "DELETE", "/", "body", Some("close")),
+        (&alice, "OPTIONS", "/", "body", Some("close")),
+        (&alice, "POST", "/?_method=GET", "body", Some("close")),
+        (&alice, "POST", "/", "body", None),
+        (&nobody, "GET", "/", "", None),
+    ] {
+        browser.clone().send(method, &gateway.at(path), &[], body);
+        assert_eq!(app.last().header("Connection"), connection, "{method} {path}");
+        assert_eq!(app.last().text(), body);
+        if connection.is_some() {
+            // The mock would go on reading, so a new connection is the gateway's own choice.
+            let before = app.connections();
+            browser.clone().get(&gateway.at("/"));
+            assert_eq!(app.connections(), before + 1);
+        }
+    }
 }

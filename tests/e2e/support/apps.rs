@@ -8,7 +8,7 @@ use super::{Port, Process, repository, run};
 
 pub struct RealApp {
     pub port: Port,
-    _process: Process,
+    pub process: Process,
     _folder: TempDir,
 }
 
@@ -38,6 +38,15 @@ impl RealApp {
         })
     }
 
+    /// The standard library's file server, which keeps connections and reads no body of a GET.
+    pub fn python() -> Self {
+        Self::start("/usr/bin/python3", |port| {
+            let line =
+                format!("-m http.server -p HTTP/1.1 -b 127.0.0.1 -d tomcat/webapps/ROOT {port}");
+            line.split(' ').map(str::to_owned).collect()
+        })
+    }
+
     fn start(program: &str, arguments: impl Fn(u16) -> Vec<String>) -> Self {
         let port = Port::reserve();
         let folder = tempfile::tempdir().unwrap();
@@ -49,6 +58,6 @@ impl RealApp {
         let process =
             Process::start(Command::new(program).args(arguments(port.number)).current_dir(&folder));
         port.wait_until_open();
-        Self { port, _process: process, _folder: folder }
+        Self { port, process, _folder: folder }
     }
 }
