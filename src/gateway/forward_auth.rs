@@ -1,11 +1,12 @@
 //! `/_sso/auth`: the verdict and the identity headers, for a proxy that does the forwarding itself.
 
 use http::header::COOKIE;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use url::Url;
 
 use super::Gateway;
 use crate::access::{self, Access, Action, Route};
+use crate::config::as_apps_see;
 use crate::net::{Request, Response};
 use crate::proxy::{self, Visit};
 use crate::refusal::{Code, Refusal};
@@ -53,18 +54,23 @@ impl Gateway {
             Route::find(&self.config, visit.host, path.split('?').next().unwrap_or_default())?;
         visit.app = Some(route.index);
         let app = route.app;
-        if sso::is_guarded(&route) || app.basic_auth.is_some() {
-            return Err(Code::BadRequest.because(
-                "post_to_target and basic_auth need the gateway to forward the request itself",
-            ));
+        // A load balancer is in trusted_proxies too, and passes on whatever its clients ask.
+        if !app.upstreams.is_empty() {
+            return Err(Code::NotFound.because(format!(
+                "forward-auth is for apps with upstream = [], and app `{}` has an upstream",
+                app.name
+            )));
         }
         // The proxy replaces only the exact names, and would pass any other spelling on.
-        let is_lookalike =
-            |name| app.headers.iter().any(|header| header.name != name && header.is_seen_as(name));
-        if let Some(name) = original
-            .keys()
-            .find(|name| is_lookalike(*name) || name.as_str().replace('_', "-") == "x-rewrite-url")
-        {
+        let is_lookalike = |name: &HeaderName| {
+            let poses_as = |known: &str| as_apps_see(name.as_str()).eq(known.bytes());
+            app.headers.iter().any(|header| header.name != name && header.is_seen_as(name))
+                || ["x-original-url", "x-original-uri"]
+                    .into_iter()
+                    .any(|known| name != known && poses_as(known))
+                || poses_as("x-rewrite-url")
+        };
+        if let Some(name) = original.keys().find(|name| is_lookalike(name)) {
             return Err(Code::BadRequest.because(format!(
                 "the client sent {name}, which the app could take for an identity header or another path"
             )));

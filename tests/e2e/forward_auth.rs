@@ -167,3 +167,21 @@ fn while_redis_is_away_only_public_pages_are_allowed() {
     };
     assert_eq!(["/open", "/"].map(ask), [200, 503]);
 }
+
+#[test]
+fn an_app_that_the_gateway_proxies_is_not_described_to_anyone() {
+    let secret = "headers = { X-Gateway-Secret = 'secret' }";
+    for (upstream, status, told) in
+        [("'http://127.0.0.1:1'", 403, None), ("[]", 200, Some("secret"))]
+    {
+        let config = local_config("", &format!("upstream = {upstream}\n{secret}"));
+        let gateway = Gateway::start(&format!("trusted_proxies = ['127.0.0.1']\n{config}"));
+        let original = format!("X-Original-URL: {}", gateway.at("/"));
+        let answer =
+            gateway.log_in("alice").send("GET", &gateway.at("/_sso/auth"), &[&original], "");
+        assert_eq!((answer.status(), answer.header("X-Gateway-Secret")), (status, told));
+        if told.is_none() {
+            gateway.assert_refused(&answer, "not-found", "upstream = []");
+        }
+    }
+}
