@@ -18,55 +18,81 @@ fn recipe(language: &str, gateway: &Gateway, app: &Mock) -> String {
     )
 }
 
-fn behind(front: &Port) -> Gateway {
+/// The recipes' app, and two that are public.
+fn gateway() -> Gateway {
     let mut setup = Setup::new();
-    setup.url = front.url();
-    setup.serve(&format!("trusted_proxies = ['127.0.0.1']\n{}", local_config("", RULES)))
+    setup.url = "https://wiki.example.org".to_owned();
+    let public = |name, url| {
+        format!(
+            "[[app]]\nname = '{name}'\nurl = '{url}'\nupstream = []\nlogin = ['local']\n{PUBLIC}"
+        )
+    };
+    let apps = [
+        RULES.to_owned(),
+        public("www", "https://www.test/"),
+        public("port", "https://wiki.example.org:8444/"),
+    ];
+    setup.serve(&format!("trusted_proxies = ['127.0.0.1']\n{}", local_config("", &apps.join("\n"))))
 }
 
-fn exercise(gateway: &Gateway, app: &Mock) {
-    let mut alice = Browser::default();
-    assert_eq!(alice.browse(&gateway.at("/gold/a?b=c&d=e")).text(), "app");
-    assert_eq!(
-        (app.last().target(), app.last().header("X-Remote-User")),
-        ("/gold/a?b=c&d=e", Some("alice"))
-    );
-    alice.send("POST", &gateway.at("/gold"), &["X-Remote-User: evil", "Cookie: a=1"], "body");
-    assert_eq!(
-        (
-            app.last().header("X-Remote-User"),
-            app.last().header("Cookie"),
-            app.last().text().as_str()
-        ),
-        (Some("alice"), Some("a=1"), "body")
-    );
+/// The proxy at `front` speaks plain HTTP, as if TLS had ended before it.
+fn exercise(gateway: &Gateway, front: u16, app: &Mock) {
+    let mut nobody = Browser { default_port: Some(front), ..Browser::default() };
+    let mut alice = nobody.clone();
+    let mut bob = nobody.clone();
+    bob.post(&gateway.at("/_sso/login"), &[("username", "bob"), ("password", "wonderland")]);
 
-    let mut nobody = Browser::default();
+    assert_eq!(alice.browse(&gateway.at("/gold/a?b=c&d=e")).text(), "app");
+    assert_eq!(app.last().target(), "/gold/a?b=c&d=e");
+    assert_eq!(app.last().header("X-Remote-User"), Some("alice"));
+    alice.send("POST", &gateway.at("/gold"), &["X-Remote-User: evil", "Cookie: a=1"], "body");
+    assert_eq!(app.last().header("X-Remote-User"), Some("alice"));
+    assert_eq!(app.last().header("Cookie"), Some("a=1"));
+    assert_eq!(app.last().text(), "body");
+
     assert_eq!(
         nobody.send("GET", &gateway.at("/open"), &["X-Remote-User: evil"], "").text(),
         "app"
     );
     assert_eq!(app.last().header("X-Remote-User").unwrap_or_default(), "");
-    nobody.send("GET", &gateway.at("/open"), &["X_Remote_User: evil"], "");
-    assert!(!format!("{:?}", app.requests()).contains("evil"));
+    for header in [
+        "X_Remote_User: evil",
+        "X-Original-URL: /evil",
+        "X-Original-URI: /evil",
+        "X_Original_URL: /evil",
+        "X.Rewrite.URL: /evil",
+        "X-Forwarded-Host: evil",
+        "X-Forwarded-For: evil",
+        "X-Real-IP: evil",
+        "Forwarded: for=evil",
+    ] {
+        nobody.send("GET", &gateway.at("/open"), &[header], "");
+        assert!(!format!("{:?}", app.requests()).contains("evil"), "{header}");
+    }
+    let claims =
+        ["X-Forwarded-For: 192.0.2.1", "Forwarded: for=192.0.2.1", "X-Forwarded-Proto: http"];
+    assert_eq!(alice.send("GET", &gateway.at("/"), &claims, "").text(), "app");
 
     let delivered = app.requests().len();
-    assert_eq!(gateway.log_in("bob").get(&gateway.at("/gold")).status(), 403);
+    assert_eq!(bob.send("GET", &gateway.at("/gold"), &claims, "").status(), 403);
+    assert_contains(&gateway.process.wait_for(&["access-denied"]), "client=127.0.0.1 ");
+    assert!(!gateway.process.output().contains("192.0.2.1"));
     assert_eq!(
         nobody.send("GET", &gateway.at("/"), &["Accept: application/json"], "").status(),
         401
     );
     assert_eq!(alice.get(&gateway.at("/_sso/auth")).status(), 404);
     for header in [
-        &format!("X-Original-URL: {}", gateway.at("/open")),
+        "Host: www.test",
+        "Host: wiki.example.org:8444",
+        "X-Forwarded-Host: www.test",
+        "X-Original-URL: https://wiki.example.org/open",
         "X-Forwarded-Uri: /open",
         "X-Original-URI: /open",
     ] {
-        assert_ne!(
-            nobody.send("GET", &gateway.at("/gold"), &[header], "").status(),
-            200,
-            "{header}"
-        );
+        let answer = nobody.send("GET", &gateway.at("/gold"), &[header], "");
+        // Caddy answers for a host that it does not know with an empty 200.
+        assert!([302, 403].contains(&answer.status()) || answer.body.is_empty(), "{header}");
     }
     assert_eq!(
         alice.send("GET", &gateway.at("/open"), &["X-Rewrite-URL: /gold"], "").status(),
@@ -76,33 +102,37 @@ fn exercise(gateway: &Gateway, app: &Mock) {
     assert_eq!(nobody.send("GET", &gateway.at("/"), &["Sec-Fetch-Mode: cors"], "").status(), 401);
     assert_eq!(nobody.get(&gateway.at(&format!("/?{}", "%".repeat(2000)))).status(), 302);
     for header in ["X-Forwarded-Method: GET", "X-Original-Method: GET"] {
-        assert_ne!(
+        assert_eq!(
             nobody.send("POST", &gateway.at("/open/save"), &[header], "").status(),
-            200,
+            403,
             "{header}"
         );
     }
-    assert_ne!(nobody.get(&gateway.at("/open/../gold")).status(), 200);
+    for path in ["/open/../gold", "/open/%c0%ae%c0%ae/gold", "//open/gold"] {
+        assert_eq!(bob.get(&gateway.at(path)).status(), 403, "{path}");
+    }
+    assert_eq!(bob.send("MOVE", &gateway.at("/a"), &["Destination: /gold/a"], "").status(), 403);
     assert_eq!(app.requests().len(), delivered);
 }
 
 #[test]
 fn behind_nginx() {
     let (front, app) = (Port::reserve(), Mock::start());
-    let gateway = behind(&front);
+    let gateway = gateway();
     let server = format!("listen 127.0.0.1:{}; {}", front.number, recipe("nginx", &gateway, &app));
+    let port = front.number;
     let _nginx = Nginx::start(front, &server);
-    exercise(&gateway, &app);
+    exercise(&gateway, port, &app);
 }
 
 #[test]
 fn behind_caddy() {
     let (front, app, folder) = (Port::reserve(), Mock::start(), tempfile::tempdir().unwrap());
-    let gateway = behind(&front);
+    let gateway = gateway();
     let site = swap(
         &recipe("caddyfile", &gateway, &app),
         "wiki.example.org {",
-        &format!("{} {{\nbind 127.0.0.1", front.url()),
+        &format!("http://wiki.example.org:{} {{\nbind 127.0.0.1", front.number),
     );
     std::fs::write(
         folder.path().join("Caddyfile"),
@@ -117,7 +147,7 @@ fn behind_caddy() {
             .env("HOME", folder.path()),
     );
     front.wait_until_open();
-    exercise(&gateway, &app);
+    exercise(&gateway, front.number, &app);
 }
 
 #[test]

@@ -12,6 +12,8 @@ pub const FORM_TYPE: &str = "Content-Type: application/x-www-form-urlencoded";
 pub struct Browser {
     /// By host and name.
     pub cookies: BTreeMap<(String, String), String>,
+    /// The port to connect to for a URL that names none.
+    pub default_port: Option<u16>,
 }
 
 impl Browser {
@@ -55,7 +57,7 @@ impl Browser {
                 .then(|| format!("Content-Length: {}", body.len())),
         );
         let response = exchange(
-            parsed.port().unwrap(),
+            parsed.port().or(self.default_port).unwrap(),
             [lines.join("\r\n").as_bytes(), b"\r\n\r\n", body].concat(),
         );
         for header in response.all("Set-Cookie") {
