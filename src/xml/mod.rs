@@ -1,5 +1,6 @@
 //! Bounded XML reading, writing and signatures. Knows nothing of SAML or HTTP.
 
+mod cost;
 mod decode;
 mod decrypt;
 mod detached;

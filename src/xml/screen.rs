@@ -3,21 +3,29 @@
 use std::collections::HashMap;
 
 use quick_xml::Reader;
+use quick_xml::events::attributes::Attribute;
 use quick_xml::events::{BytesStart, Event};
 
 use super::Error;
+use super::cost::Cost;
 
 pub const MAX_BYTES: usize = 1 << 20;
 const MAX_DEPTH: usize = 40;
+/// Under `URI=""`, libxmlsec1 searches a list of these for every node of the document.
+const MAX_INSTRUCTIONS_OUTSIDE_ROOT: usize = 4;
 /// Not `Id`: nothing is looked up by it, and Microsoft repeats the assertion's ID in one.
 const ID_ATTRIBUTES: [&str; 5] = ["AssertionID", "ResponseID", "RequestID", "ID", "xml:id"];
 
 pub struct Limits {
     pub bytes: usize,
     elements: usize,
+    nodes: usize,
     attributes: usize,
-    /// In scope at once. Canonicalisation costs the square of this for each element.
+    /// In scope at once.
     namespaces: usize,
+    canonical_bytes: usize,
+    /// Of canonicalisation, for all signatures together.
+    steps: usize,
     unique_ids: bool,
 }
 
@@ -25,16 +33,23 @@ impl Limits {
     pub const MESSAGE: Self = Self {
         bytes: MAX_BYTES,
         elements: 20_000,
+        nodes: 80_000,
         attributes: 40,
         namespaces: 40,
+        canonical_bytes: 3 << 20,
+        steps: 24_000_000,
         unique_ids: true,
     };
     /// An aggregate repeats IDs that its members chose. Only the root's is ever looked up.
     pub const METADATA: Self = Self {
         bytes: 256 << 20,
         elements: 5_000_000,
+        nodes: 40_000_000,
         attributes: 100,
         namespaces: 100,
+        // libxmlsec1 1.2 doubles a buffer's 32-bit size without checking for overflow.
+        canonical_bytes: 1 << 30,
+        steps: usize::MAX,
         unique_ids: false,
     };
 }
@@ -42,70 +57,101 @@ impl Limits {
 pub fn screen(text: &str, limits: &Limits) -> Result<(), Error> {
     within(text.len(), limits.bytes, "bytes")?;
     let mut reader = Reader::from_str(text);
-    let mut ids = Ids::default();
-    let mut namespaces_by_depth: Vec<usize> = Vec::new();
-    let mut elements = 0;
+    let mut seen = Seen::default();
+    let mut is_in_text = false;
     loop {
         let event = reader.read_event().map_err(Error::syntax)?;
+        let is_text = matches!(event, Event::Text(_) | Event::GeneralRef(_));
+        if is_text && !is_in_text {
+            seen.cost.count_nodes(1);
+        }
+        is_in_text = is_text;
         match &event {
-            Event::Start(tag) | Event::Empty(tag) => {
-                ids.has_signature |= tag.local_name().as_ref() == "Signature";
-                elements += 1;
-                within(elements, limits.elements, "elements")?;
-                within(namespaces_by_depth.len() + 1, MAX_DEPTH, "levels")?;
-                let inherited = namespaces_by_depth.last().copied().unwrap_or(0);
-                let in_scope = inherited + screen_attributes(tag, limits, &mut ids)?;
-                within(in_scope, limits.namespaces, "namespaces in scope")?;
-                if matches!(event, Event::Start(_)) {
-                    namespaces_by_depth.push(in_scope);
-                }
+            Event::Start(tag) => seen.open_element(tag, limits)?,
+            Event::Empty(tag) => {
+                seen.open_element(tag, limits)?;
+                seen.cost.close_element();
             }
-            Event::End(_) => drop(namespaces_by_depth.pop()),
+            Event::End(_) => seen.cost.close_element(),
+            Event::Text(text) => seen.cost.count_escapes(text),
+            Event::GeneralRef(_) => {}
+            Event::CData(text) => {
+                seen.cost.count_nodes(1);
+                seen.cost.count_escapes(text);
+            }
+            Event::Comment(_) => seen.cost.count_nodes(1),
+            Event::PI(_) => {
+                seen.cost.count_nodes(1);
+                seen.instructions_outside_root += usize::from(seen.cost.depth() == 0);
+            }
             Event::DocType(_) => return Err(Error::Dtd),
             Event::Decl(_) => return Err(Error::syntax("a misplaced XML declaration")),
-            Event::Eof => {
-                return ids
-                    .shared
-                    .filter(|_| ids.has_signature)
-                    .map_or(Ok(()), |id| Err(Error::DuplicateId(id)));
-            }
-            _ => {}
+            Event::Eof => return seen.check_totals(text.len(), limits),
         }
     }
 }
 
 #[derive(Default)]
-struct Ids {
-    attribute_by_value: HashMap<String, String>,
+struct Seen {
+    cost: Cost,
+    elements: usize,
+    signatures: usize,
+    instructions_outside_root: usize,
+    attribute_by_id: HashMap<String, String>,
     /// CAS gives a response and its assertion one ID. That is harmless where nothing is signed.
-    shared: Option<String>,
-    has_signature: bool,
+    shared_id: Option<String>,
 }
 
-/// Returns how many namespaces the tag declares.
-fn screen_attributes(tag: &BytesStart, limits: &Limits, ids: &mut Ids) -> Result<usize, Error> {
-    let mut namespaces = 0;
-    for (index, attribute) in tag.attributes().enumerate() {
-        within(index + 1, limits.attributes, "attributes on one element")?;
-        let attribute = attribute.map_err(Error::syntax)?;
-        if attribute.key.as_namespace_binding().is_some() {
-            namespaces += 1;
-        } else if limits.unique_ids && ID_ATTRIBUTES.contains(&attribute.key.0) {
-            let id = quick_xml::escape::unescape(&attribute.value).map_err(Error::syntax)?;
-            match ids
-                .attribute_by_value
-                .insert(id.to_string(), attribute.key.0.to_owned())
-                .as_deref()
-            {
-                None => {}
-                Some("ResponseID") if attribute.key.0 == "AssertionID" => {
-                    ids.shared = Some(id.into_owned())
-                }
-                Some(_) => return Err(Error::DuplicateId(id.into_owned())),
-            }
+impl Seen {
+    fn open_element(&mut self, tag: &BytesStart, limits: &Limits) -> Result<(), Error> {
+        self.signatures += usize::from(tag.local_name().as_ref() == "Signature");
+        self.elements += 1;
+        within(self.elements, limits.elements, "elements")?;
+        let attributes = tag.attributes().take(limits.attributes + 1);
+        let attributes: Vec<_> = attributes.collect::<Result<_, _>>().map_err(Error::syntax)?;
+        within(attributes.len(), limits.attributes, "attributes on one element")?;
+        if limits.unique_ids {
+            attributes.iter().try_for_each(|attribute| self.note_id(attribute))?;
+        }
+        self.cost.open_element(tag.name(), &attributes);
+        within(self.cost.depth(), MAX_DEPTH, "levels")?;
+        within(self.cost.namespaces_in_scope(), limits.namespaces, "namespaces in scope")?;
+        self.check_cost(0, limits)
+    }
+
+    fn note_id(&mut self, attribute: &Attribute) -> Result<(), Error> {
+        let name = attribute.key.0;
+        if !ID_ATTRIBUTES.contains(&name) {
+            return Ok(());
+        }
+        let id = quick_xml::escape::unescape(&attribute.value).map_err(Error::syntax)?;
+        match self.attribute_by_id.insert(id.to_string(), name.to_owned()).as_deref() {
+            None => {}
+            Some("ResponseID") if name == "AssertionID" => self.shared_id = Some(id.into_owned()),
+            Some(_) => return Err(Error::DuplicateId(id.into_owned())),
+        }
+        Ok(())
+    }
+
+    fn check_totals(self, bytes: usize, limits: &Limits) -> Result<(), Error> {
+        let outside = "processing instructions outside its root";
+        within(self.instructions_outside_root, MAX_INSTRUCTIONS_OUTSIDE_ROOT, outside)?;
+        self.check_cost(bytes, limits)?;
+        match self.shared_id {
+            Some(id) if self.signatures > 0 => Err(Error::DuplicateId(id)),
+            _ => Ok(()),
         }
     }
-    Ok(namespaces)
+
+    fn check_cost(&self, bytes: usize, limits: &Limits) -> Result<(), Error> {
+        within(self.cost.nodes, limits.nodes, "nodes")?;
+        let canonical_bytes = bytes + self.cost.added_bytes;
+        within(canonical_bytes, limits.canonical_bytes, "bytes in canonical form")?;
+        // Each signature has the whole document parsed and walked once.
+        let passes = self.signatures.max(1) + self.instructions_outside_root;
+        let steps = (self.cost.steps + canonical_bytes).saturating_mul(passes);
+        within(steps, limits.steps, "steps of canonicalisation")
+    }
 }
 
 fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {
@@ -127,7 +173,9 @@ mod tests {
     #[test]
     fn each_limit_admits_its_value_and_refuses_one_more() {
         type Maker = fn(usize) -> String;
-        let cases: [(usize, Maker); 5] = [
+        let cases: [(usize, Maker); 7] = [
+            (Limits::MESSAGE.nodes, |n| format!("<a>{}</a>", "<?p?>".repeat(n - 1))),
+            (MAX_INSTRUCTIONS_OUTSIDE_ROOT, |n| "<?p?>".repeat(n) + "<a/>"),
             (MAX_BYTES, |n| format!("<a>{}</a>", "x".repeat(n - 7))),
             (MAX_DEPTH, |n| "<a>".repeat(n) + "</a>".repeat(n).as_str()),
             (Limits::MESSAGE.elements, |n| format!("<a>{}</a>", "<b/>".repeat(n - 1))),
@@ -144,6 +192,46 @@ mod tests {
         for (limit, make) in cases {
             screen(&make(limit)).unwrap();
             assert!(matches!(screen(&make(limit + 1)), Err(Error::Limit { .. })));
+        }
+    }
+
+    #[test]
+    fn what_is_small_but_costly_to_canonicalise_is_refused() {
+        let repeating = |uri: usize| {
+            format!("<r xmlns:a='urn:{}'>{}</r>", "u".repeat(uri), "<a:x/>".repeat(4000))
+        };
+        let quoted = |count: usize| format!("<r a='{}'/>", "\"".repeat(count));
+        let scoped = |count: usize| {
+            let declarations = numbered(count, |i| format!(" xmlns:prefix{i}='u:'"));
+            format!("<r{declarations}>{}</r>", "<x/>".repeat(19_000))
+        };
+        let signed = |count: usize| {
+            format!("<r>{}{}</r>", "<x>y</x>".repeat(19_000), "<Signature/>".repeat(count))
+        };
+        for (cheap, costly, cause) in [
+            (repeating(100), repeating(60_000), "bytes in canonical form"),
+            (quoted(100_000), quoted(1_000_000), "bytes in canonical form"),
+            (scoped(8), scoped(40), "steps of canonicalisation"),
+            (signed(2), signed(20), "steps of canonicalisation"),
+        ] {
+            screen(&cheap).unwrap();
+            assert!(matches!(screen(&costly), Err(Error::Limit { what, .. }) if what == cause));
+        }
+    }
+
+    #[test]
+    fn the_largest_message_that_a_provider_would_send_is_not() {
+        let namespaces = "xmlns:saml='urn:oasis:names:tc:SAML:2.0:assertion' \
+            xmlns:samlp='urn:oasis:names:tc:SAML:2.0:protocol' xmlns:ds='http://www.w3.org/2000/09/xmldsig#' \
+            xmlns:xs='http://www.w3.org/2001/XMLSchema' xmlns:xsi='http://www.w3.org/2001/XMLSchema-instance'";
+        for value in [
+            "<saml:AttributeValue>group-1234</saml:AttributeValue>\n",
+            "<saml:AttributeValue xsi:type='xs:string'>group-1234</saml:AttributeValue>\n",
+        ] {
+            let values = value.repeat((MAX_BYTES - 1000) / value.len());
+            let signatures = "<ds:Signature/>".repeat(2);
+            screen(&format!("<a {namespaces}>{signatures}<b><c><d>{values}</d></c></b></a>"))
+                .unwrap();
         }
     }
 
