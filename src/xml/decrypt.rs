@@ -9,7 +9,7 @@ use openssl::rsa::Padding;
 use openssl::symm::{self, Cipher, Crypter, Mode};
 
 use super::signature::DSIG;
-use super::write::escape_attribute;
+use super::write::declare;
 use super::{Error, Keys, Node, Read, decode_base64, parse};
 
 const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
@@ -146,15 +146,7 @@ fn open_cbc(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {
 
 fn in_scope(plaintext: &[u8], scope: Node) -> Option<String> {
     let mut text = "<decrypted".to_owned();
-    for namespace in scope.namespaces() {
-        text.push_str(
-            &namespace
-                .name()
-                .map_or(" xmlns=\"".to_owned(), |prefix| format!(" xmlns:{prefix}=\"")),
-        );
-        escape_attribute(namespace.uri(), &mut text);
-        text.push('"');
-    }
+    scope.namespaces().for_each(|namespace| declare(namespace, &mut text));
     text.extend([">", &super::decode(plaintext).ok()?, "</decrypted>"]);
     (parse(&text).ok()?.root_element().elements().count() == 1).then_some(text)
 }

@@ -4,7 +4,7 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 
 use super::signature::{digests_unused_namespace, signs_whole_document};
-use super::write::{escape_attribute, escape_text};
+use super::write::{declare, escape_text};
 use super::{Error, Node, parse};
 
 /// The element's own text, with the namespaces that it inherited.
@@ -55,9 +55,7 @@ fn inherited_namespaces(element: Node, text: &str) -> Result<String, Error> {
         };
         let declared_here = tag.attributes().flatten().any(|own| own.key.0 == attribute);
         if (used || digests_unused_namespace(element, namespace.name())) && !declared_here {
-            declarations.push_str(&format!(" {attribute}=\""));
-            escape_attribute(namespace.uri(), &mut declarations);
-            declarations.push('"');
+            declare(namespace, &mut declarations);
         }
     }
     Ok(declarations)

@@ -10,6 +10,7 @@ mod prune;
 mod read;
 mod screen;
 mod signature;
+mod signed_info;
 mod write;
 #[allow(unsafe_code)]
 mod xmlsec;

@@ -1,5 +1,6 @@
 //! Enveloped signatures: which ones are accepted, and how ours are made.
 
+use super::signed_info::SignedInfoAlone;
 use super::xmlsec::{self, Allowed, Job};
 use super::{
     Element, Error, Keep, Limits, Name, Node, PublicKey, Read, SigningKey, lift, parse,
@@ -51,6 +52,8 @@ const PARTS: &str = "Signature SignedInfo CanonicalizationMethod SignatureMethod
     X509IssuerSerial X509IssuerName X509SerialNumber X509SKI X509CRL X509Digest \
     SecurityTokenReference KeyIdentifier";
 const MAX_PREFIXES: usize = 40;
+/// A real one has about 30, and some more for each certificate of a chain.
+const MAX_NODES: usize = 400;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SignatureError {
@@ -163,14 +166,21 @@ impl Verifier {
             path: &path_to(signature),
             id: refers_by_id(signature, id)?.then_some((id_attribute, id)),
         };
-        let keys = self.keys.iter().map(|key| &*key.key);
-        let (index, bytes) = xmlsec::verify(&job, &allowed, keys)
-            .ok_or(SignatureError::Mismatch(self.keys.len()))?;
-        if let Some(weakness) = self.keys.get(index).and_then(|key| key.weakness.as_ref()) {
+        let mismatch = || SignatureError::Mismatch(self.keys.len());
+        let signer = self.find_signer(signature, &allowed)?.ok_or_else(mismatch)?;
+        let bytes = xmlsec::verify(&job, &allowed, &signer.key).ok_or_else(mismatch)?;
+        if let Some(weakness) = &signer.weakness {
             self.forgive(weakness)?;
         }
-
         Ok(String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?)
+    }
+
+    /// So the body is digested at most once, and only under a SignedInfo that the partner made.
+    fn find_signer(&self, signature: Node, allowed: &Allowed) -> Result<Option<&PublicKey>, Error> {
+        let alone = SignedInfoAlone::of(signature)?;
+        let job = Job { text: &alone.text, path: &alone.path, id: None };
+        let index = xmlsec::find_signer(&job, allowed, self.keys.iter().map(|key| &*key.key));
+        Ok(index.and_then(|index| self.keys.get(index)))
     }
 
     fn algorithms<'a>(&self, signature: Node<'a>) -> Result<Allowed<'a>, SignatureError> {
@@ -232,6 +242,9 @@ fn same_element(digested: Node, parent: Node, id_attribute: &str) -> Result<(), 
 }
 
 fn check_parts(signature: Node) -> Result<(), SignatureError> {
+    if signature.descendants().nth(MAX_NODES).is_some() {
+        return Err(shape(format!("has more than {MAX_NODES} nodes")));
+    }
     for part in signature.descendants().filter(|node| !node.is_text() && !node.is_comment()) {
         if !PARTS.split(' ').any(|known| known == part.local_name()) {
             return Err(shape(format!("holds <{}>, which has no place there", part.local_name())));

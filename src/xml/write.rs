@@ -64,6 +64,16 @@ impl Element {
     }
 }
 
+/// Adds the declaration of `namespace` to a start tag.
+pub(super) fn declare(namespace: &roxmltree::Namespace, out: &mut String) {
+    match namespace.name() {
+        Some(prefix) => out.extend([" xmlns:", prefix, "=\""]),
+        None => out.push_str(" xmlns=\""),
+    }
+    escape_attribute(namespace.uri(), out);
+    out.push('"');
+}
+
 pub(super) fn escape_text(value: &str, out: &mut String) {
     for character in value.chars() {
         escape(character, out);

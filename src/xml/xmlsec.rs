@@ -45,17 +45,57 @@ pub struct Allowed<'a> {
     pub signed_info: [&'a str; 2],
 }
 
-/// Returns the index of the key that verifies the signature, and the bytes that were digested.
-pub fn verify<'k>(
+/// The index of the key under which SignatureValue holds for SignedInfo. No Reference is followed.
+pub fn find_signer<'k>(
     job: &Job,
     allowed: &Allowed,
-    keys: impl Iterator<Item = &'k Key>,
-) -> Option<(usize, Vec<u8>)> {
+    mut keys: impl Iterator<Item = &'k Key>,
+) -> Option<usize> {
     let document = Document::parse(job)?;
-    let verified = keys
-        .enumerate()
-        .find_map(|(index, key)| Some((index, verify_with(&document, allowed, key)?)));
-    drop(document);
+    keys.position(|key| verify_signed_info(&document, allowed, key).is_some())
+}
+
+/// Signature validation (XML Signature, section 3.2.2), by the steps of `xmlSecDSigCtxVerify`.
+fn verify_signed_info(document: &Document, allowed: &Allowed, key: &Key) -> Option<()> {
+    let owner = context(key)?;
+    let context = owner.get();
+    // SAFETY: the context, which owns the transforms and the key, and the document outlive this
+    // block. Each pointer from the library is checked for null. The transforms only borrow the node set.
+    unsafe {
+        for name in allowed.signed_info {
+            succeeded(c::xmlSecDSigCtxEnableSignatureTransform(context, transform(name)?))?;
+        }
+        let transforms = &raw mut (*context).transformCtx;
+        let signed_info = descend(document.signature, &[0])?;
+        let read = |position, usage| {
+            present(c::xmlSecTransformCtxNodeRead(
+                transforms,
+                descend(signed_info, &[position])?,
+                usage,
+            ))
+        };
+        read(0, c::xmlSecTransformUsageC14NMethod)?;
+        let method = read(1, c::xmlSecTransformUsageSignatureMethod)?;
+        (*method).operation = c::xmlSecTransformOperation_xmlSecTransformOperationVerify;
+        let requirements = &raw mut (*context).keyInfoReadCtx.keyReq;
+        succeeded(c::xmlSecTransformSetKeyReq(method, requirements))?;
+        if c::xmlSecKeyMatch((*context).signKey, null(), requirements) != 1 {
+            return None;
+        }
+        succeeded(c::xmlSecTransformSetKey(method, (*context).signKey))?;
+
+        let nodes = c::xmlSecNodeSetGetChildren((*signed_info).doc, signed_info, 1, 0);
+        let nodes = Owned::new(nodes, c::xmlSecNodeSetDestroy)?;
+        succeeded(c::xmlSecTransformCtxXmlExecute(transforms, nodes.get()))?;
+        let value = descend(document.signature, &[1])?;
+        succeeded(c::xmlSecTransformVerifyNodeContent(method, value, transforms))?;
+        ((*method).status == c::xmlSecTransformStatus_xmlSecTransformStatusOk).then_some(())
+    }
+}
+
+/// Verifies the whole signature, and returns the bytes that were digested.
+pub fn verify(job: &Job, allowed: &Allowed, key: &Key) -> Option<Vec<u8>> {
+    let verified = verify_with(&Document::parse(job)?, allowed, key);
     // glibc would keep the hundreds of megabytes that the tree of an aggregate took.
     #[cfg(target_env = "gnu")]
     if job.text.len() > super::MAX_BYTES {

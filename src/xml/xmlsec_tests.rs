@@ -56,7 +56,8 @@ fn a_signature_verifies_and_every_failure_inside_the_library_is_a_refusal() {
         (job(&signed, &[0], None), "urn:unknown"),
     ] {
         let allowed = Allowed { reference: vec![algorithm], signed_info: [algorithm; 2] };
-        assert!(xmlsec::verify(&job, &allowed, [&*public.key].into_iter()).is_none());
+        assert!(xmlsec::find_signer(&job, &allowed, [&*public.key].into_iter()).is_none());
+        assert!(xmlsec::verify(&job, &allowed, &public.key).is_none());
         assert!(xmlsec::sign(&job, &public.key).is_none());
     }
     assert!(Key::from_pem(b"no key").is_none());

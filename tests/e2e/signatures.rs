@@ -256,3 +256,22 @@ fn an_assertion_signed_in_place_still_verifies_when_the_app_gets_it_alone() {
         assert_verifies(&String::from_utf8(delivered).unwrap(), "Assertion", "burns");
     }
 }
+
+#[test]
+fn signed_info_is_verified_with_all_that_it_inherits() {
+    let site = modern("saml2", "", "");
+    for method in [
+        EXCLUSIVE,
+        "http://www.w3.org/TR/2001/REC-xml-c14n-20010315#WithComments",
+        "http://www.w3.org/2006/12/xml-c14n11",
+    ] {
+        let mut login = Begun::at(&site, "/wiki/");
+        let inherited = " xml:lang=\"en\" xml:base=\"http://a.test/\" xmlns=\"urn:x\" Destination";
+        let response = swap(&login.response(&login.assertion("alice")), " Destination", inherited);
+        let signed = sign_with(&response, "burns", |template| {
+            let commented = swap(&template, "<ds:SignedInfo>", "<ds:SignedInfo><!-- note -->");
+            swap(&commented, EXCLUSIVE, method)
+        });
+        assert_eq!(site.account_after(&login.post(&signed)), "alice", "{method}");
+    }
+}
