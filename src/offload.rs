@@ -38,12 +38,24 @@ pub async fn offload<T: Send + 'static>(
     running.await.map_err(|error| Code::Internal.because(error))?
 }
 
-/// For reading a message, which up to this size costs less than handing it to another thread.
+/// What a job does, and to how many bytes.
+#[derive(Clone, Copy)]
+pub enum Work {
+    ParseXml(usize),
+    /// A few passes, such as decoding or hashing.
+    Scan(usize),
+}
+
+/// A small job costs less than handing it to another thread.
 pub async fn offload_if_large<T: Send + 'static>(
-    bytes: usize,
+    work: Work,
     job: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
-    if bytes <= 8 * 1024 { job() } else { offload(job).await }
+    let is_small = match work {
+        Work::ParseXml(bytes) => bytes <= 8 * 1024,
+        Work::Scan(bytes) => bytes <= 32 * 1024,
+    };
+    if is_small { job() } else { offload(job).await }
 }
 
 /// Lets people who are logged in go first when a core is short. Only Linux can do so by thread.

@@ -2,6 +2,9 @@
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -57,6 +60,26 @@ impl Seal {
             .open_in_place(Nonce::assume_unique_for_key(nonce), Aad::from(purpose), &mut bytes)
             .ok()?;
         serde_json::from_slice(plain).ok()
+    }
+
+    /// Text for a cookie or URL that only we can read, and only `until` then.
+    pub fn close_until(
+        &self,
+        purpose: &str,
+        value: &impl Serialize,
+        until: Timestamp,
+    ) -> Result<String, Refusal> {
+        Ok(URL_SAFE_NO_PAD.encode(self.close(purpose, &(until.as_second(), value))?))
+    }
+
+    pub fn open_at<T: DeserializeOwned>(
+        &self,
+        purpose: &str,
+        text: &str,
+        now: Timestamp,
+    ) -> Option<T> {
+        let (until, value): (i64, T) = self.open(purpose, &URL_SAFE_NO_PAD.decode(text).ok()?)?;
+        (now.as_second() < until).then_some(value)
     }
 
     /// SIV, since strangers can make us seal any number of values and random nonces may repeat.

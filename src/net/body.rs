@@ -5,13 +5,16 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// A frame costs as much as hundreds of bytes do, and the sender chooses how many there are.
+const FRAMES_OF_ANY_SIZE: usize = 16 * 1024;
+const MIN_AVERAGE_FRAME_BYTES: usize = 256;
 
 pub enum Body {
     /// In memory. Empty once it has been sent.
@@ -78,13 +81,23 @@ pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, BodyError> {
     tokio::time::timeout(READ_TIMEOUT, collect(body, limit)).await.map_err(|_| BodyError::Slow)?
 }
 
-pub(super) async fn collect(body: Body, limit: usize) -> Result<Bytes, BodyError> {
+pub(super) async fn collect(mut body: Body, limit: usize) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    match Limited::new(body, limit).collect().await {
-        Ok(collected) => Ok(collected.to_bytes()),
-        Err(error) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge(limit)),
-        Err(error) => Err(BodyError::Broken(super::explain(&*error))),
+    let mut bytes = Vec::new();
+    let mut frames = 0;
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| BodyError::Broken(super::explain(&*error)))?;
+        let data = frame.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > limit {
+            return Err(BodyError::TooLarge(limit));
+        }
+        bytes.extend_from_slice(&data);
+        frames += 1;
+        if frames > FRAMES_OF_ANY_SIZE + bytes.len() / MIN_AVERAGE_FRAME_BYTES {
+            return Err(BodyError::Broken(format!("it came in {frames} tiny pieces")));
+        }
     }
+    Ok(bytes.into())
 }

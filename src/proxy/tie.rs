@@ -3,6 +3,8 @@
 //! Beside each goes a receipt: a keyed hash of its value and the session's lineage. A cookie
 //! without the right receipt never reaches the app. Values stay as they are, for scripts to read.
 
+use std::collections::HashSet;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::SET_COOKIE;
@@ -13,6 +15,10 @@ use crate::config::{App, Host};
 use crate::seal::Seal;
 use crate::store::Lineage;
 
+const RECEIPT_CHARACTERS: usize = 20;
+/// Each costs a keyed hash. No browser keeps this many cookies for a host.
+const MAX_CHECKS: usize = 200;
+
 pub struct Tie<'a> {
     pub app: &'a App,
     pub host: &'a Host,
@@ -21,16 +27,35 @@ pub struct Tie<'a> {
     pub lineage: Lineage,
 }
 
+/// The receipts that one request shows.
+struct Receipts<'a> {
+    shown: HashSet<&'a [u8]>,
+    checks_left: usize,
+}
+
+impl<'a> Receipts<'a> {
+    fn new(own: &'a OwnCookies) -> Self {
+        let shown =
+            own.iter().map(|(_, value)| value).filter(|value| value.len() == RECEIPT_CHARACTERS);
+        Self { shown: shown.collect(), checks_left: MAX_CHECKS }
+    }
+
+    fn cover(&mut self, tie: &Tie, name: &[u8], value: &[u8]) -> bool {
+        if self.checks_left == 0 {
+            return false;
+        }
+        self.checks_left -= 1;
+        self.shown.contains(tie.receipt(name, value).as_bytes())
+    }
+}
+
 impl Tie<'_> {
     pub fn withhold_others(&self, headers: &mut HeaderMap, own: &OwnCookies) {
+        let mut receipts = Receipts::new(own);
         retain_cookies(headers, |name, value| {
-            let has_receipt = || {
-                let wanted = self.receipt(name, value);
-                own.iter().any(|(_, shown)| shown == wanted.as_bytes())
-            };
             let mut hidden = cookie_pieces(name, value).skip(1);
             !hidden.any(|piece| self.is_tied(split_pair(piece).0))
-                && (!self.is_tied(name) || has_receipt())
+                && (!self.is_tied(name) || receipts.cover(self, name, value))
         });
     }
 

@@ -21,10 +21,14 @@ impl Sso {
         let site = &self.config.site;
         request.uri().query().is_some_and(|query| query.contains(&site.artifact_parameter))
             && request.method() == Method::GET
-            && {
-                let form = Form::of_query(request.uri());
+            && self.artifact_form(request).is_ok_and(|form| {
                 form.has(&site.artifact_parameter) && form.has(&site.target_parameter)
-            }
+            })
+    }
+
+    fn artifact_form(&self, request: &Request) -> Result<Form, Refusal> {
+        let site = &self.config.site;
+        Form::of_query_named(request.uri(), &[&site.artifact_parameter, &site.target_parameter])
     }
 
     pub async fn intercept_artifacts(&self, request: Request, visit: &Visit<'_>) -> Answer {
@@ -33,7 +37,7 @@ impl Sso {
             consumer.set_query(request.uri().query());
             return redirect(&consumer);
         }
-        self.consume_artifacts(&Form::of_query(request.uri()), visit).await
+        self.consume_artifacts(&self.artifact_form(&request)?, visit).await
     }
 
     pub(super) async fn consume_artifacts(&self, form: &Form, visit: &Visit<'_>) -> Answer {

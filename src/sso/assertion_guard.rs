@@ -3,8 +3,10 @@
 //! The form passes through the browser, and the app believes what is in it. So at a listed URL,
 //! whatever could be read as ASSERTION is taken out and the session's own is put in its place.
 
+use std::borrow::Cow;
 use std::sync::LazyLock;
 
+use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Uri};
 use hyper::body::Body as _;
@@ -15,6 +17,7 @@ use super::post_to_target::{FIELD, form_encode};
 use crate::access::Route;
 use crate::identity::{Identity, Reading};
 use crate::net::{Request, full, read_body};
+use crate::offload::{Work, offload_if_large};
 use crate::proxy::{cookie_pieces, retain_cookies};
 use crate::refusal::{Code, Refusal};
 
@@ -78,36 +81,49 @@ pub async fn guard_assertion(
     }
 
     let kind = BodyKind::of(&head.headers)?;
-    let mut bytes = read_body(body, MAX_BODY_BYTES).await?;
-    let verified = person.map(|person| person.claims().assertions.as_slice()).unwrap_or_default();
-    match (kind, without_assertion(&bytes, verified)) {
-        (BodyKind::Form, Some(rewritten)) => bytes = rewritten.into(),
-        (BodyKind::Form, None) => {}
-        (BodyKind::Multipart, None) if has_only_other_parts(&bytes) => {}
-        (BodyKind::Multipart, _) => {
-            return Err(uncheckable(
-                "a part of the body is called ASSERTION, or its headers are too unusual to tell",
-            ));
-        }
-    }
+    let bytes = read_body(body, MAX_BODY_BYTES).await?;
+    let verified = person.map(|person| person.claims().assertions.clone()).unwrap_or_default();
+    let bytes =
+        offload_if_large(Work::Scan(bytes.len()), move || guard_body(kind, bytes, &verified))
+            .await?;
     head.headers.insert(CONTENT_LENGTH, HeaderValue::from(bytes.len()));
     Ok(Request::from_parts(head, full(bytes)))
 }
 
+fn guard_body(kind: BodyKind, bytes: Bytes, verified: &[String]) -> Result<Bytes, Refusal> {
+    match (kind, without_assertion(&bytes, verified)) {
+        (BodyKind::Form, Some(rewritten)) => Ok(rewritten.into()),
+        (BodyKind::Form, None) => Ok(bytes),
+        (BodyKind::Multipart, None) if has_only_other_parts(&bytes) => Ok(bytes),
+        (BodyKind::Multipart, _) => Err(uncheckable(
+            "a part of the body is called ASSERTION, or its headers are too unusual to tell",
+        )),
+    }
+}
+
 /// Replaces the ASSERTION fields of a form by `verified`. `None` if there are none.
 pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
-    // Some parsers split at `;` as well.
-    let is_suspect = |pair: &&[u8]| {
-        let mut hidden = pair.split(|&byte| byte == b';').filter(|piece| piece.contains(&b'='));
-        is_assertion(name_of(pair)) || hidden.any(|piece| is_assertion(name_of(piece)))
-    };
     let pairs = || form.split(|&byte| byte == b'&');
-    let first = pairs().position(|pair| is_suspect(&pair))?;
+    let first = pairs().position(has_assertion)?;
     let ours: Vec<_> =
         verified.iter().map(|xml| format!("{FIELD}={}", form_encode(&form_encode(xml)))).collect();
-    let mut kept: Vec<&[u8]> = pairs().filter(|pair| !is_suspect(pair)).collect();
-    kept.splice(first..first, ours.iter().map(String::as_bytes));
-    Some(kept.join(&b'&'))
+    let later = pairs().skip(first).filter(|pair| !has_assertion(pair));
+    let mut rewritten = Vec::with_capacity(form.len());
+    for pair in pairs().take(first).chain(ours.iter().map(String::as_bytes)).chain(later) {
+        rewritten.extend_from_slice(pair);
+        rewritten.push(b'&');
+    }
+    rewritten.pop();
+    Some(rewritten)
+}
+
+fn has_assertion(pair: &[u8]) -> bool {
+    if pair.len() < FIELD.len() {
+        return false;
+    }
+    // Some parsers split at `;` as well.
+    let mut hidden = pair.split(|&byte| byte == b';').skip(1).filter(|piece| piece.contains(&b'='));
+    is_assertion(name_of(pair)) || hidden.any(|piece| is_assertion(name_of(piece)))
 }
 
 fn name_of(pair: &[u8]) -> &[u8] {
@@ -120,11 +136,24 @@ fn is_assertion(name: &[u8]) -> bool {
     if name.len() < FIELD.len() {
         return false;
     }
-    let once: Vec<u8> = percent_decode(name).collect();
-    let name = percent_decode(&once).decode_utf8_lossy().to_uppercase();
-    let bare = name.replace(['%', '\\', '\u{307}'], "").replace('İ', "I");
-    let mut words = bare.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '-');
-    name.contains("%U") || words.find(|word| !word.is_empty()) == Some(FIELD)
+    let once = Cow::from(percent_decode(name));
+    let twice = Cow::from(percent_decode(&once));
+    if twice.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u")) {
+        return true;
+    }
+    let characters = twice.utf8_chunks().flat_map(|chunk| {
+        let invalid = (!chunk.invalid().is_empty()).then_some(char::REPLACEMENT_CHARACTER);
+        chunk.valid().chars().chain(invalid)
+    });
+    let is_in_word = |c: &char| c.is_alphanumeric() || matches!(c, '_' | '-');
+    let first_word = characters
+        .filter(|c| !matches!(c, '%' | '\\' | '\u{307}'))
+        .skip_while(|c| !is_in_word(c))
+        .take_while(is_in_word);
+    first_word
+        .flat_map(char::to_uppercase)
+        .map(|c| if c == 'İ' { 'I' } else { c })
+        .eq(FIELD.chars())
 }
 
 enum BodyKind {

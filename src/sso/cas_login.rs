@@ -3,6 +3,7 @@
 use http::StatusCode;
 use url::Url;
 
+use super::admit::fingerprint;
 use super::back_channel::saml1_request;
 use super::form::{self, Form};
 use super::pages::respond;
@@ -13,7 +14,6 @@ use crate::protocol::saml2::Logout;
 use crate::protocol::{Protocol, saml1};
 use crate::refusal::Code;
 use crate::store::Handle;
-use crate::xml;
 
 pub const CAS_PATH: &str = "/_sso/cas";
 const MAX_TICKET_BYTES: usize = 512;
@@ -33,9 +33,8 @@ impl Sso {
 
     pub(super) async fn consume_cas(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let form = Form::read(request, form::SMALL).await?;
-        if let Some(logout) = form.optional("logoutRequest")? {
-            let ticket =
-                Logout::cas_ticket(xml::parse(&xml::decode(logout.as_bytes())?)?.root_element())?;
+        if form.has("logoutRequest") {
+            let ticket = form.plain_xml("logoutRequest").await?.peek(Logout::cas_ticket).await?;
             self.end_sessions(handle_of(&ticket), |_| true, visit).await?;
             return Ok(respond(StatusCode::OK, "text/plain", ""));
         }
@@ -47,7 +46,8 @@ impl Sso {
         if ticket.is_empty() || ticket.len() > MAX_TICKET_BYTES {
             return Err(Code::BadArtifact.because(format!("the ticket has {} bytes", ticket.len())));
         }
-        if let Some(answer) = self.resume_at_home(&ticket, visit) {
+        let message = fingerprint(&ticket);
+        if let Some(answer) = self.resume_at_home(&message, visit) {
             return answer;
         }
         let flow = form.required("flow")?;
@@ -71,6 +71,6 @@ impl Sso {
         );
         let mut login = login.await.map_err(|refusal| refusal.without(&ticket))?;
         login.session_index = Some(ticket.clone());
-        self.complete(pending, login, &ticket, visit).await
+        self.complete(pending, login, message, visit).await
     }
 }

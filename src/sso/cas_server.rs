@@ -10,6 +10,7 @@ use super::pages::{redirect, respond};
 use super::receiver::fault;
 use super::{Answer, Sso, Visit, target};
 use crate::net::{Request, Response, read_body};
+use crate::offload::{Work, offload_if_large};
 use crate::protocol::saml1::{
     self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
 };
@@ -90,9 +91,14 @@ impl Sso {
     }
 
     async fn validate(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        let service = Form::of_query(request.uri()).required("TARGET")?.to_owned();
-        let text = xml::decode(&read_body(request.into_body(), form::SMALL).await?)?;
-        let ticket = saml1::Request::cas_ticket(soap::unwrap(xml::parse(&text)?.root_element())?)?;
+        let service = Form::of_query(request.uri())?.required("TARGET")?.to_owned();
+        let body = read_body(request.into_body(), form::SMALL).await?;
+        let ticket = offload_if_large(Work::ParseXml(body.len()), move || {
+            saml1::Request::cas_ticket(soap::unwrap(
+                xml::parse(&xml::decode(&body)?)?.root_element(),
+            )?)
+        })
+        .await?;
         let inquiry = Inquiry::new(Question::Ticket { ticket, service: service.clone() });
         // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
         let (status, assertions) =

@@ -2,8 +2,6 @@
 
 use std::sync::atomic::Ordering;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -72,7 +70,8 @@ impl Sso {
             end_flow(id, visit);
         }
         let id = crate::random::hex::<16>();
-        let value = self.seal_text(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
+        let value =
+            self.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
         visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
         Ok(id)
     }
@@ -83,28 +82,11 @@ impl Sso {
         id: &str,
         visit: &Visit,
     ) -> Option<T> {
-        self.open_text(&format!("{purpose} {id}"), visit.cookie(&format!("{FLOW}{id}"))?, visit.now)
-    }
-
-    /// A value for a cookie or URL that only we can read, and only `until` then.
-    pub(super) fn seal_text(
-        &self,
-        purpose: &str,
-        value: &impl Serialize,
-        until: Timestamp,
-    ) -> Result<String, Refusal> {
-        Ok(URL_SAFE_NO_PAD.encode(self.seal.close(purpose, &(until.as_second(), value))?))
-    }
-
-    pub(super) fn open_text<T: DeserializeOwned>(
-        &self,
-        purpose: &str,
-        text: &str,
-        now: Timestamp,
-    ) -> Option<T> {
-        let (until, value): (i64, T) =
-            self.seal.open(purpose, &URL_SAFE_NO_PAD.decode(text).ok()?)?;
-        (now.as_second() < until).then_some(value)
+        self.seal.open_at(
+            &format!("{purpose} {id}"),
+            visit.cookie(&format!("{FLOW}{id}"))?,
+            visit.now,
+        )
     }
 }
 

@@ -1,8 +1,12 @@
 //! Parameters from a query string and a form body.
 
+use std::sync::Arc;
+
 use http::{Method, Uri};
 
+use super::admit::fingerprint;
 use crate::net::{BodyError, Request, read_body};
+use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
 use crate::xml;
 
@@ -12,33 +16,69 @@ pub const SMALL: usize = 64 * 1024;
 /// Room for the largest message, in base64 and then form-encoded.
 pub const WITH_MESSAGE: usize = 2 * xml::MAX_BYTES;
 
-pub struct Form(Vec<(String, String)>);
+const MAX_FIELDS: usize = 64;
+/// Only these may be longer than [`SMALL`].
+const MESSAGE_FIELDS: [&str; 3] = ["SAMLResponse", "SAMLRequest", "wresult"];
+
+#[derive(Clone)]
+pub struct Form {
+    fields: Arc<[(String, String)]>,
+    /// As it was sent.
+    pub bytes: usize,
+}
+
+/// The XML in a form.
+pub struct PostedXml {
+    pub text: Arc<String>,
+    pub fingerprint: String,
+}
 
 impl Form {
-    pub fn of_query(uri: &Uri) -> Self {
-        Self(
-            form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes())
-                .into_owned()
-                .collect(),
-        )
+    pub fn of_query(uri: &Uri) -> Result<Self, Refusal> {
+        Self::parse(uri.query().unwrap_or_default(), b"", |_| true)
+    }
+
+    /// For an app's URL, which may have any number of other parameters.
+    pub fn of_query_named(uri: &Uri, names: &[&str]) -> Result<Self, Refusal> {
+        Self::parse(uri.query().unwrap_or_default(), b"", |name| names.contains(&name))
     }
 
     pub async fn read(request: Request, limit: usize) -> Result<Self, Refusal> {
-        let mut form = Self::of_query(request.uri());
-        if request.method() == Method::POST {
-            form.0.extend(
-                form_urlencoded::parse(&read_body(request.into_body(), limit).await?).into_owned(),
-            );
+        let (head, body) = request.into_parts();
+        if head.method != Method::POST {
+            return Self::of_query(&head.uri);
         }
-        Ok(form)
+        let body = read_body(body, limit).await?;
+        offload_if_large(Work::Scan(body.len()), move || {
+            Self::parse(head.uri.query().unwrap_or_default(), &body, |_| true)
+        })
+        .await
+    }
+
+    fn parse(query: &str, body: &[u8], is_wanted: impl Fn(&str) -> bool) -> Result<Self, Refusal> {
+        let pairs = form_urlencoded::parse(query.as_bytes()).chain(form_urlencoded::parse(body));
+        let mut fields = Vec::new();
+        for (name, value) in pairs.filter(|(name, _)| is_wanted(name)) {
+            if fields.len() == MAX_FIELDS {
+                return Err(
+                    Code::TooLarge.because(format!("the form has more than {MAX_FIELDS} fields"))
+                );
+            }
+            let limit = if MESSAGE_FIELDS.contains(&&*name) { WITH_MESSAGE } else { SMALL };
+            if name.len() + value.len() > limit {
+                return Err(Code::TooLarge.because(format!("a field has more than {limit} bytes")));
+            }
+            fields.push((name.into_owned(), value.into_owned()));
+        }
+        Ok(Self { fields: fields.into(), bytes: query.len() + body.len() })
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.fields.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.fields.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -56,16 +96,49 @@ impl Form {
         Ok(first)
     }
 
-    /// The text of a message that was posted in base64.
-    pub fn xml(&self, name: &str) -> Result<String, Refusal> {
-        let bytes = xml::decode_base64(self.required(name)?)
-            .ok_or_else(|| Code::BadXml.because(format!("{name} is not base64")))?;
-        Ok(xml::decode(&bytes)?)
+    pub async fn base64_xml(&self, name: &'static str) -> Result<PostedXml, Refusal> {
+        self.decode(name, move |value| {
+            let bytes = xml::decode_base64(value)
+                .ok_or_else(|| Code::BadXml.because(format!("{name} is not base64")))?;
+            Ok(xml::decode(&bytes)?)
+        })
+        .await
+    }
+
+    pub async fn plain_xml(&self, name: &'static str) -> Result<PostedXml, Refusal> {
+        self.decode(name, |value| Ok(xml::decode(value.as_bytes())?)).await
+    }
+
+    async fn decode(
+        &self,
+        name: &'static str,
+        decode: impl FnOnce(&str) -> Result<String, Refusal> + Send + 'static,
+    ) -> Result<PostedXml, Refusal> {
+        let form = self.clone();
+        offload_if_large(Work::Scan(self.bytes), move || {
+            let text = decode(form.required(name)?)?;
+            Ok(PostedXml { fingerprint: fingerprint(&text), text: Arc::new(text) })
+        })
+        .await
     }
 
     pub fn required(&self, name: &str) -> Result<&str, Refusal> {
         self.optional(name)?
             .ok_or_else(|| Code::BadRequest.because(format!("the parameter {name} is missing")))
+    }
+}
+
+impl PostedXml {
+    /// Reads what the message claims, before any signature is checked.
+    pub async fn peek<T: Send + 'static>(
+        &self,
+        read: fn(xml::Node) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let text = Arc::clone(&self.text);
+        offload_if_large(Work::ParseXml(text.len()), move || {
+            read(xml::parse(&text)?.root_element())
+        })
+        .await
     }
 }
 

@@ -85,7 +85,7 @@ impl Sso {
             .collect();
         visit.set_cookie(
             &format!("{HANDED_OFF}{name}"),
-            &self.seal_text(HANDED_OFF, &user.data.lineage, user.session.expires)?,
+            &self.seal.close_until(HANDED_OFF, &user.data.lineage, user.session.expires)?,
             Some(user.session.expires.duration_since(visit.now)),
         );
 
@@ -94,7 +94,7 @@ impl Sso {
         let mut url = host.url_of(HAND_OFF_PATH);
         url.query_pairs_mut().append_pair(
             "code",
-            &self.seal_text(
+            &self.seal.close_until(
                 &format!("{PURPOSE} {}", host.origin),
                 &ticket,
                 visit.now + CODE_LIFETIME,
@@ -105,7 +105,8 @@ impl Sso {
 
     async fn take_over(&self, code: &str, visit: &Visit<'_>) -> Answer {
         let ticket: Ticket = self
-            .open_text(&format!("{PURPOSE} {}", visit.host.origin), code, visit.now)
+            .seal
+            .open_at(&format!("{PURPOSE} {}", visit.host.origin), code, visit.now)
             .ok_or_else(|| {
                 Code::Expired.because("the hand-off code has expired, or is not for this host")
             })?;

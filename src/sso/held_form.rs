@@ -13,6 +13,7 @@ use super::logout::LEFT;
 use super::{Sso, Visit, fetch};
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
+use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, Lineage};
 
@@ -68,19 +69,25 @@ impl Sso {
         let body = read_body(body, self.config.sessions.max_held_form)
             .await
             .map_err(|error| not_held(&format_args!("{error} (session.max_held_form)")))?;
-        let held = Held {
-            url: split_mark(&url).map_or(url.as_str(), |(unmarked, _)| unmarked).to_owned(),
+        let url = split_mark(&url).map_or(url.as_str(), |(unmarked, _)| unmarked);
+        let mut held = Held {
+            url: url.to_owned(),
             headers: KEPT_HEADERS
                 .map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
-            body: openssl::base64::encode_block(&body),
+            body: String::new(),
             lineage: tokens(visit)
                 .next()
                 .map(|token| token.lineage)
-                .or_else(|| self.open_text(LEFT, visit.cookie(LEFT)?, visit.now)),
+                .or_else(|| self.seal.open_at(LEFT, visit.cookie(LEFT)?, visit.now)),
         };
         let (id, until) = (self.begin_flow(PURPOSE, &(), visit)?, visit.now + FLOW_LIFETIME);
         // Sealed, since forms hold passwords and the store may be on disk.
-        let sealed = self.seal_text(PURPOSE, &held, until)?;
+        let seal = self.seal.clone();
+        let sealed = offload_if_large(Work::Scan(body.len()), move || {
+            held.body = openssl::base64::encode_block(&body);
+            seal.close_until(PURPOSE, &held, until)
+        });
+        let sealed = sealed.await.map_err(|refusal| not_held(&refusal.cause))?;
         self.store
             .put(Key::new(Kind::HeldForm, &[&id]), &sealed, until)
             .await
@@ -93,7 +100,7 @@ impl Sso {
                 visit.now + self.config.sessions.lifetime,
             )
             .await?;
-        Ok(format!("{}{}{MARK}{id}", held.url, if held.url.contains('?') { '&' } else { '?' }))
+        Ok(format!("{url}{}{MARK}{id}", if url.contains('?') { '&' } else { '?' }))
     }
 
     pub fn is_marked(&self, request: &Request) -> bool {
@@ -125,9 +132,14 @@ impl Sso {
         let sealed: Option<String> =
             self.store.take(Key::new(Kind::HeldForm, &[id]), visit.now).await?;
         self.store.take::<()>(undelivered, visit.now).await?;
-        let held: Held = sealed
-            .and_then(|sealed| self.open_text(PURPOSE, &sealed, visit.now))
-            .ok_or_else(|| lost("the form is no longer held"))?;
+        let sealed = sealed.unwrap_or_default();
+        let seal = self.seal.clone();
+        let now = visit.now;
+        let opened = offload_if_large(Work::Scan(sealed.len()), move || {
+            let held: Option<Held> = seal.open_at(PURPOSE, &sealed, now);
+            Ok(held.map(|held| (crate::xml::decode_base64(&held.body).unwrap_or_default(), held)))
+        });
+        let (body, held) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
         if held.lineage.is_some_and(|lineage| !lineage.belongs_to(person, &self.seal)) {
             return Err(lost("the form was sent by another account than the one that logged in"));
         }
@@ -136,7 +148,6 @@ impl Sso {
             return Err(lost("the form was for another URL"));
         }
 
-        let body = crate::xml::decode_base64(&held.body).unwrap_or_default();
         for (name, value) in KEPT_HEADERS.into_iter().zip(held.headers) {
             request.headers_mut().remove(&name);
             request

@@ -106,7 +106,7 @@ impl Sso {
         if let Some(user) = &visit.user {
             visit.set_cookie(
                 LEFT,
-                &self.seal_text(LEFT, &user.token.lineage, visit.now + FLOW_LIFETIME)?,
+                &self.seal.close_until(LEFT, &user.token.lineage, visit.now + FLOW_LIFETIME)?,
                 Some(FLOW_LIFETIME),
             );
         }
@@ -120,7 +120,7 @@ impl Sso {
             .cookies_under(HANDED_OFF)
             .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
         {
-            lineages.extend(self.open_text::<Handle>(HANDED_OFF, sealed, visit.now));
+            lineages.extend(self.seal.open_at::<Handle>(HANDED_OFF, sealed, visit.now));
             visit.remove_cookie(&format!("{HANDED_OFF}{name}"));
         }
         for lineage in lineages {

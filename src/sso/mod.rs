@@ -65,12 +65,15 @@ const LOGIN_PATH: &str = "/_sso/login";
 const LOGOUT_PATH: &str = "/_sso/logout";
 const WHOAMI_PATH: &str = "/_sso/whoami";
 
+/// The longest entity ID (SAML 2.0 Core, section 8.3.6).
+const MAX_ISSUER_CHARACTERS: usize = 1024;
+
 type Answer = Result<Response, Refusal>;
 
 pub struct Sso {
     pub config: Arc<Config>,
     pub store: Store,
-    pub pages: Pages,
+    pub pages: Arc<Pages>,
     resolver: Resolver,
     refreshes: refresh::Refreshes,
     calls: back_channel::Calls,
@@ -85,7 +88,7 @@ impl Sso {
     pub fn new(config: Arc<Config>, store: Store, seal: Seal, jwt_keys: serde_json::Value) -> Self {
         static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
         Self {
-            pages: Pages::new(&config.branding),
+            pages: Arc::new(Pages::new(&config.branding)),
             seal,
             jwt_keys,
             resolver: Resolver::default(),
@@ -117,8 +120,8 @@ impl Sso {
             _ if visit.connection.is_back_channel => {
                 Err(Code::NotFound.because("soap_listen serves only the back channel"))
             }
-            (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri), visit).await,
-            (hand_off::HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri), visit).await,
+            (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri)?, visit).await,
+            (hand_off::HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri)?, visit).await,
             ("/_sso/jwks", false) => Ok(pages::json(&self.jwt_keys)),
             (LOGOUT_PATH | cas_server::LOGOUT_PATH, _) => self.log_out(request, visit).await,
             (WHOAMI_PATH, false) => self.whoami(&request, visit),
@@ -133,7 +136,7 @@ impl Sso {
             (path, _) if path == site.slo_url.path() => self.single_logout(request, visit).await,
             (path, _) if path == site.wsfed_url.path() => self.consume_wsfed(request, visit).await,
             (cas_login::CAS_PATH, _) => self.consume_cas(request, visit).await,
-            (cas_server::LOGIN_PATH, false) => self.cas_login(&Form::of_query(&uri), visit).await,
+            (cas_server::LOGIN_PATH, false) => self.cas_login(&Form::of_query(&uri)?, visit).await,
             (cas_server::VALIDATE_PATH, true) => Ok(self.cas_validate(request, visit).await),
             (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (path, _) if path == site.artifact_url.path() => {
@@ -146,7 +149,7 @@ impl Sso {
             }
             (path, true) if path == site.post_url.path() => self.consume_post(request, visit).await,
             (path, false) if path == site.post_url.path() => {
-                self.transfer(&Form::of_query(&uri), Confirmation::Bearer, visit).await
+                self.transfer(&Form::of_query(&uri)?, Confirmation::Bearer, visit).await
             }
             (path, _) if path == WHOAMI_PATH || path == site.soap_url.path() => {
                 Err(Code::WrongMethod.because(format!("{} is not taken here", request.method())))
@@ -172,6 +175,7 @@ impl Sso {
             .find(|partner| !partner.remote().verifier.keys.is_empty())
             .or(candidates.next());
         partner.ok_or_else(|| {
+            let issuer: String = issuer.chars().take(MAX_ISSUER_CHARACTERS).collect();
             Code::UnknownPartner
                 .because(format!("no source has protocol = \"{protocol}\" and issuer = {issuer:?}"))
         })

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::admit::fingerprint;
 use super::cookies::{FLOW_LIFETIME, end_flow};
 use super::target::Target;
 use super::{Answer, Sso, Visit, WHOAMI_PATH, source_of};
@@ -118,8 +117,7 @@ impl Sso {
     /// Back and reload present a message again, after its flow and so its target are gone.
     pub(super) fn resume_at_home(&self, message: &str, visit: &Visit) -> Option<Answer> {
         let partner = self.partner(visit.person()?.partner()).ok()?;
-        let user =
-            visit.user.as_ref().filter(|user| user.data.opened_by == fingerprint(message))?;
+        let user = visit.user.as_ref().filter(|user| user.data.opened_by == message)?;
         Some(
             Target::ours(&self.config, &self.home_of(partner), None)
                 .and_then(|target| self.go_to(&target, user.person(), visit)),
@@ -131,7 +129,7 @@ impl Sso {
         &self,
         pending: Pending<'_>,
         login: Verified,
-        message: &str,
+        message: String,
         visit: &Visit<'_>,
     ) -> Answer {
         if let Some(id) = &pending.flow {
@@ -140,7 +138,7 @@ impl Sso {
             }
             end_flow(id, visit);
         }
-        self.accept(pending.partner, login, fingerprint(message), &pending.target, visit).await
+        self.accept(pending.partner, login, message, &pending.target, visit).await
     }
 
     /// The first app that takes the partner's people.

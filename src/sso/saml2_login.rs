@@ -1,14 +1,12 @@
 //! SAML 2.0 logins: the request, and the assertion consumer service.
 
-use std::sync::Arc;
-
+use super::admit::fingerprint;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::pending::Pending;
 use super::{Answer, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::Request;
-use crate::offload::offload_if_large;
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml1::Origin;
@@ -91,7 +89,8 @@ impl Sso {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
         if is_foreign_post
-            && let Some(page) = self.resend_with_cookies(&form, &self.config.site.acs_url, visit)
+            && let Some(page) =
+                self.resend_with_cookies(&form, &self.config.site.acs_url, visit).await
         {
             return page;
         }
@@ -101,15 +100,11 @@ impl Sso {
                 .consume_saml2_artifact(Artifact::parse(artifact)?, relay_state, visit)
                 .await;
         }
-        let text = Arc::new(form.xml("SAMLResponse")?);
-        if let Some(answer) = self.resume_at_home(&text, visit) {
+        let posted = form.base64_xml("SAMLResponse").await?;
+        if let Some(answer) = self.resume_at_home(&posted.fingerprint, visit) {
             return answer;
         }
-        let peeked = Arc::clone(&text);
-        let (issuer, in_response_to) = offload_if_large(peeked.len(), move || {
-            saml2::claimed(xml::parse(&peeked)?.root_element())
-        })
-        .await?;
+        let (issuer, in_response_to) = posted.peek(saml2::claimed).await?;
         let pending = match in_response_to
             .as_deref()
             .map(|id| id.trim_start_matches('_'))
@@ -120,14 +115,14 @@ impl Sso {
                 self.unsolicited(self.issuing(Protocol::Saml2, &issuer)?, relay_state, visit)?
             }
         };
-        let (request_id, checked) = (request_id(&pending), Arc::clone(&text));
+        let (request_id, checked) = (request_id(&pending), posted.text);
         let login = self.check(pending.partner, move |config, _, checks| {
             let delivery =
                 Delivery { consumer: &config.site.acs_url, request_id: request_id.as_deref() };
             saml2::accept_response(xml::parse(&checked)?.root_element(), delivery, checks)
         });
         let login = login.await?;
-        self.complete(pending, login, &text, visit).await
+        self.complete(pending, login, posted.fingerprint, visit).await
     }
 
     async fn consume_saml2_artifact(
@@ -136,7 +131,8 @@ impl Sso {
         relay_state: Option<&str>,
         visit: &Visit<'_>,
     ) -> Answer {
-        if let Some(answer) = self.resume_at_home(&artifact.text, visit) {
+        let message = fingerprint(&artifact.text);
+        if let Some(answer) = self.resume_at_home(&message, visit) {
             return answer;
         }
         let partner =
@@ -176,7 +172,7 @@ impl Sso {
                 saml2::accept_artifact_response(answer, id, channel, delivery, checks)
             });
         let login = login.await.map_err(|refusal| refusal.without(&artifact.text))?;
-        self.complete(pending, login, &artifact.text, visit).await
+        self.complete(pending, login, message, visit).await
     }
 }
 

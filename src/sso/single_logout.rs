@@ -123,10 +123,11 @@ impl Sso {
         let form = Form::read(request, form::WITH_MESSAGE).await?;
         let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
         let (text, carrier) = match query {
-            Some(query) => {
-                (saml2::redirect::inflate(form.required(field)?)?, Carrier::Query(query, field))
-            }
-            None => (form.xml(field)?, Carrier::Form),
+            Some(query) => (
+                Arc::new(saml2::redirect::inflate(form.required(field)?)?),
+                Carrier::Query(query, field),
+            ),
+            None => (form.base64_xml(field).await?.text, Carrier::Form),
         };
         match self.read_logout(text, carrier, visit).await? {
             (partner, Logout::Request(request)) => {
@@ -134,7 +135,7 @@ impl Sso {
                 if is_foreign_post
                     && !request.is_signed
                     && let Some(page) =
-                        self.resend_with_cookies(&form, &self.config.site.slo_url, visit)
+                        self.resend_with_cookies(&form, &self.config.site.slo_url, visit).await
                 {
                     return page;
                 }
@@ -165,7 +166,7 @@ impl Sso {
     }
 
     async fn soap_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        let text = xml::decode(&read_body(request.into_body(), form::SMALL).await?)?;
+        let text = Arc::new(xml::decode(&read_body(request.into_body(), form::SMALL).await?)?);
         let (partner, Logout::Request(request)) =
             self.read_logout(text, Carrier::Soap, visit).await?
         else {
@@ -182,7 +183,7 @@ impl Sso {
 
     async fn read_logout(
         &self,
-        text: String,
+        text: Arc<String>,
         carrier: Carrier,
         visit: &Visit<'_>,
     ) -> Result<(&Partner, Logout), Refusal> {

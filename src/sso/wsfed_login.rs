@@ -1,13 +1,10 @@
 //! `/_sso/wsfed`: sign-in results, and the issuer's sign-out clean-up.
 
-use std::sync::Arc;
-
 use super::cookies::is_flow_id;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::{Answer, Sso, Visit, fetch, target};
 use crate::net::Request;
-use crate::offload::offload_if_large;
 use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
 use crate::xml;
@@ -17,7 +14,8 @@ impl Sso {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
         if is_foreign_post
-            && let Some(page) = self.resend_with_cookies(&form, &self.config.site.wsfed_url, visit)
+            && let Some(page) =
+                self.resend_with_cookies(&form, &self.config.site.wsfed_url, visit).await
         {
             return page;
         }
@@ -29,28 +27,24 @@ impl Sso {
     }
 
     async fn sign_in(&self, form: &Form, visit: &Visit<'_>) -> Answer {
-        let text = Arc::new(xml::decode(form.required("wresult")?.as_bytes())?);
-        if let Some(answer) = self.resume_at_home(&text, visit) {
+        let posted = form.plain_xml("wresult").await?;
+        if let Some(answer) = self.resume_at_home(&posted.fingerprint, visit) {
             return answer;
         }
         let context = form.optional("wctx")?;
         let pending = match context.filter(|id| is_flow_id(id)) {
             Some(id) => self.pending(Protocol::Wsfed, id, visit).await?,
             None => {
-                let peeked = Arc::clone(&text);
-                let issuer = offload_if_large(peeked.len(), move || {
-                    wsfed::claimed_issuer(xml::parse(&peeked)?.root_element())
-                })
-                .await?;
+                let issuer = posted.peek(wsfed::claimed_issuer).await?;
                 self.unsolicited(self.issuing(Protocol::Wsfed, &issuer)?, context, visit)?
             }
         };
-        let checked = Arc::clone(&text);
+        let checked = posted.text;
         let login = self.check(pending.partner, move |config, _, checks| {
             wsfed::accept(xml::parse(&checked)?.root_element(), &config.site.wsfed_url, checks)
         });
         let login = login.await?;
-        self.complete(pending, login, &text, visit).await
+        self.complete(pending, login, posted.fingerprint, visit).await
     }
 
     /// The protocol does not authenticate this, so it ends only a session that came by it.

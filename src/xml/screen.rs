@@ -83,6 +83,8 @@ pub fn screen(text: &str, limits: &Limits) -> Result<(), Error> {
             Event::PI(_) => {
                 seen.cost.count_nodes(1);
                 seen.instructions_outside_root += usize::from(seen.cost.depth() == 0);
+                let what = "processing instructions outside its root";
+                within(seen.instructions_outside_root, MAX_INSTRUCTIONS_OUTSIDE_ROOT, what)?;
             }
             Event::DocType(_) => return Err(Error::Dtd),
             Event::Decl(_) => return Err(Error::syntax("a misplaced XML declaration")),
@@ -134,8 +136,6 @@ impl Seen {
     }
 
     fn check_totals(self, bytes: usize, limits: &Limits) -> Result<(), Error> {
-        let outside = "processing instructions outside its root";
-        within(self.instructions_outside_root, MAX_INSTRUCTIONS_OUTSIDE_ROOT, outside)?;
         self.check_cost(bytes, limits)?;
         match self.shared_id {
             Some(id) if self.signatures > 0 => Err(Error::DuplicateId(id)),

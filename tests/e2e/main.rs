@@ -19,6 +19,7 @@ mod cluster;
 mod commands;
 mod configuration;
 mod corpus;
+mod cost;
 mod demo;
 mod docs;
 mod explaining;
