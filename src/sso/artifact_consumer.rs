@@ -4,13 +4,14 @@ use http::Method;
 use jiff::Timestamp;
 
 use super::admit::fingerprint;
-use super::form::Form;
+use super::form::{self, Form};
 use super::pages::redirect;
+use super::repost::needs_repost;
 use super::target::Target;
-use super::{Answer, Sso, Visit};
+use super::{Answer, Sso, Visit, fetch};
 use crate::config::Partner;
 use crate::net::Request;
-use crate::protocol::saml1::{Artifact, Origin};
+use crate::protocol::saml1::{Artifact, Confirmation, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
@@ -40,7 +41,23 @@ impl Sso {
         self.consume_artifacts(&self.artifact_form(&request)?, visit).await
     }
 
-    pub(super) async fn consume_artifacts(&self, form: &Form, visit: &Visit<'_>) -> Answer {
+    /// Sun's servlet is the artifact consumer and the transfer service in one.
+    pub(super) async fn at_artifact_url(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let site = &self.config.site;
+        let is_browser_post =
+            request.method() == Method::POST && fetch::is_browser(request.headers());
+        let form = Form::read(request, form::SMALL).await?;
+        if !form.has(&site.artifact_parameter) {
+            return self.transfer(&form, Confirmation::Artifact, visit).await;
+        }
+        if is_browser_post && needs_repost(&form, None, visit) {
+            let fields = [site.artifact_parameter.as_str(), &site.target_parameter];
+            return self.repost(&form, &fields, &site.artifact_url).await;
+        }
+        self.consume_artifacts(&form, visit).await
+    }
+
+    async fn consume_artifacts(&self, form: &Form, visit: &Visit<'_>) -> Answer {
         let site = &self.config.site;
         let artifacts = form
             .all(&site.artifact_parameter)

@@ -7,7 +7,8 @@ use super::admit::fingerprint;
 use super::back_channel::saml1_request;
 use super::form::{self, Form};
 use super::pages::respond;
-use super::{Answer, Sso, Visit};
+use super::repost::needs_repost;
+use super::{Answer, Sso, Visit, fetch};
 use crate::config::{Config, Partner};
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
@@ -32,11 +33,16 @@ impl Sso {
     }
 
     pub(super) async fn consume_cas(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::SMALL).await?;
         if form.has("logoutRequest") {
             let ticket = form.plain_xml("logoutRequest").await?.peek(Logout::cas_ticket).await?;
             self.end_sessions(handle_of(&ticket), |_| true, visit).await?;
             return Ok(respond(StatusCode::OK, "text/plain", ""));
+        }
+        if is_foreign_post && needs_repost(&form, form.optional("flow")?, visit) {
+            let url = self.config.hosts.main.url_of(CAS_PATH);
+            return self.repost(&form, &["flow", "ticket", "SAMLart"], &url).await;
         }
         let ticket = form
             .optional("SAMLart")?

@@ -95,6 +95,14 @@ pub fn is_flow_id(text: &str) -> bool {
     text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
+pub fn has_flow_cookie(id: &str, visit: &Visit) -> bool {
+    visit.cookie(&format!("{FLOW}{id}")).is_some()
+}
+
+pub fn has_session_cookie(visit: &Visit) -> bool {
+    visit.cookie("").is_some()
+}
+
 pub fn end_flow(id: &str, visit: &Visit) {
     if id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         visit.remove_cookie(&format!("{FLOW}{id}"));

@@ -28,6 +28,7 @@ mod queries;
 mod receiver;
 mod refresh;
 mod rehearsal;
+mod repost;
 mod saml2_login;
 mod single_logout;
 mod target;
@@ -140,12 +141,7 @@ impl Sso {
             (cas_server::VALIDATE_PATH, true) => Ok(self.cas_validate(request, visit).await),
             (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (path, _) if path == site.artifact_url.path() => {
-                let form = Form::read(request, form::SMALL).await?;
-                if form.has(&site.artifact_parameter) {
-                    self.consume_artifacts(&form, visit).await
-                } else {
-                    self.transfer(&form, Confirmation::Artifact, visit).await
-                }
+                self.at_artifact_url(request, visit).await
             }
             (path, true) if path == site.post_url.path() => self.consume_post(request, visit).await,
             (path, false) if path == site.post_url.path() => {

@@ -4,6 +4,7 @@ use super::admit::fingerprint;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::pending::Pending;
+use super::repost::needs_repost;
 use super::{Answer, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::Request;
@@ -88,13 +89,11 @@ impl Sso {
     pub(super) async fn consume_saml2(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if is_foreign_post
-            && let Some(page) =
-                self.resend_with_cookies(&form, &self.config.site.acs_url, visit).await
-        {
-            return page;
-        }
         let relay_state = form.optional("RelayState")?;
+        if is_foreign_post && needs_repost(&form, relay_state, visit) {
+            let fields = ["SAMLResponse", "SAMLart", "RelayState"];
+            return self.repost(&form, &fields, &self.config.site.acs_url).await;
+        }
         if let Some(artifact) = form.optional("SAMLart")? {
             return self
                 .consume_saml2_artifact(Artifact::parse(artifact)?, relay_state, visit)

@@ -10,6 +10,7 @@ use super::cookies::FLOW_LIFETIME;
 use super::form::{self, Form};
 use super::pages::{redirect, respond};
 use super::receiver::fault;
+use super::repost::needs_repost;
 use super::saml2_login::{Outgoing, draft};
 use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
@@ -132,12 +133,10 @@ impl Sso {
         match self.read_logout(text, carrier, visit).await? {
             (partner, Logout::Request(request)) => {
                 // A signed request needs no cookie, and may be in a frame where our page cannot show.
-                if is_foreign_post
-                    && !request.is_signed
-                    && let Some(page) =
-                        self.resend_with_cookies(&form, &self.config.site.slo_url, visit).await
-                {
-                    return page;
+                if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) {
+                    return self
+                        .repost(&form, &[field, "RelayState"], &self.config.site.slo_url)
+                        .await;
                 }
                 self.end_requested(partner, &request, visit).await?;
                 let Some(service) = partner.remote().logout.clone() else {

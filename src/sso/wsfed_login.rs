@@ -3,6 +3,7 @@
 use super::cookies::is_flow_id;
 use super::form::{self, Form};
 use super::pages::redirect;
+use super::repost::needs_repost;
 use super::{Answer, Sso, Visit, fetch, target};
 use crate::net::Request;
 use crate::protocol::{Protocol, wsfed};
@@ -13,11 +14,9 @@ impl Sso {
     pub(super) async fn consume_wsfed(&self, request: Request, visit: &Visit<'_>) -> Answer {
         let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
         let form = Form::read(request, form::WITH_MESSAGE).await?;
-        if is_foreign_post
-            && let Some(page) =
-                self.resend_with_cookies(&form, &self.config.site.wsfed_url, visit).await
-        {
-            return page;
+        if is_foreign_post && needs_repost(&form, form.optional("wctx")?, visit) {
+            let fields = ["wa", "wresult", "wctx", "wreply"];
+            return self.repost(&form, &fields, &self.config.site.wsfed_url).await;
         }
         match form.required("wa")? {
             "wsignin1.0" => self.sign_in(&form, visit).await,

@@ -97,11 +97,11 @@ fn the_page_that_posts_a_form_again_is_never_much_larger_than_the_form() {
             "65536 bytes",
         );
         site.gateway.assert_refused(
-            &post(format!("wresult={}", "\"".repeat(2_000_000))),
+            &post(format!("SAMLResponse={}", "\"".repeat(2_000_000))),
             "bad-request",
             "as a browser",
         );
-        assert!(post(format!("wresult={}", "%22".repeat(690_000))).body.len() < 4 << 20);
+        assert!(post(format!("SAMLResponse={}", "%22".repeat(690_000))).body.len() < 4 << 20);
         let page = PageForm::of(&post("a=1&SAMLResponse=b&RelayState=c".to_owned())).unwrap();
         let names: Vec<_> = page.fields.iter().map(|(name, _)| name.as_str()).collect();
         assert_eq!(names, ["SAMLResponse", "RelayState", "samlgate-resent"]);

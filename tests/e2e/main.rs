@@ -39,6 +39,7 @@ mod lost_work;
 mod mappers;
 mod metadata;
 mod methods;
+mod next_login;
 mod post_profile;
 mod post_to_target;
 mod properties;

@@ -1,0 +1,47 @@
+//! Logins in a browser that has been here before.
+
+use crate::support::*;
+
+const CROSS_SITE: [&str; 3] =
+    [FORM_TYPE, "Upgrade-Insecure-Requests: 1", "Sec-Fetch-Site: cross-site"];
+
+/// Posts as another site's page does, with only those of our cookies that have no SameSite.
+fn post_cross_site(site: &Destination, path: &str, fields: &[(&str, &str)]) -> Message {
+    let receipt =
+        format!("Cookie: samlgate-{}.app.AAAAAAAA={}", site.gateway.port(), "A".repeat(20));
+    let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+    Browser::default().send("POST", &site.at(path), &[&CROSS_SITE[..], &[&receipt]].concat(), body)
+}
+
+#[test]
+fn a_form_is_posted_again_until_its_own_cookie_arrives_in_every_protocol() {
+    let flow = "0".repeat(32);
+    let logout = base64(message2("LogoutRequest", "", "<saml:NameID>alice</saml:NameID>"));
+    let site = modern("saml2", "", "");
+    for (path, fields) in [
+        ("/_sso/saml2/acs", &[("SAMLResponse", "x"), ("RelayState", &flow)][..]),
+        ("/_sso/saml2/acs", &[("SAMLart", "x")]),
+        ("/_sso/saml2/slo", &[("SAMLRequest", &logout)]),
+        ("/_sso/wsfed", &[("wa", "wsignin1.0"), ("wresult", "x"), ("wctx", &flow)]),
+        ("/_sso/cas", &[("flow", &flow), ("ticket", "x")]),
+        ("/amserver/SAMLPOSTProfileServlet", &[("SAMLResponse", "x"), ("TARGET", "/")]),
+        ("/amserver/SAMLAwareServlet", &[("SAMLart", "x"), ("TARGET", "/")]),
+    ] {
+        let page = PageForm::of(&post_cross_site(&site, path, fields)).expect(path);
+        assert_eq!(page.action, site.at(path));
+        let again: Vec<_> =
+            page.fields.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+        assert_eq!(again, [fields, &[("samlgate-resent", "1")]].concat());
+        assert!((400..500).contains(&post_cross_site(&site, path, &again).status()), "{path}");
+    }
+}
+
+#[test]
+fn a_form_that_brings_its_logins_cookie_is_taken_at_once() {
+    let site = modern("saml2", "", "");
+    let mut login = Begun::at(&site, "/wiki/");
+    let response = base64(login.response(&sign(&login.assertion("alice"), "burns")));
+    let body = format!("SAMLResponse={}&RelayState={}", encode(&response), login.relay_state);
+    let arrival = login.browser.send("POST", &site.at("/_sso/saml2/acs"), &CROSS_SITE, body);
+    assert_eq!(site.account_after(&arrival), "alice");
+}
