@@ -16,7 +16,10 @@ use crate::store::Token;
 const MAX_SESSION_COOKIES: usize = 3;
 const FLOW: &str = ".flow.";
 /// Each tab has a cookie of its own, and abandoned ones must not swell the request without end.
-const MAX_FLOWS: usize = 16;
+const MAX_BYTES_OF_FLOWS: usize = 4000;
+/// Tabs that open at once cannot see each other's cookies, so 16 of this size must fit.
+const USUAL_FLOW_BYTES: usize = MAX_BYTES_OF_FLOWS / 16;
+const FLOW_ID_CHARACTERS: usize = 32;
 pub const FLOW_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
 
 /// The session tokens that the browser presents, live or not.
@@ -64,16 +67,25 @@ impl Sso {
         state: &impl Serialize,
         visit: &Visit,
     ) -> Result<String, Refusal> {
-        let open: Vec<_> = visit.cookies_under(FLOW).collect();
-        // Browsers list the oldest first.
-        for (id, _) in open.iter().rev().skip(MAX_FLOWS - 1) {
-            end_flow(id, visit);
-        }
         let id = crate::random::hex::<16>();
         let value =
             self.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
+        let open: Vec<_> = visit.cookies_under(FLOW).collect();
+        let mut bytes = flow_bytes(&value, visit);
+        // Browsers list the oldest first.
+        for (earlier, value) in open.iter().rev() {
+            bytes += flow_bytes(value, visit);
+            if bytes > MAX_BYTES_OF_FLOWS {
+                end_flow(earlier, visit);
+            }
+        }
         visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
         Ok(id)
+    }
+
+    pub(super) fn fits_in_flow(&self, state: &impl Serialize, visit: &Visit) -> bool {
+        let sealed = self.seal.close_until("", state, visit.now);
+        sealed.is_ok_and(|value| flow_bytes(&value, visit) <= USUAL_FLOW_BYTES)
     }
 
     pub(super) fn flow<T: DeserializeOwned>(
@@ -90,9 +102,14 @@ impl Sso {
     }
 }
 
+/// What a flow's cookie adds to a Cookie header.
+fn flow_bytes(value: &str, visit: &Visit) -> usize {
+    visit.host.cookie_name.len() + FLOW.len() + FLOW_ID_CHARACTERS + "=; ".len() + value.len()
+}
+
 /// Whether it has the form of what [`Sso::begin_flow`] returns.
 pub fn is_flow_id(text: &str) -> bool {
-    text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+    text.len() == FLOW_ID_CHARACTERS && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 pub fn has_flow_cookie(id: &str, visit: &Visit) -> bool {
@@ -104,7 +121,7 @@ pub fn has_session_cookie(visit: &Visit) -> bool {
 }
 
 pub fn end_flow(id: &str, visit: &Visit) {
-    if id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+    if is_flow_id(id) {
         visit.remove_cookie(&format!("{FLOW}{id}"));
     }
 }

@@ -77,8 +77,8 @@ impl Sso {
         let Some(user) = user else {
             return self.begin_login(target, None, visit).await;
         };
-        let token = user.token.encode();
-        let name: String = super::admit::fingerprint(&token)
+        // One cookie for a lineage, however often its person logs in again.
+        let name: String = super::admit::fingerprint(&format!("{:?}", user.token.lineage.0))
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .take(8)

@@ -11,8 +11,6 @@ use crate::refusal::{Code, Refusal};
 use crate::store::{Error, Key, Kind};
 
 const PURPOSE: &str = "login";
-/// A longer target waits in the store, so that many tabs do not make the cookies too large.
-const MAX_TARGET_IN_COOKIE: usize = 300;
 
 #[derive(Serialize, Deserialize)]
 struct State(String, Option<String>);
@@ -33,12 +31,17 @@ impl Sso {
         target: &str,
         visit: &Visit<'_>,
     ) -> Result<String, Refusal> {
-        let is_short = target.len() <= MAX_TARGET_IN_COOKIE;
-        let id = self.begin_flow(
-            PURPOSE,
-            &State(partner.name.clone(), is_short.then(|| target.to_owned())),
-            visit,
-        )?;
+        // A bare path is taken to be on public_url.
+        let path = target
+            .strip_prefix(&self.config.hosts.main.origin)
+            .filter(|path| path.starts_with('/') && !path.starts_with("//"));
+        let mut state = State(partner.name.clone(), Some(path.unwrap_or(target).to_owned()));
+        // A long target waits in the store, so that many tabs do not make the cookies too large.
+        let is_short = self.fits_in_flow(&state, visit);
+        if !is_short {
+            state.1 = None;
+        }
+        let id = self.begin_flow(PURPOSE, &state, visit)?;
         if !is_short {
             match self
                 .store

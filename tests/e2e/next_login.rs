@@ -45,3 +45,38 @@ fn a_form_that_brings_its_logins_cookie_is_taken_at_once() {
     let arrival = login.browser.send("POST", &site.at("/_sso/saml2/acs"), &CROSS_SITE, body);
     assert_eq!(site.account_after(&arrival), "alice");
 }
+
+#[test]
+fn unfinished_logins_keep_under_4_kb_of_cookies_and_each_reaches_its_page() {
+    let site = modern("saml2", "", "");
+    for length in [10, 70, 280, 2000] {
+        let path = |tab: usize| format!("/wiki/{tab:0length$}");
+        let mut at_once = Browser::default();
+        let mut tabs: Vec<_> = (0..16).map(|tab| Begun::at(&site, &path(tab))).collect();
+        at_once.cookies.extend(tabs.iter().flat_map(|tab| tab.browser.cookies.clone()));
+        let mut in_turn = Browser::default();
+        for tab in 0..60 {
+            in_turn.get(&site.at(&path(tab)));
+        }
+        for browser in [&at_once, &in_turn] {
+            assert!(browser.cookie_for("127.0.0.1").len() < 4096, "{length}");
+        }
+        tabs[3].browser = at_once;
+        assert_eq!(tabs[3].answer("alice", |xml| xml).location(), site.at(&path(3)));
+    }
+}
+
+#[test]
+fn logging_in_again_and_again_adds_no_cookie_for_another_host() {
+    let app = Mock::start();
+    let gateway = local_gateway(&app.url(), "url = 'http://crm.test:$PORT/'");
+    let mut browser = Browser::default();
+    let mut cookies_after_a_login = || {
+        browser
+            .post(&gateway.at("/_sso/login"), &[("username", "alice"), ("password", "wonderland")]);
+        browser.cookies.retain(|(host, _), _| host != "crm.test");
+        assert_eq!(browser.browse(&format!("http://crm.test:{}/", gateway.port())).text(), "app");
+        browser.cookies.len()
+    };
+    assert_eq!(cookies_after_a_login(), cookies_after_a_login());
+}
