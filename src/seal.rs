@@ -37,8 +37,16 @@ impl Seal {
 
     /// What is sealed for one `purpose` opens for no other.
     pub fn close(&self, purpose: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
+        let json = serde_json::to_vec(value).map_err(|error| Code::Internal.because(error))?;
+        self.close_bytes(purpose, json)
+    }
+
+    pub fn open<T: DeserializeOwned>(&self, purpose: &str, sealed: &[u8]) -> Option<T> {
+        serde_json::from_slice(&self.open_bytes(purpose, sealed)?).ok()
+    }
+
+    pub fn close_bytes(&self, purpose: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, Refusal> {
         let nonce = crate::random::bytes::<NONCE_LEN>();
-        let mut bytes = serde_json::to_vec(value).map_err(|error| Code::Internal.because(error))?;
         self.key()
             .and_then(|key| {
                 key.seal_in_place_append_tag(
@@ -52,14 +60,16 @@ impl Seal {
         Ok([nonce.as_slice(), &bytes].concat())
     }
 
-    pub fn open<T: DeserializeOwned>(&self, purpose: &str, sealed: &[u8]) -> Option<T> {
+    pub fn open_bytes(&self, purpose: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (&nonce, rest) = sealed.split_first_chunk()?;
         let mut bytes = rest.to_vec();
         let plain = self
             .key()?
             .open_in_place(Nonce::assume_unique_for_key(nonce), Aad::from(purpose), &mut bytes)
             .ok()?;
-        serde_json::from_slice(plain).ok()
+        let length = plain.len();
+        bytes.truncate(length);
+        Some(bytes)
     }
 
     /// Text for a cookie or URL that only we can read, and only `until` then.

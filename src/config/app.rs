@@ -131,6 +131,10 @@ impl Raw {
             .mount(&url, context.earlier.len())
             .map_err(|problem| file.error(&self.url, problem))?;
 
+        if url.scheme() == "http" && hosts.main.is_https {
+            file.warn(&self.url, "this app is plain http, so anyone on the network can take over a session at it; make it https");
+        }
+
         let tls = client_tls(self.upstream_tls, file)?;
         let mut upstreams = Vec::new();
         for address in &self.upstream.get_ref().0 {

@@ -2,7 +2,6 @@
 
 use jiff::Timestamp;
 
-use super::cookies::tokens;
 use super::hand_off::hand_off_url;
 use super::loops::tries_so_far;
 use super::pages::redirect;
@@ -87,7 +86,8 @@ impl Sso {
         let response = self.go_to(target, identity, visit)?;
 
         // The same person's earlier sessions live on for other tabs, and end along with this one.
-        let lineage = tokens(visit)
+        let lineage = self
+            .tokens(visit)
             .map(|token| token.lineage)
             .find(|lineage| lineage.belongs_to(identity, &self.seal));
         if lineage.is_none() {
@@ -112,7 +112,7 @@ impl Sso {
             subject = data.identity.claims().subject,
             "login"
         );
-        visit.set_cookie("", &token.encode(), None);
+        self.set_session_cookie(token, visit)?;
         self.remember_choice(data.identity.partner(), visit);
         Ok(response)
     }

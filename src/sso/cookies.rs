@@ -13,7 +13,7 @@ use crate::refusal::Refusal;
 use crate::store::Token;
 
 /// Bounds the look-ups that one request can cause.
-const MAX_SESSION_COOKIES: usize = 3;
+const MAX_SESSION_COOKIES: usize = 4;
 const FLOW: &str = ".flow.";
 /// Each tab has a cookie of its own, and abandoned ones must not swell the request without end.
 const MAX_BYTES_OF_FLOWS: usize = 4000;
@@ -22,20 +22,58 @@ const USUAL_FLOW_BYTES: usize = MAX_BYTES_OF_FLOWS / 16;
 const FLOW_ID_CHARACTERS: usize = 32;
 pub const FLOW_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
 
-/// The session tokens that the browser presents, live or not.
-pub fn tokens<'a>(visit: &'a Visit) -> impl Iterator<Item = Token> + 'a {
-    visit.cookies.named(&visit.host.cookie_name).filter_map(Token::parse).take(MAX_SESSION_COOKIES)
+/// A session cookie's value.
+#[derive(Clone, Copy)]
+enum SessionCookie {
+    ForThisHost(Token),
+    /// The main host's form, at another host.
+    Unbound(Token),
 }
 
 impl Sso {
     pub async fn find_session(&self, visit: &Visit<'_>) -> Result<Option<LoggedIn>, Refusal> {
-        for token in tokens(visit) {
-            if let Some(user) = self.session_of(token, visit.now).await? {
+        for cookie in self.session_cookies(visit) {
+            let user = match cookie {
+                SessionCookie::ForThisHost(token) => self.session_of(token, visit.now).await?,
+                SessionCookie::Unbound(token) => Box::pin(self.session_of(token, visit.now))
+                    .await?
+                    .filter(|user| !user.data.is_host_bound),
+            };
+            if let Some(user) = user {
                 self.store.touch(&user.session, visit.now).await;
                 return Ok(Some(user));
             }
         }
         Ok(None)
+    }
+
+    /// The session tokens that the browser presents, live or not.
+    pub(super) fn tokens<'a>(&'a self, visit: &'a Visit) -> impl Iterator<Item = Token> + 'a {
+        self.session_cookies(visit).map(|cookie| match cookie {
+            SessionCookie::ForThisHost(token) | SessionCookie::Unbound(token) => token,
+        })
+    }
+
+    fn session_cookies<'a>(&'a self, visit: &'a Visit) -> impl Iterator<Item = SessionCookie> + 'a {
+        let host = visit.host;
+        let read = move |value| match Token::parse(value) {
+            Some(token) if host.shares_session => Some(SessionCookie::ForThisHost(token)),
+            Some(token) => Some(SessionCookie::Unbound(token)),
+            None => Token::open_at(&host.origin, value, &self.seal).map(SessionCookie::ForThisHost),
+        };
+        visit.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)
+    }
+
+    /// A host of its own gets the token sealed for it, so that its cookie opens no other host.
+    pub(super) fn set_session_cookie(&self, token: Token, visit: &Visit) -> Result<(), Refusal> {
+        let host = visit.host;
+        let value = if host.shares_session {
+            token.encode()
+        } else {
+            token.seal_for(&host.origin, &self.seal)?
+        };
+        visit.set_cookie("", &value, None);
+        Ok(())
     }
 
     pub(super) async fn session_of(

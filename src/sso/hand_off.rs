@@ -131,7 +131,7 @@ impl Sso {
             .await?
             .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
         let response = self.go_to(&target, user.person(), visit)?;
-        visit.set_cookie("", &ticket.token.encode(), None);
+        self.set_session_cookie(ticket.token, visit)?;
         Ok(response)
     }
 }

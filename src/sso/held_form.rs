@@ -7,7 +7,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFER
 use http::{HeaderName, HeaderValue, Method, Uri};
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id, tokens};
+use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id};
 use super::entry::login_url;
 use super::logout::LEFT;
 use super::{Sso, Visit, fetch};
@@ -75,7 +75,8 @@ impl Sso {
             headers: KEPT_HEADERS
                 .map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
             body: String::new(),
-            lineage: tokens(visit)
+            lineage: self
+                .tokens(visit)
                 .next()
                 .map(|token| token.lineage)
                 .or_else(|| self.seal.open_at(LEFT, visit.cookie(LEFT)?, visit.now)),

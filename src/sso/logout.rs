@@ -1,6 +1,6 @@
 //! Ending a session.
 
-use super::cookies::{FLOW_LIFETIME, tokens};
+use super::cookies::FLOW_LIFETIME;
 use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
 use super::pages::{ConfirmLogout, Link, Notice, redirect};
@@ -97,7 +97,7 @@ impl Sso {
         self.end_session(visit).await?;
         // An earlier try may have ended the session here, and failed to write that down.
         if visit.user.is_none() {
-            for token in tokens(visit) {
+            for token in self.tokens(visit) {
                 self.store.end(&[token.id()]).await?;
             }
         }

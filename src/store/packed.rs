@@ -39,6 +39,8 @@ struct Fields {
     opened_by: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     at_partner: Option<(Subject, Option<String>)>,
+    #[serde(rename = "bound")]
+    is_host_bound: bool,
 }
 
 pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result<Vec<u8>, Error> {
@@ -67,6 +69,7 @@ pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result
         is_from_users_file,
         opened_by: data.opened_by.clone(),
         at_partner: data.at_partner.clone(),
+        is_host_bound: data.is_host_bound,
     };
     let [opened, expires] = [opened, expires].map(|time| time.as_millisecond().to_be_bytes());
     let handle = data.handle.unwrap_or_default();
@@ -93,6 +96,7 @@ pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
     let [lineage, handle] = handles(packed);
     (data.lineage, data.handle, data.at_partner) =
         (lineage.unwrap_or_default(), handle, fields.at_partner);
+    data.is_host_bound = fields.is_host_bound;
     Ok(data)
 }
 

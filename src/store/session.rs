@@ -38,6 +38,8 @@ pub struct SessionData {
     pub handle: Option<Handle>,
     /// What the partner calls the person and this login, for asking it to end that too.
     pub at_partner: Option<(Subject, Option<String>)>,
+    /// False for a session whose other hosts may have been given the main host's own cookie.
+    pub is_host_bound: bool,
     /// The last configuration that was found to trust this person.
     pub trusted_by: AtomicU64,
     derived: Mutex<Vec<Derived>>,
@@ -57,6 +59,7 @@ impl SessionData {
             lineage: Handle::default(),
             handle: None,
             at_partner: None,
+            is_host_bound: true,
             trusted_by: 0.into(),
             derived: Mutex::default(),
         }

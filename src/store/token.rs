@@ -5,6 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use crate::identity::Identity;
+use crate::refusal::Refusal;
 use crate::seal::Seal;
 
 /// It is never stored.
@@ -21,12 +22,30 @@ impl Token {
 
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = [0; 48];
-        (URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()? == bytes.len()).then_some(())?;
-        Some(Self { secret: *bytes.first_chunk()?, lineage: Lineage(*bytes.last_chunk()?) })
+        let length = URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()?;
+        Self::from_bytes(bytes.get(..length)?)
     }
 
     pub fn encode(&self) -> String {
-        URL_SAFE_NO_PAD.encode([self.secret.as_slice(), &self.lineage.0].concat())
+        URL_SAFE_NO_PAD.encode(self.to_bytes())
+    }
+
+    pub fn seal_for(&self, origin: &str, seal: &Seal) -> Result<String, Refusal> {
+        Ok(URL_SAFE_NO_PAD.encode(seal.close_bytes(&format!("session {origin}"), self.to_bytes())?))
+    }
+
+    pub fn open_at(origin: &str, text: &[u8], seal: &Seal) -> Option<Self> {
+        let sealed = URL_SAFE_NO_PAD.decode(text).ok()?;
+        Self::from_bytes(&seal.open_bytes(&format!("session {origin}"), &sealed)?)
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (secret, lineage) = bytes.split_first_chunk()?;
+        Some(Self { secret: *secret, lineage: Lineage(lineage.try_into().ok()?) })
+    }
+
+    fn to_bytes(self) -> Vec<u8> {
+        [self.secret.as_slice(), &self.lineage.0].concat()
     }
 
     pub fn id(&self) -> SessionId {

@@ -116,3 +116,37 @@ fn each_host_gets_its_own_certificate() {
         );
     }
 }
+
+#[test]
+fn a_hosts_cookie_is_good_at_that_host_alone() {
+    let app = Mock::start();
+    let hosts = ["127.0.0.1", "one.test", "two.test"];
+    let more = hosts[1..].iter().map(|host| {
+        format!("[[app]]\nname = '{host}'\nurl = 'http://{host}:$PORT/'\nupstream = '$UPSTREAM'\nlogin = ['local']\n")
+    });
+    let gateway = local_gateway(&app.url(), &more.collect::<String>());
+    let url = |host| format!("http://{host}:{}/", gateway.port());
+    let mut browser = Browser::default();
+    for host in hosts {
+        assert_eq!(browser.browse(&url(host)).text(), "app");
+    }
+    for from in hosts {
+        let cookie = format!("Cookie: {}", browser.cookie_for(from));
+        for at in hosts {
+            let status = Browser::default().send("GET", &url(at), &[&cookie], "").status();
+            assert_eq!(status, if at == from { 200 } else { 302 }, "{from} at {at}");
+        }
+    }
+}
+
+#[test]
+fn a_plain_http_app_under_an_https_gateway_is_warned_of() {
+    let setup = Setup::new();
+    for (scheme, is_warned) in [("http", true), ("https", false)] {
+        let app = local_config("http://127.0.0.1:1", &format!("url = '{scheme}://old.test/'"));
+        setup.configure(&(swap(SERVER, "$URL", "https://sso.test") + &app));
+        let checked = run(setup.command().arg("check"), "");
+        checked.success();
+        assert_eq!(checked.errors().contains("plain http"), is_warned);
+    }
+}

@@ -128,6 +128,23 @@ fn a_store_in_format_1_opens() {
 }
 
 #[test]
+fn a_session_from_before_cookies_were_bound_to_hosts_goes_on_at_every_host() {
+    let (mut node, _) = with_fixture(|_| {});
+    let setup = &node.gateway.setup;
+    let crm = format!(
+        "[[app]]\nname = 'crm'\nurl = 'http://crm.test/'\nupstream = '{}'\nlogin = ['burns']",
+        node.app.url()
+    );
+    setup.write("gateway.toml", setup.read("gateway.toml") + &crm);
+    node.gateway.process = node.gateway.setup.launch();
+    let old = std::fs::read_to_string(repository().join("tests/fixtures/store-1.cookie")).unwrap();
+    for (cookie, status) in [(old.trim(), 200), (&node.log_in("bob"), 302)] {
+        let request = format!("GET / HTTP/1.1\r\nHost: crm.test\r\nCookie: {cookie}\r\n\r\n");
+        assert_eq!(exchange(node.gateway.port(), request).status(), status);
+    }
+}
+
+#[test]
 fn a_damaged_or_newer_store_stops_the_start_and_is_left_alone() {
     type Damage = fn(&mut Vec<u8>);
     let rename: Damage = |bytes| {
