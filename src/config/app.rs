@@ -46,12 +46,14 @@ impl App {
         path.match_indices('/').nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
     }
 
-    /// The path must be the listed one, and the query must have all of the listed parameters.
-    pub fn is_logout(&self, uri: &http::Uri) -> bool {
-        let query = || form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    /// Some reading of the path must be the listed one, and the query must have all of the listed parameters.
+    pub fn is_logout(&self, paths: &[Reading], query: Option<&str>) -> bool {
+        let query = || form_urlencoded::parse(query.unwrap_or_default().as_bytes());
         self.logout.iter().any(|listed| {
-            let path = uri.path().split(';').next().unwrap_or_default().trim_end_matches('/');
-            path.eq_ignore_ascii_case(listed.path().trim_end_matches('/'))
+            let listed_path = Reading::literal(listed.path());
+            let is_listed =
+                |path: &Reading| path.below(&listed_path).is_some_and(|rest| rest.len() <= 1);
+            paths.iter().any(is_listed)
                 && listed.query_pairs().all(|pair| query().any(|given| given == pair))
         })
     }

@@ -96,7 +96,8 @@ impl Gateway {
         if !access.is_allowed() {
             found?;
         }
-        if app.is_logout(request.uri()) {
+        let is_logout = app.is_logout(&route.paths, request.uri().query());
+        if is_logout {
             Box::pin(sso.leave(visit)).await?;
             if !access.is_allowed() {
                 return sso.logged_out_page();
@@ -120,7 +121,7 @@ impl Gateway {
         if sso::is_guarded(&route) {
             request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;
         }
-        self.proxy_of(&route)?.forward(request, app, visit, user).await
+        self.proxy_of(&route)?.forward(request, app, visit, user, is_logout).await
     }
 
     fn proxy_of(&self, route: &Route) -> Result<&Proxy, Refusal> {

@@ -66,6 +66,7 @@ impl Proxy {
         app: &App,
         visit: &Visit<'_>,
         user: Option<&LoggedIn>,
+        is_logout: bool,
     ) -> Result<Response, Refusal> {
         if request.body().size_hint().lower() > self.body_bytes {
             return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
@@ -81,6 +82,11 @@ impl Proxy {
             .extensions_mut()
             .remove::<WantsWebSocket>()
             .map(|_| hyper::upgrade::on(&mut request));
+        if is_logout && websocket.is_some() {
+            return Err(
+                Code::BadRequest.because("a WebSocket cannot be opened at an app's logout URL")
+            );
+        }
         reframe(&mut request, app)?;
 
         let headers = request.headers_mut();
@@ -110,18 +116,15 @@ impl Proxy {
             may_share = false;
         }
 
-        // The app's logout URL has ended the session, and must still get through.
-        let session =
-            user.map(|user| Arc::clone(&user.session)).filter(|session| !session.has_ended());
+        let lease = self.lease(user, is_logout)?;
         if !request.body().is_end_stream() {
-            request = request.map(|body| {
-                Body::Stream(
-                    Upload { body, session: session.clone(), room: self.body_bytes }.boxed(),
-                )
-            });
+            request = request
+                .map(|body| Body::Stream(Upload { body, lease, room: self.body_bytes }.boxed()));
         }
         let Delivered { mut response, pool, link } =
             self.upstreams.send(request, &added, lineage, visit.now).await?;
+        // Checked again, since a long poll is answered with what happened after the logout.
+        let lease = self.lease(user, is_logout)?;
         *response.version_mut() = Version::HTTP_11;
         let headers = response.headers_mut();
         remove_hop_by_hop(headers);
@@ -133,7 +136,6 @@ impl Proxy {
             }
         }
 
-        let lease = session.map(|session| Lease { session, idle_timeout: self.idle_timeout });
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let client = websocket.ok_or_else(|| {
                 Code::AppUnreachable.because("the app switched protocols unasked")
@@ -144,6 +146,19 @@ impl Proxy {
         }
         let link = may_share.then(|| (Arc::clone(pool), link));
         Ok(response.map(|body| Body::Stream(Relay::new(body, link, lease).boxed())))
+    }
+
+    fn lease(&self, user: Option<&LoggedIn>, is_logout: bool) -> Result<Option<Lease>, Refusal> {
+        let Some(LoggedIn { session, .. }) = user else { return Ok(None) };
+        if is_logout {
+            return Ok(Some(Lease::for_logout()));
+        }
+        if session.has_ended() {
+            return Err(
+                Code::AccessDenied.because("the session ended while the request was under way")
+            );
+        }
+        Ok(Some(Lease::Session { session: Arc::clone(session), idle_timeout: self.idle_timeout }))
     }
 }
 

@@ -3,28 +3,53 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
+use tokio::time::{Instant, sleep_until};
 
 use super::pool::{Link, Pool};
 use crate::net::BoxError;
 use crate::refusal::Code;
 use crate::store::Session;
 
-/// The session whose end also ends a stream.
+/// For the body of a logout request, and again for that of its answer.
+const LOGOUT_GRACE: Duration = Duration::from_secs(5);
+
+/// How long a stream that carries someone's identity may go on.
 #[derive(Clone)]
-pub struct Lease {
-    pub session: Arc<Session>,
-    pub idle_timeout: SignedDuration,
+pub enum Lease {
+    Session {
+        session: Arc<Session>,
+        idle_timeout: SignedDuration,
+    },
+    /// For the app's logout URL, which must get through although it has ended the session.
+    Until(Instant),
 }
 
 impl Lease {
-    fn over(&self) -> impl Future<Output = ()> + use<> {
-        Arc::clone(&self.session).in_use_until_ended(self.idle_timeout)
+    pub fn for_logout() -> Self {
+        Self::Until(Instant::now() + LOGOUT_GRACE)
+    }
+
+    pub fn is_over(&self) -> bool {
+        match self {
+            Self::Session { session, .. } => session.is_over(Timestamp::now()),
+            Self::Until(deadline) => Instant::now() >= *deadline,
+        }
+    }
+
+    async fn over(self) {
+        match self {
+            Self::Session { session, idle_timeout } => {
+                session.in_use_until_ended(idle_timeout).await
+            }
+            Self::Until(deadline) => sleep_until(deadline).await,
+        }
     }
 }
 
@@ -61,7 +86,7 @@ impl Body for Relay {
         if let Some(lease) = this.lease.as_ref().filter(|_| is_stream)
             && this
                 .lease_over
-                .get_or_insert_with(|| Box::pin(lease.over()))
+                .get_or_insert_with(|| Box::pin(lease.clone().over()))
                 .as_mut()
                 .poll(context)
                 .is_ready()
@@ -94,7 +119,7 @@ impl Drop for Relay {
 /// A request body, which is cut off if its session ends or it grows past a limit.
 pub struct Upload {
     pub body: crate::net::Body,
-    pub session: Option<Arc<Session>>,
+    pub lease: Option<Lease>,
     pub room: u64,
 }
 
@@ -112,7 +137,7 @@ impl Body for Upload {
             .room
             .checked_sub(length)
             .ok_or_else(|| Code::TooLarge.because("the body is over limits.body_bytes"))?;
-        if self.session.as_ref().is_some_and(|session| session.has_ended()) {
+        if self.lease.as_ref().is_some_and(Lease::is_over) {
             return Poll::Ready(Some(Err(Code::AccessDenied
                 .because("the session ended during the upload")
                 .into())));

@@ -149,6 +149,11 @@ impl Session {
         self.last_used.load(Ordering::Relaxed) != 0
     }
 
+    /// Whether it was ended, or has reached the end of its lifetime.
+    pub fn is_over(&self, now: Timestamp) -> bool {
+        self.has_ended() || now >= self.expires
+    }
+
     pub fn has_ended(&self) -> bool {
         self.has_ended.load(Ordering::SeqCst)
     }
@@ -157,7 +162,7 @@ impl Session {
     pub async fn in_use_until_ended(self: Arc<Self>, idle_timeout: SignedDuration) {
         loop {
             let (ending, now) = (self.ending.notified(), Timestamp::now());
-            if self.has_ended() || now >= self.expires {
+            if self.is_over(now) {
                 return;
             }
             self.touch(now);

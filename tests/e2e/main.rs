@@ -22,6 +22,7 @@ mod corpus;
 mod cost;
 mod demo;
 mod docs;
+mod endings;
 mod explaining;
 mod file_forms;
 mod forward_auth;

@@ -1,0 +1,90 @@
+//! Nothing that was derived from a session outlives it.
+
+use std::sync::{Mutex, mpsc};
+
+use crate::support::*;
+
+fn revoke(gateway: &Gateway, account: &str) {
+    run(gateway.setup.command().args(["sessions", "revoke", "--account", account]), "").success();
+}
+
+fn begin(gateway: &Gateway, browser: &Browser, start: &str, headers: &str) -> Wire {
+    let mut wire = Wire::connect(gateway.port());
+    wire.send(format!(
+        "{start} HTTP/1.1\r\nCookie: {}\r\n{headers}\r\n",
+        browser.cookie_for("127.0.0.1")
+    ));
+    wire
+}
+
+#[test]
+fn no_websocket_opens_at_the_apps_logout_url() {
+    let app = Mock::raw(websocket_app);
+    let gateway = local_gateway(&app.url(), "logout = ['/logout']");
+    let upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: a\r\nSec-WebSocket-Protocol: chat\r\n";
+    for path in ["/logout", "/logout;/../socket", "/%6Cogout", "/a/../LOGOUT/"] {
+        let mut bob = gateway.log_in("bob");
+        let answer = begin(&gateway, &bob, &format!("GET {path}"), upgrade).message().unwrap();
+        gateway.assert_refused(&answer, "bad-request", "logout URL");
+        assert_eq!(bob.get(&gateway.at("/")).status(), 302);
+    }
+    let mut socket = begin(&gateway, &gateway.log_in("bob"), "GET /socket", upgrade);
+    assert_eq!(socket.head().unwrap().status(), 101);
+    revoke(&gateway, "bob");
+    socket.assert_closed();
+}
+
+#[test]
+fn an_endless_answer_at_the_apps_logout_url_is_cut() {
+    let app = Mock::raw(|mut wire| {
+        wire.head();
+        wire.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nbye\r\n");
+        wire.0.get_ref().set_read_timeout(None).unwrap();
+        wire.head();
+    });
+    let gateway = local_gateway(&app.url(), "logout = ['/logout']");
+    let mut stream = begin(&gateway, &gateway.log_in("bob"), "GET /logout", "");
+    assert_eq!(stream.head().unwrap().status(), 200);
+    assert_eq!(stream.chunk().unwrap(), b"bye");
+    stream.assert_closed();
+}
+
+#[test]
+fn a_form_that_the_guard_is_still_reading_is_not_delivered_after_the_end() {
+    let site = Destination::plain("post_to_target = ['/wiki/in']");
+    for (is_revoked, status, delivered) in [(true, 403, 0), (false, 200, 1)] {
+        let alice = site.log_in(&assertion("alice"));
+        let mut wire = begin(
+            &site.gateway,
+            &alice,
+            "POST /wiki/in",
+            "Expect: 100-continue\r\nContent-Length: 3\r\n",
+        );
+        assert_eq!(wire.head().unwrap().status(), 100);
+        if is_revoked {
+            revoke(&site.gateway, "alice");
+        }
+        wire.send("a=1");
+        assert_eq!(wire.message().unwrap().status(), status);
+        assert_eq!(site.app.connections(), delivered);
+    }
+}
+
+#[test]
+fn a_long_poll_is_not_answered_after_the_end() {
+    let app = Mock::start();
+    let (release, released) = mpsc::channel::<()>();
+    let released = Mutex::new(released);
+    app.answer(move |_| {
+        released.lock().unwrap().recv().unwrap();
+        reply("200 OK", &[], "news")
+    });
+    let gateway = local_gateway(&app.url(), "");
+    let [mut alice, mut bob] =
+        ["alice", "bob"].map(|name| begin(&gateway, &gateway.log_in(name), "GET /poll", ""));
+    eventually("both wait", || app.requests().len() == 2);
+    revoke(&gateway, "bob");
+    (0..2).for_each(|_| release.send(()).unwrap());
+    assert_eq!(alice.message().unwrap().text(), "news");
+    gateway.assert_refused(&bob.message().unwrap(), "access-denied", "session ended");
+}
