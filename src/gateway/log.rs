@@ -1,5 +1,6 @@
 //! The access log.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use http::{Method, StatusCode};
@@ -24,8 +25,55 @@ pub fn access(
             line.text("account", person.account());
         }
         line.word("method", method.as_str());
-        line.text("path", path);
+        line.text("path", &without_parameter_values(path));
         line.number("status", status.as_u16().into());
         line.number("ms", took.as_millis() as u64);
     });
+}
+
+/// `;jsessionid=` is as good as a cookie.
+fn without_parameter_values(path: &str) -> Cow<'_, str> {
+    if !path.contains('=') {
+        return path.into();
+    }
+    let mut logged = String::with_capacity(path.len());
+    let mut place = Place::Segment;
+    for character in path.chars() {
+        if place != Place::Value || matches!(character, '/' | ';') {
+            logged.push(character);
+        }
+        place = match (place, character) {
+            (_, '/') => Place::Segment,
+            (_, ';') => Place::Name,
+            (Place::Segment, 'B' | 'b') if logged.ends_with("%3B") || logged.ends_with("%3b") => {
+                Place::Name
+            }
+            (Place::Name, '=') => Place::Value,
+            _ => place,
+        };
+    }
+    logged.into()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Segment,
+    Name,
+    Value,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_is_logged_without_the_values_of_its_parameters() {
+        for (path, logged) in [
+            ("/a=b/c;d", "/a=b/c;d"),
+            ("/a;jsessionid=secret", "/a;jsessionid="),
+            ("/a;b=1;c=2/d=3%3Bjsessionid=secret", "/a;b=;c=/d=3%3Bjsessionid="),
+        ] {
+            assert_eq!(without_parameter_values(path), logged);
+        }
+    }
 }

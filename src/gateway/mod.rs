@@ -69,7 +69,11 @@ impl Gateway {
             return sso.whoami(&request, visit);
         }
 
-        let route = Route::find(config, visit.host, request.uri().path())?;
+        let mut route = Route::find(config, visit.host, request.uri().path())?;
+        // The rules must see the path that the app will get.
+        if self.proxy_of(&route)?.withhold_session_ids(&mut request, route.app, visit)? {
+            route = Route::find(config, visit.host, request.uri().path())?;
+        }
         visit.app = Some(route.index);
         let visit = &*visit;
         let app = route.app;

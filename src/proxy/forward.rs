@@ -72,12 +72,7 @@ impl Proxy {
             return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
         }
         let lineage = user.map(|user| user.token.lineage);
-        let tie = (!app.cookies.is_empty()).then(|| Tie {
-            app,
-            host: visit.host,
-            seal: &self.seal,
-            lineage: lineage.unwrap_or_default(),
-        });
+        let tie = self.tie(app, visit, user);
         let websocket = request
             .extensions_mut()
             .remove::<WantsWebSocket>()
@@ -146,6 +141,38 @@ impl Proxy {
         }
         let link = may_share.then(|| (Arc::clone(pool), link));
         Ok(response.map(|body| Body::Stream(Relay::new(body, link, lease).boxed())))
+    }
+
+    /// Takes others' session IDs out of the URL. Returns whether it changed.
+    pub fn withhold_session_ids(
+        &self,
+        request: &mut Request,
+        app: &App,
+        visit: &Visit,
+    ) -> Result<bool, Refusal> {
+        let tie = self.tie(app, visit, app.login.admitted(visit.user.as_ref()));
+        let Some(kept) = tie.and_then(|tie| tie.withhold_from_uri(request.uri(), &visit.cookies))
+        else {
+            return Ok(false);
+        };
+        *request.uri_mut() =
+            Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
+        Ok(true)
+    }
+
+    fn tie<'a>(
+        &'a self,
+        app: &'a App,
+        visit: &'a Visit,
+        user: Option<&LoggedIn>,
+    ) -> Option<Tie<'a>> {
+        let lineage = user.map(|user| user.token.lineage).unwrap_or_default();
+        (!app.cookies.is_empty()).then_some(Tie {
+            app,
+            host: visit.host,
+            seal: &self.seal,
+            lineage,
+        })
     }
 
     fn lease(&self, user: Option<&LoggedIn>, is_logout: bool) -> Result<Option<Lease>, Refusal> {

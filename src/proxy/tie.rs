@@ -3,18 +3,22 @@
 //! Beside each goes a receipt: a keyed hash of its value and the session's lineage. A cookie
 //! without the right receipt never reaches the app. Values stay as they are, for scripts to read.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Uri};
+use percent_encoding::percent_decode_str;
 
 use super::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 use crate::config::{App, Host};
 use crate::seal::Seal;
 use crate::store::Lineage;
 
+/// In a query, any other name is more likely the app's own parameter than its session ID.
+const SESSION_IDS_IN_QUERIES: [&str; 4] = ["PHPSESSID", "JSESSIONID", "CFID", "CFTOKEN"];
 const RECEIPT_CHARACTERS: usize = 20;
 /// Each costs a keyed hash. No browser keeps this many cookies for a host.
 const MAX_CHECKS: usize = 200;
@@ -57,6 +61,37 @@ impl Tie<'_> {
             !hidden.any(|piece| self.is_tied(split_pair(piece).0))
                 && (!self.is_tied(name) || receipts.cover(self, name, value))
         });
+    }
+
+    /// `uri` without others' session IDs, which servlet containers, PHP and ColdFusion take from a
+    /// URL as they would from the cookie. `None` if it has none.
+    pub fn withhold_from_uri(&self, uri: &Uri, own: &OwnCookies) -> Option<String> {
+        let mut receipts = Receipts::new(own);
+        let mut is_kept = |parameter: &str| {
+            let decoded = Cow::from(percent_decode_str(parameter));
+            let (name, value) = split_pair(&decoded);
+            let name = bare_name(name);
+            // The parameter is `jsessionid`, where the cookie is `JSESSIONID`.
+            let listed = self
+                .app
+                .cookies
+                .iter()
+                .map(String::as_bytes)
+                .filter(|listed| listed.eq_ignore_ascii_case(name));
+            !self.is_tied(name)
+                || [name, &name.to_ascii_uppercase()]
+                    .into_iter()
+                    .chain(listed)
+                    .any(|name| receipts.cover(self, name, value))
+        };
+        let path = retain_path_parameters(uri.path(), &mut is_kept);
+        let pairs = || uri.query().into_iter().flat_map(|query| query.split('&'));
+        let kept: Vec<_> =
+            pairs().filter(|pair| !names_session_id(pair) || is_kept(pair)).collect();
+        if path.len() == uri.path().len() && kept.len() == pairs().count() {
+            return None;
+        }
+        Some(if kept.is_empty() { path } else { format!("{path}?{}", kept.join("&")) })
     }
 
     pub fn issue_receipts(&self, headers: &mut HeaderMap) {
@@ -120,5 +155,58 @@ impl Tie<'_> {
                 .split_at(15)
                 .0,
         )
+    }
+}
+
+fn names_session_id(pair: &str) -> bool {
+    let name = Cow::from(percent_decode_str(pair.split('=').next().unwrap_or_default()));
+    SESSION_IDS_IN_QUERIES
+        .iter()
+        .any(|known| bare_name(&name).eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// PHP drops the spaces before a name, and ends it at NUL.
+fn bare_name(name: &[u8]) -> &[u8] {
+    let mut words = name.split(|byte| matches!(byte, b'\0' | b'+' | b' '));
+    words.find(|word| !word.is_empty()).unwrap_or_default()
+}
+
+/// Drops the `;name=value` parameters that `keep` refuses. A proxy behind us may decode a `%3B`.
+fn retain_path_parameters(path: &str, mut keep: impl FnMut(&str) -> bool) -> String {
+    let separator_at = |at: usize| match path.as_bytes().get(at..) {
+        Some([b';' | b'/', ..]) => Some((at, 1)),
+        Some([b'%', b'3', b'B' | b'b', ..]) => Some((at, 3)),
+        _ => None,
+    };
+    let mut separators = (0..path.len()).filter_map(separator_at).peekable();
+    let mut kept = String::with_capacity(path.len());
+    while let Some((start, length)) = separators.next() {
+        let end = separators.peek().map_or(path.len(), |(next, _)| *next);
+        let piece = path.get(start..end).unwrap_or_default();
+        if piece.starts_with('/') || keep(piece.get(length..).unwrap_or_default()) {
+            kept.push_str(piece);
+        }
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_refused_parameters_leave_a_path() {
+        for (path, kept) in [
+            ("/", "/"),
+            ("/id=1//a;v=2;", "/id=1//a;v=2;"),
+            ("/a;id=1", "/a"),
+            ("/a;v=2;id=1;w/b;id=2/c", "/a;v=2;w/b/c"),
+            ("/é%3Bid=1%3bv=2", "/é%3bv=2"),
+        ] {
+            assert_eq!(
+                retain_path_parameters(path, |parameter| !parameter.starts_with("id=")),
+                kept
+            );
+        }
     }
 }

@@ -88,3 +88,34 @@ fn a_long_poll_is_not_answered_after_the_end() {
     assert_eq!(alice.message().unwrap().text(), "news");
     gateway.assert_refused(&bob.message().unwrap(), "access-denied", "session ended");
 }
+
+#[test]
+fn a_session_id_in_the_url_is_tied_like_its_cookie_and_never_logged() {
+    let app = Mock::start();
+    app.answer(|_| {
+        reply("200 OK", &["Set-Cookie: JSESSIONID=hers", "Set-Cookie: PHPSESSID=hers"], "")
+    });
+    let gateway = local_gateway(
+        &app.url(),
+        &format!("cookies = ['JSESSIONID', 'PHPSESSID', 'sid']\n{PUBLIC}"),
+    );
+    let mut alice = gateway.log_in("alice");
+    alice.get(&gateway.at("/"));
+    let others = [gateway.log_in("bob"), Browser::default()];
+    for (sent, for_others) in [
+        ("/page;jsessionid=hers", "/page"),
+        ("/a;v=1;JSessionID=hers/b?sid=1", "/a;v=1/b?sid=1"),
+        ("/page%3Bjsessionid=hers?", "/page?"),
+        ("/page?a=1&PHPSESSID=hers&b=2", "/page?a=1&b=2"),
+        ("/page?+%50HPSESSID=hers", "/page"),
+    ] {
+        alice.get(&gateway.at(sent));
+        assert_eq!(app.last().target(), sent);
+        for other in &others {
+            other.clone().get(&gateway.at(sent));
+            assert_eq!(app.last().target(), for_others);
+        }
+    }
+    gateway.process.wait_for(&["path=\"/page;jsessionid=\""]);
+    assert!(!gateway.process.output().contains("hers"));
+}
