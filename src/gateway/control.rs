@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::identity::Identity;
 use crate::net::BoxError;
 use crate::sso::log_logout;
-use crate::store::{SessionId, Store};
+use crate::store::{Handle, SessionId, Store};
 
 const SOCKET: &str = "control.sock";
 
@@ -109,10 +109,11 @@ async fn choose(
     }
     let chosen = tokio::task::spawn_blocking(move || {
         let chosen = all.iter().filter_map(|session| {
-            let person = Some(session.peek().ok()?.identity).filter(&is_meant)?;
+            let data = session.peek().ok()?;
+            let person = Some(data.identity).filter(&is_meant)?;
             let (account, partner) = (person.account().to_owned(), person.partner().to_owned());
             Some((
-                session.id,
+                (session.id, data.lineage),
                 Listed {
                     account,
                     partner,
@@ -124,8 +125,12 @@ async fn choose(
         });
         chosen.unzip()
     });
-    let (ids, mut listed): (Vec<SessionId>, Vec<Listed>) = chosen.await?;
+    let ((ids, lineages), mut listed): ((Vec<SessionId>, Vec<Handle>), Vec<Listed>) =
+        chosen.await?;
     if let Some(by) = ended_by {
+        for lineage in lineages {
+            store.close_lineage(lineage, now).await?;
+        }
         store.end(&ids).await?;
         listed.iter().for_each(|session| log_logout(None, &session.partner, &session.account, by));
     }

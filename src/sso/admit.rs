@@ -86,10 +86,15 @@ impl Sso {
         let response = self.go_to(target, identity, visit)?;
 
         // The same person's earlier sessions live on for other tabs, and end along with this one.
-        let lineage = self
+        let mut lineage = self
             .tokens(visit)
             .map(|token| token.lineage)
             .find(|lineage| lineage.belongs_to(identity, &self.seal));
+        if let Some(earlier) = lineage
+            && self.store.is_closed(earlier.handle(), visit.now).await?
+        {
+            lineage = None;
+        }
         if lineage.is_none() {
             self.end_session(visit).await?;
         }

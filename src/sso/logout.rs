@@ -80,6 +80,7 @@ impl Sso {
         for session in self.store.sessions_with(handle).await? {
             let data = session.peek()?;
             if meant(&data) {
+                self.store.close_lineage(data.lineage, visit.now).await?;
                 self.store.end_all(data.lineage).await?;
                 log_logout(
                     Some(visit),
@@ -124,6 +125,7 @@ impl Sso {
             visit.remove_cookie(&format!("{HANDED_OFF}{name}"));
         }
         for lineage in lineages {
+            self.store.close_lineage(lineage, visit.now).await?;
             self.store.end_all(lineage).await?;
         }
         if let Some(person) = visit.person() {

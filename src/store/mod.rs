@@ -10,6 +10,8 @@ mod token;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -25,6 +27,9 @@ use crate::config::{self, Config};
 use crate::refusal::{Code, Refusal};
 use embedded::Embedded;
 use record::{Record, Room};
+
+/// Longer than any app keeps a session of its own.
+const CLOSED_LINEAGE_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -53,6 +58,8 @@ pub struct Bounds {
     pub idle_timeout: SignedDuration,
     pub sessions: usize,
     pub pending_logins: u32,
+    /// Only apps' tied cookies depend on a lineage after its sessions are gone.
+    pub remembers_closed_lineages: bool,
 }
 
 impl Bounds {
@@ -61,6 +68,7 @@ impl Bounds {
             idle_timeout: config.sessions.idle_timeout,
             sessions: config.limits.sessions.get() as usize,
             pending_logins: config.limits.pending_logins,
+            remembers_closed_lineages: config.apps.iter().any(|app| !app.cookies.is_empty()),
         }
     }
 }
@@ -171,6 +179,19 @@ impl Store {
 
     pub async fn end_all(&self, handle: Handle) -> Result<(), Error> {
         self.end(&either!(self.ids_with(handle).await)?).await
+    }
+
+    /// Keeps a later login from continuing a lineage that was logged out or revoked. Call it
+    /// before the sessions are ended, which writes this down too.
+    pub async fn close_lineage(&self, lineage: Handle, now: Timestamp) -> Result<(), Error> {
+        if self.bounds.remembers_closed_lineages {
+            self.count(closed(lineage), 1, now, now + CLOSED_LINEAGE_KEPT).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn is_closed(&self, lineage: Handle, now: Timestamp) -> Result<bool, Error> {
+        Ok(self.get::<i64>(closed(lineage), now).await?.is_some())
     }
 
     pub async fn put(
@@ -284,6 +305,10 @@ impl Store {
             Backend::Shared(shared) => Some(shared.secret()),
         }
     }
+}
+
+fn closed(lineage: Handle) -> Key {
+    Key::new(Kind::Used, &["closed lineage", &URL_SAFE_NO_PAD.encode(lineage.0)])
 }
 
 fn value_of<T: DeserializeOwned>(

@@ -10,8 +10,12 @@ use tempfile::TempDir;
 use super::*;
 use crate::identity::Identity;
 
-const BOUNDS: Bounds =
-    Bounds { idle_timeout: SignedDuration::from_secs(100), sessions: 3, pending_logins: 2 };
+const BOUNDS: Bounds = Bounds {
+    idle_timeout: SignedDuration::from_secs(100),
+    sessions: 3,
+    pending_logins: 2,
+    remembers_closed_lineages: true,
+};
 
 /// Redis expires keys by its own clock, so ours starts from the present.
 fn at(second: i64) -> Timestamp {

@@ -119,3 +119,34 @@ fn a_session_id_in_the_url_is_tied_like_its_cookie_and_never_logged() {
     gateway.process.wait_for(&["path=\"/page;jsessionid=\""]);
     assert!(!gateway.process.output().contains("hers"));
 }
+
+#[test]
+fn a_tied_cookie_does_not_come_back_with_the_next_login_of_the_same_person() {
+    let site = modern("saml2", "", "cookies = ['SID']");
+    site.app.answer(|request| match request.target() {
+        "/wiki/set" => reply("200 OK", &["Set-Cookie: SID=hers; Path=/"], ""),
+        _ => reply("200 OK", &[], request.header("Cookie").unwrap_or_default()),
+    });
+    let by_back_channel = || {
+        let request =
+            sign(&message2("LogoutRequest", "", "<saml:NameID>alice</saml:NameID>"), "burns");
+        Browser::default().send(
+            "POST",
+            &site.at("/_sso/saml2/slo"),
+            &["Content-Type: text/xml"],
+            envelope(&request),
+        );
+    };
+    let endings: [(&dyn Fn(), &str); 3] =
+        [(&|| (), "SID=hers"), (&by_back_channel, ""), (&|| revoke(&site.gateway, "alice"), "")];
+    for (end, seen) in endings {
+        let mut first = Begun::at(&site, "/wiki/");
+        first.answer("alice", |xml| xml);
+        first.browser.get(&site.at("/wiki/set"));
+        end();
+        let mut second = Begun::by(first.browser, &site, "/_sso/login?target=/wiki/");
+        second.answer("alice", |xml| xml);
+        let page = second.browser.get(&site.at("/wiki/"));
+        assert_eq!((page.status(), page.text().as_str()), (200, seen));
+    }
+}
