@@ -16,7 +16,7 @@ use crate::protocol::saml1::{
 };
 use crate::protocol::soap;
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind};
+use crate::store::{Key, Kind, SessionId};
 use crate::xml;
 
 pub const LOGIN_PATH: &str = "/_sso/cas/login";
@@ -29,6 +29,12 @@ const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
 struct Ticket {
     service: String,
     assertion: Issued,
+    /// The ticket ends with it. Only a ticket from an earlier release has none.
+    #[serde(default)]
+    session: Option<SessionId>,
+    /// Whether it came from a login with `renew`.
+    #[serde(default)]
+    is_renewed: bool,
 }
 
 /// Whether `url` is a CAS login that asks for the password to be given anew.
@@ -78,7 +84,12 @@ impl Sso {
         self.store
             .put(
                 Key::new(Kind::Artifact, &["cas", &ticket]),
-                &Ticket { service: service.to_owned(), assertion },
+                &Ticket {
+                    service: service.to_owned(),
+                    assertion,
+                    session: Some(user.session.id),
+                    is_renewed: wants_renewal(&here),
+                },
                 until,
             )
             .await?;
@@ -91,7 +102,9 @@ impl Sso {
     }
 
     async fn validate(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        let service = Form::of_query(request.uri())?.required("TARGET")?.to_owned();
+        let query = Form::of_query(request.uri())?;
+        let service = query.required("TARGET")?.to_owned();
+        let renew = query.all("renew").any(|value| value != "false");
         let body = read_body(request.into_body(), form::SMALL).await?;
         let ticket = offload_if_large(Work::ParseXml(body.len()), move || {
             saml1::Request::cas_ticket(soap::unwrap(
@@ -99,7 +112,7 @@ impl Sso {
             )?)
         })
         .await?;
-        let inquiry = Inquiry::new(Question::Ticket { ticket, service: service.clone() });
+        let inquiry = Inquiry::new(Question::Ticket { ticket, service, renew });
         // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
         let (status, assertions) =
             match self.answer_inquiry(&inquiry, Version::V1_1, &[], visit).await {
@@ -128,16 +141,29 @@ impl Sso {
         &self,
         ticket: &str,
         asked_for: &str,
+        renew: bool,
         now: Timestamp,
     ) -> Result<Issued, Refusal> {
         let found: Option<Ticket> =
             self.store.take(Key::new(Kind::Artifact, &["cas", ticket]), now).await?;
-        let Ticket { service, assertion } = found.ok_or_else(|| {
+        let Ticket { service, assertion, session, is_renewed } = found.ok_or_else(|| {
             Code::ArtifactUnresolved.because("the ticket is unknown, used or expired")
         })?;
         if service != asked_for {
             return Err(Code::ArtifactUnresolved
                 .because(format!("the ticket is for {service:?}; TARGET is {asked_for:?}")));
+        }
+        // CAS protocol 3.0, section 2.5.1. The user could have taken `renew` out of the login URL.
+        if renew && !is_renewed {
+            return Err(Code::ArtifactUnresolved
+                .because("renew is asked for, and the ticket is from a login without it"));
+        }
+        if let Some(session) = session
+            && self.store.session(session, now).await?.is_none()
+        {
+            return Err(
+                Code::ArtifactUnresolved.because("the session that the ticket came from has ended")
+            );
         }
         Ok(assertion)
     }

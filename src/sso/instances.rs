@@ -149,8 +149,8 @@ impl Sso {
             Question::Artifacts(artifacts) => {
                 self.redeem(artifacts, inquiry, callers, visit.now).await
             }
-            Question::Ticket { ticket, service } => {
-                Ok(vec![self.redeem_ticket(ticket, service, visit.now).await?])
+            Question::Ticket { ticket, service, renew } => {
+                Ok(vec![self.redeem_ticket(ticket, service, *renew, visit.now).await?])
             }
             Question::AssertionIds(ids) => self.recall(ids, inquiry, callers, visit.now).await,
             Question::About(subject, query) => Ok(vec![

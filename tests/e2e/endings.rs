@@ -150,3 +150,31 @@ fn a_tied_cookie_does_not_come_back_with_the_next_login_of_the_same_person() {
         assert_eq!((page.status(), page.text().as_str()), (200, seen));
     }
 }
+
+#[test]
+fn a_cas_ticket_ends_with_its_session_and_meets_renew_only_if_its_login_did() {
+    let site =
+        Source::start(Extra { role: "cas_services = ['https://a.test/']", ..Extra::default() });
+    let service = encode("https://a.test/");
+    for (at_login, is_revoked, at_validation, status) in [
+        ("", false, "", "samlp:Success"),
+        ("", true, "", "samlp:RequestDenied"),
+        ("", false, "&renew=true", "samlp:RequestDenied"),
+        ("&renew=true", false, "&renew=true", "samlp:Success"),
+    ] {
+        let login = site.gateway.at(&format!("/_sso/cas/login?service={service}{at_login}"));
+        let ticket = parameter(site.gateway.log_in("alice").get(&login).location(), "ticket");
+        if is_revoked {
+            revoke(&site.gateway, "alice");
+        }
+        let validation =
+            site.gateway.at(&format!("/_sso/cas/samlValidate?TARGET={service}{at_validation}"));
+        let answer = Browser::default().send(
+            "POST",
+            &validation,
+            &[],
+            envelope(&artifact_request(&[&ticket])),
+        );
+        assert_contains(&answer.text(), status);
+    }
+}

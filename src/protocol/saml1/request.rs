@@ -38,6 +38,8 @@ pub enum Question {
     Ticket {
         ticket: String,
         service: String,
+        #[serde(default)]
+        renew: bool,
     },
 }
 
