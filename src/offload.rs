@@ -22,9 +22,27 @@ static THREADS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
         .build()
 });
 
+tokio::task_local! {
+    static IS_LOGOUT: ();
+}
+
+/// Runs a logout, whose jobs and calls pass by the queues and quotas that strangers can fill.
+pub async fn as_logout<T>(logout: impl Future<Output = T>) -> T {
+    IS_LOGOUT.scope((), logout).await
+}
+
+pub fn is_logout() -> bool {
+    IS_LOGOUT.try_with(|()| ()).is_ok()
+}
+
 pub async fn offload<T: Send + 'static>(
     job: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
 ) -> Result<T, Refusal> {
+    if is_logout() {
+        return tokio::task::spawn_blocking(job)
+            .await
+            .map_err(|error| Code::Internal.because(error))?;
+    }
     static WAITING: Semaphore = Semaphore::const_new(MAX_WAITING);
     let place = WAITING.try_acquire().map_err(|_| {
         Code::Unavailable.because(format!("{MAX_WAITING} jobs are waiting for a core already"))
@@ -62,4 +80,28 @@ pub async fn offload_if_large<T: Send + 'static>(
 fn give_way() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use futures_util::FutureExt;
+    use tokio::sync::RwLock;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_queue_refuses_a_login_and_holds_up_no_logout() {
+        let gate = Arc::new(RwLock::new(()));
+        let closed = gate.write().await;
+        for _ in 0..MAX_WAITING {
+            let gate = Arc::clone(&gate);
+            assert!(offload(move || Ok(*gate.blocking_read())).now_or_never().is_none());
+        }
+        let refusal = offload(|| Ok(())).now_or_never().unwrap().unwrap_err();
+        assert_eq!(refusal.code, Code::Unavailable);
+        as_logout(offload(|| Ok(()))).await.unwrap();
+        drop(closed);
+    }
 }

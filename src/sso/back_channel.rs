@@ -12,6 +12,7 @@ use super::{Sso, source_of};
 use crate::config::{BackChannel, Config, Message, Partner};
 use crate::metrics::METRICS;
 use crate::net::{BodyError, CallError, Request, full};
+use crate::offload::is_logout;
 use crate::protocol::saml1::{self, RequestDraft};
 use crate::protocol::{Checks, Verified, new_id, soap};
 use crate::refusal::{Code, Refusal};
@@ -73,15 +74,13 @@ impl Sso {
         ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
         accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
     ) -> Result<T, Refusal> {
-        let place =
-            self.calls.0.get(&partner.name).map(Semaphore::try_acquire).transpose().map_err(
-                |_| {
-                    Code::Unavailable.because(format!(
-                        "{} calls to this partner are under way (limits.backchannel_calls)",
-                        self.config.limits.backchannel_calls
-                    ))
-                },
-            )?;
+        let quota = if is_logout() { None } else { self.calls.0.get(&partner.name) };
+        let place = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
+            Code::Unavailable.because(format!(
+                "{} calls to this partner are under way (limits.backchannel_calls)",
+                self.config.limits.backchannel_calls
+            ))
+        })?;
         let write = |config: &Config, partner: &Partner| {
             let id = new_id();
             Ok((ask(config, partner, &id)?, id))

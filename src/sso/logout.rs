@@ -8,6 +8,7 @@ use super::target::{Target, absolute, cas_service};
 use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, Visit, fetch};
 use crate::metrics::METRICS;
 use crate::net::Request;
+use crate::offload::as_logout;
 use crate::refusal::Refusal;
 use crate::store::{Handle, SessionData};
 
@@ -40,10 +41,16 @@ impl Sso {
                 service.and_then(|text| cas_service(&self.config, text).ok()).map(|(.., url)| url)
             }
         };
-        if let Some(user) = &visit.user
-            && let Some(onward) = self.log_out_at_partner(user, target.as_ref(), visit).await?
-        {
-            return Ok(onward);
+        if let Some(user) = &visit.user {
+            match as_logout(self.log_out_at_partner(user, target.as_ref(), visit)).await {
+                Ok(Some(onward)) => return Ok(onward),
+                Ok(None) => {}
+                // An error page would invite a retry, which has no session left to tell the provider of.
+                Err(refusal) => {
+                    visit.log_refusal(&refusal);
+                    return self.after_logout(None, false);
+                }
+            }
         }
         if !visit.host.shares_session {
             let mut main = self.config.hosts.main.url_of(LOGOUT_PATH);

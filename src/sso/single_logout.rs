@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use hyper::body::Body as _;
 use url::Url;
 
 use super::cookies::FLOW_LIFETIME;
@@ -15,7 +16,7 @@ use super::saml2_login::{Outgoing, draft};
 use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::{Request, read_body};
-use crate::offload::offload;
+use crate::offload::{as_logout, offload};
 use crate::protocol::saml2::{self, Logout, LogoutRequest};
 use crate::protocol::{Protocol, new_id, soap, wsfed};
 use crate::proxy::LoggedIn;
@@ -24,6 +25,7 @@ use crate::store::{Handle, Key, Kind};
 use crate::xml::{self, Node};
 
 const PURPOSE: &str = "logout";
+const USUAL_MESSAGE_BYTES: u64 = 16 * 1024;
 
 /// Finds all of a person's sessions by the name under which a partner knows them.
 pub fn handle_of(partner: &str, subject: &str) -> Handle {
@@ -55,7 +57,7 @@ impl Sso {
                     let id = new_id();
                     self.store
                         .put(
-                            Key::new(Kind::Pending, &[PURPOSE, &partner.name, &id]),
+                            Key::new(Kind::Sent, &[PURPOSE, &partner.name, &id]),
                             &target.map(Url::as_str),
                             visit.now + FLOW_LIFETIME,
                         )
@@ -109,6 +111,17 @@ impl Sso {
 
     /// `/_sso/saml2/slo`, by any of its three bindings.
     pub(super) async fn single_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
+        // Nothing tells a partner from a stranger yet, but a short message costs little.
+        let query_bytes = request.uri().query().map_or(0, str::len) as u64;
+        match request.body().size_hint().exact() {
+            Some(body_bytes) if body_bytes.saturating_add(query_bytes) <= USUAL_MESSAGE_BYTES => {
+                as_logout(self.take_logout_message(request, visit)).await
+            }
+            _ => self.take_logout_message(request, visit).await,
+        }
+    }
+
+    async fn take_logout_message(&self, request: Request, visit: &Visit<'_>) -> Answer {
         if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
             return Ok(self
                 .soap_logout(request, visit)
@@ -154,14 +167,27 @@ impl Sso {
                 .await
             }
             (partner, Logout::Response { in_response_to, is_done }) => {
-                let key = Key::new(Kind::Pending, &[PURPOSE, &partner.name, &in_response_to]);
-                let target: Option<String> =
-                    self.store.get(key, visit.now).await?.ok_or_else(|| {
-                        Code::WrongRequest.because("we sent no such logout request")
-                    })?;
+                let target = self.logout_target(partner, &in_response_to, visit).await?;
                 self.after_logout(target.as_deref(), is_done)
             }
         }
+    }
+
+    /// Where the browser was to go after our LogoutRequest with this `id`.
+    async fn logout_target(
+        &self,
+        partner: &Partner,
+        id: &str,
+        visit: &Visit<'_>,
+    ) -> Result<Option<String>, Refusal> {
+        // The first release kept it among the pending logins.
+        for kind in [Kind::Sent, Kind::Pending] {
+            let key = Key::new(kind, &[PURPOSE, &partner.name, id]);
+            if let Some(target) = self.store.get(key, visit.now).await? {
+                return Ok(target);
+            }
+        }
+        Err(Code::WrongRequest.because("we sent no such logout request"))
     }
 
     async fn soap_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
@@ -250,7 +276,7 @@ impl Sso {
         Ok(())
     }
 
-    fn after_logout(&self, target: Option<&str>, is_done_at_partner: bool) -> Answer {
+    pub(super) fn after_logout(&self, target: Option<&str>, is_done_at_partner: bool) -> Answer {
         match target.and_then(|target| Url::parse(target).ok()) {
             Some(target) if is_done_at_partner => redirect(&target),
             _ if is_done_at_partner => self.logged_out_page_saying("You are logged out here, and at your login provider."),

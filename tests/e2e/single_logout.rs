@@ -123,7 +123,8 @@ fn our_logout_ends_the_session_first_and_then_tells_the_partner() {
         let site = modern(
             "saml2",
             &format!("request_binding = '{binding}'\nallow_unsolicited = true"),
-            "",
+            // As when strangers have filled it.
+            "[limits]\npending_logins = 0",
         );
         let mut browser = Browser::default();
         let login =
@@ -151,22 +152,52 @@ fn our_logout_ends_the_session_first_and_then_tells_the_partner() {
     }
 }
 
-#[test]
-fn a_partner_that_takes_logouts_only_by_soap_is_called() {
+/// The partner takes logouts and artifacts by SOAP, one call at a time.
+fn with_soap_partner() -> Destination {
     let (setup, responder, app) = (Setup::new(), Mock::start(), Mock::start());
-    let service = format!(
-        "<SingleLogoutService Binding='urn:oasis:names:tc:SAML:2.0:bindings:SOAP' Location='{}/slo'/><SingleSignOnService",
+    let soap = format!(
+        "Binding='urn:oasis:names:tc:SAML:2.0:bindings:SOAP' Location='{}/soap'",
         responder.url()
     );
-    setup.write(
-        "idp.xml",
-        swap(&idp_metadata(IDP, &responder.url(), &["burns"]), "<SingleSignOnService", &service),
+    let services = format!(
+        "<ArtifactResolutionService index='0' {soap}/><SingleLogoutService {soap}/><SingleSignOnService"
     );
-    let site = Destination {
-        gateway: setup.serve(&by_metadata("metadata = 'idp.xml'", &app.url())),
-        responder,
-        app,
-    };
+    let metadata = idp_metadata(IDP, &responder.url(), &["burns"]);
+    setup.write("idp.xml", swap(&metadata, "<SingleSignOnService", &services));
+    let partner = "metadata = 'idp.xml'\n[limits]\nbackchannel_calls = 1";
+    Destination { gateway: setup.serve(&by_metadata(partner, &app.url())), responder, app }
+}
+
+#[test]
+fn a_strangers_artifact_does_not_take_the_call_that_a_logout_needs() {
+    let site = with_soap_partner();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let released = std::sync::Mutex::new(released);
+    site.responder.answer(move |request| {
+        if request.text().contains("ArtifactResolve") {
+            released.lock().unwrap().recv().unwrap();
+        }
+        xml_reply(&envelope(&success2("LogoutResponse", "InResponseTo='_1'", "")))
+    });
+    let mut stranger = Begun::at(&site, "/wiki/");
+    let artifact =
+        base64([&[0, 4, 0, 0], &openssl::sha::sha1(IDP.as_bytes())[..], &[0; 20]].concat());
+    let url = site.at(&format!(
+        "/_sso/saml2/acs?SAMLart={}&RelayState={}",
+        encode(&artifact),
+        stranger.relay_state
+    ));
+    let waiting = std::thread::spawn(move || stranger.browser.get(&url).status());
+    eventually("the partner is called", || site.responder.requests().len() == 1);
+    let page = log_in(&site, "alice", "1").get(&site.at("/_sso/logout"));
+    assert_contains(&page.text(), "and at your login provider");
+    release.send(()).unwrap();
+    assert_eq!(waiting.join().unwrap(), 403);
+}
+
+#[test]
+fn a_partner_that_takes_logouts_only_by_soap_is_called() {
+    let site = with_soap_partner();
     site.responder
         .answer(|_| xml_reply(&envelope(&success2("LogoutResponse", "InResponseTo='_1'", ""))));
     assert_contains(
