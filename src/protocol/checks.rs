@@ -12,7 +12,7 @@ use crate::xml::{self, Keys, Name, Node, Read, Verifier};
 
 /// However long an assertion claims to last, it logs nobody in after this. That bounds how long
 /// its ID must be remembered.
-const OLDEST_ASSERTION: SignedDuration = SignedDuration::from_hours(1);
+pub(super) const OLDEST_ASSERTION: SignedDuration = SignedDuration::from_hours(1);
 pub const MAX_ASSERTIONS: usize = 8;
 
 /// What must be true of a message from one partner.
@@ -221,29 +221,30 @@ impl<'a> Checks<'a> {
         if terms.id.is_empty() {
             return Err(Code::BadXml.because("the assertion lacks its ID"));
         }
-        let until = self.lifetime(terms.issued, terms.not_before, terms.not_on_or_after)?;
+        let used =
+            self.lifetime(&terms.id, terms.issued, terms.not_before, terms.not_on_or_after)?;
         self.audiences(&terms.audience_restrictions)?;
         self.require(Code::UnknownCondition, terms.unknown_conditions.is_empty(), || {
             format!("conditions that cannot be evaluated: {:?}", terms.unknown_conditions)
         })?;
-        self.uses.push(Use { id: terms.id.clone(), until });
+        self.uses.push(used);
         Ok(())
     }
 
-    /// Returns the moment from which the same message would be refused.
     pub(super) fn lifetime(
         &mut self,
+        id: &str,
         issued: Option<Timestamp>,
         start: Option<Timestamp>,
         end: Option<Timestamp>,
-    ) -> Result<Timestamp, Refusal> {
+    ) -> Result<Use, Refusal> {
         let issued =
             issued.ok_or_else(|| Code::BadXml.because("the message lacks its IssueInstant"))?;
         let end = end
             .unwrap_or(later(issued, self.expected.default_lifetime))
             .min(later(issued, OLDEST_ASSERTION));
         self.window(start.unwrap_or(issued).max(issued), end)?;
-        Ok(later(end, self.expected.clock_skew))
+        Ok(Use { id: id.to_owned(), issued, lapses: later(end, self.expected.clock_skew) })
     }
 
     pub(super) fn window(&mut self, start: Timestamp, end: Timestamp) -> Result<(), Refusal> {
@@ -323,7 +324,7 @@ mod tests {
             ..Terms::default()
         };
         checks.terms(&terms).map_err(|refusal| refusal.code)?;
-        Ok(checks.uses[0].until.as_second())
+        Ok(checks.uses[0].lapses.as_second())
     }
 
     #[test]

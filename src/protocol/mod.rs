@@ -102,11 +102,20 @@ impl Subject {
     }
 }
 
-/// An assertion's ID, and how long a repeat of it would pass the other checks.
+/// A message that may be taken only once.
 #[derive(Clone)]
 pub struct Use {
     pub id: String,
-    pub until: Timestamp,
+    pub issued: Timestamp,
+    /// From then on, a repeat of it would fail the other checks.
+    pub lapses: Timestamp,
+}
+
+impl Use {
+    /// Well after it lapses, since a reload may raise `clock_skew` or `assertion_timeout`.
+    pub fn remembered_until(&self) -> Timestamp {
+        self.lapses.checked_add(checks::OLDEST_ASSERTION).unwrap_or(Timestamp::MAX)
+    }
 }
 
 impl Verified {

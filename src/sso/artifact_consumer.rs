@@ -90,7 +90,7 @@ impl Sso {
         let until = login
             .uses()
             .iter()
-            .map(|used| used.until)
+            .map(|used| used.lapses)
             .fold(visit.now + site.artifact_timeout, Timestamp::max);
         for key in keys {
             if self.store.count(key, 1, visit.now, until).await? != 1 {

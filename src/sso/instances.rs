@@ -166,7 +166,7 @@ impl Sso {
         used: &Use,
         now: Timestamp,
     ) -> Result<(), Refusal> {
-        self.use_up_here(issuer, &used.id, used.until, now).await?;
+        self.use_up_here(issuer, &used.id, used.remembered_until(), now).await?;
         let Some(all) = self.instances_to_ask() else {
             return Ok(());
         };
@@ -174,7 +174,11 @@ impl Sso {
             match send(
                 all,
                 other,
-                Task::UseUp { issuer: issuer.to_owned(), id: used.id.clone(), until: used.until },
+                Task::UseUp {
+                    issuer: issuer.to_owned(),
+                    id: used.id.clone(),
+                    until: used.remembered_until(),
+                },
                 now,
             )
             .await

@@ -150,3 +150,23 @@ fn sigterm_finishes_what_is_under_way_and_takes_nothing_new() {
     assert!(node.gateway.process.wait().success());
     node.gateway.process.wait_for(&["path=\"/slow\"", "status=200"]);
 }
+
+#[test]
+fn a_wider_clock_skew_makes_no_used_assertion_work_again() {
+    let node = Node::start("[site]\nclock_skew = '0s'");
+    let short_lived = |name| {
+        signed_login_with(name, |xml| swap(&xml, between(&xml, "NotOnOrAfter=\"", "\""), &time(3)))
+    };
+    let unused = short_lived("bob");
+    let used = short_lived("alice");
+    assert_eq!(node.present(&used).status(), 302);
+    eventually("the assertion lapses", || {
+        node.present(&used).text().contains("<code>expired</code>")
+    });
+    let setup = &node.gateway.setup;
+    setup.write("gateway.toml", swap(&setup.read("gateway.toml"), "'0s'", "'10m'"));
+    node.gateway.process.signal("HUP");
+    node.gateway.process.wait_for(&["reloaded"]);
+    node.gateway.assert_refused(&node.present(&used), "replayed", "used before");
+    assert_eq!(node.present(&unused).status(), 302);
+}

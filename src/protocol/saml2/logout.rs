@@ -60,7 +60,8 @@ pub fn read_logout(
             });
         }
         require_element(message, "LogoutRequest")?;
-        let until = checks.lifetime(
+        let used = checks.lifetime(
+            message.required("ID")?,
             read_time(message, "IssueInstant")?,
             None,
             read_time(message, "NotOnOrAfter")?,
@@ -68,7 +69,7 @@ pub fn read_logout(
         // Decrypting for a stranger would let them probe the ciphertext.
         let keys = if covered.is_some() { checks.expected.keys } else { &[] };
         Ok(Logout::Request(LogoutRequest {
-            used: Use { id: message.required("ID")?.to_owned(), until },
+            used,
             subject: read_name(message, arrived, keys)?,
             session_indexes: message.all((SAMLP, "SessionIndex")).map(Read::content).collect(),
             is_signed: covered.is_some(),
