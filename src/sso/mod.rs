@@ -16,6 +16,7 @@ mod hand_off;
 mod held_form;
 mod instances;
 mod issued;
+mod logged_out;
 mod logout;
 mod loops;
 mod own_metadata;

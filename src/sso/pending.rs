@@ -1,5 +1,6 @@
 //! A login that we asked a partner for, tied to the browser that was sent there.
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::cookies::{FLOW_LIFETIME, end_flow};
@@ -12,14 +13,17 @@ use crate::store::{Error, Key, Kind};
 
 const PURPOSE: &str = "login";
 
+/// The partner, the target if it fits, and the microsecond of our request. A tuple keeps it short.
 #[derive(Serialize, Deserialize)]
-struct State(String, Option<String>);
+struct State(String, Option<String>, #[serde(default)] Option<i64>);
 
 /// A login on its way in.
 pub struct Pending<'a> {
     pub partner: &'a Partner,
     /// `None` if it began at the partner.
     pub flow: Option<String>,
+    /// When we asked for it.
+    pub asked: Option<Timestamp>,
     pub target: Target<'a>,
 }
 
@@ -35,7 +39,11 @@ impl Sso {
         let path = target
             .strip_prefix(&self.config.hosts.main.origin)
             .filter(|path| path.starts_with('/') && !path.starts_with("//"));
-        let mut state = State(partner.name.clone(), Some(path.unwrap_or(target).to_owned()));
+        let mut state = State(
+            partner.name.clone(),
+            Some(path.unwrap_or(target).to_owned()),
+            Some(visit.now.as_microsecond()),
+        );
         // A long target waits in the store, so that many tabs do not make the cookies too large.
         let is_short = self.fits_in_flow(&state, visit);
         if !is_short {
@@ -69,7 +77,7 @@ impl Sso {
         id: &str,
         visit: &Visit<'_>,
     ) -> Result<Pending<'_>, Refusal> {
-        let Some(State(name, target)) = self.flow(PURPOSE, id, visit) else {
+        let Some(State(name, target, asked)) = self.flow(PURPOSE, id, visit) else {
             visit.offer(self.config.hosts.main.url_of(super::LOGIN_PATH).as_str());
             return Err(match visit.cookies.is_empty() {
                 true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
@@ -93,7 +101,12 @@ impl Sso {
         };
         let target = Target::ours(&self.config, &target, Some(partner))?;
         visit.offer(target.url.as_str());
-        Ok(Pending { partner, flow: Some(id.to_owned()), target })
+        Ok(Pending {
+            partner,
+            flow: Some(id.to_owned()),
+            asked: asked.and_then(|asked| Timestamp::from_microsecond(asked).ok()),
+            target,
+        })
     }
 
     /// A login that began at the partner. `relay_state` may say where it is going.
@@ -114,7 +127,7 @@ impl Sso {
             relay_state.filter(|state| !state.is_empty()).unwrap_or(&home),
             Some(partner),
         )?;
-        Ok(Pending { partner, flow: None, target })
+        Ok(Pending { partner, flow: None, asked: None, target })
     }
 
     /// Back and reload present a message again, after its flow and so its target are gone.
@@ -135,6 +148,10 @@ impl Sso {
         message: String,
         visit: &Visit<'_>,
     ) -> Answer {
+        if pending.partner.speaks(Protocol::Saml2) {
+            self.refuse_if_logged_out(&pending.partner.name, &login, pending.asked, visit.now)
+                .await?;
+        }
         if let Some(id) = &pending.flow {
             if !self.store.use_once(&[PURPOSE, id], visit.now, visit.now + FLOW_LIFETIME).await? {
                 return Err(Code::Replayed.because("this login request was answered before"));

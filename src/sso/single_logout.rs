@@ -268,9 +268,18 @@ impl Sso {
         }
         if request.is_signed {
             self.use_up(&format!("logout {}", partner.name), &request.used, visit.now).await?;
+            self.remember_logout(&partner.name, request, visit).await?;
             self.end_sessions(handle, |data| is_named(&data.at_partner), visit).await?;
         }
         if is_own {
+            if !request.is_signed {
+                // Of all that it lists, only the SessionIndex of this session is known to be true.
+                let own_index =
+                    visit.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
+                let proven =
+                    LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
+                self.remember_logout(&partner.name, &proven, visit).await?;
+            }
             self.leave(visit).await?;
         }
         Ok(())

@@ -228,3 +228,25 @@ fn a_signed_post_in_a_frame_ends_the_session_and_an_unsigned_request_for_none_is
     let answer = Browser::default().get(&redirect(&site, &request, None));
     assert_contains(&inflate(&parameter(answer.location(), "SAMLResponse")), "status:Success");
 }
+
+#[test]
+fn an_assertion_held_back_past_its_logout_logs_nobody_in() {
+    let site = modern("saml2", "", "");
+    for (name, logged_out, index, is_refused) in [
+        ("ann", "ann", "index-ann", true),
+        ("bob", "bob", "", true),
+        ("cyd", "cyd", "another", false),
+        ("dan", "another", "index-dan", false),
+    ] {
+        let mut login = Begun::at(&site, "/wiki/");
+        let held_back = login.response(&sign(&login.assertion(name), "burns"));
+        Browser::default().get(&redirect(&site, &logout_request(logged_out, index), Some("burns")));
+        let arrival = login.post(&held_back);
+        if is_refused {
+            site.gateway.assert_refused(&arrival, "expired", "logged this session out");
+        } else {
+            assert_eq!(site.account_after(&arrival), name);
+        }
+        assert_eq!(site.account_after(&Begun::at(&site, "/wiki/").answer(name, |xml| xml)), name);
+    }
+}

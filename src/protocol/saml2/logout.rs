@@ -14,6 +14,7 @@ pub enum Logout {
     Response { in_response_to: String, is_done: bool },
 }
 
+#[derive(Clone)]
 pub struct LogoutRequest {
     pub used: Use,
     pub subject: Subject,
