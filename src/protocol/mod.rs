@@ -103,7 +103,7 @@ impl Subject {
 }
 
 /// A message that may be taken only once.
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Use {
     pub id: String,
     pub issued: Timestamp,

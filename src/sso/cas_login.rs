@@ -5,6 +5,7 @@ use url::Url;
 
 use super::admit::fingerprint;
 use super::back_channel::saml1_request;
+use super::ending::Ending;
 use super::form::{self, Form};
 use super::pages::respond;
 use super::repost::needs_repost;
@@ -37,7 +38,7 @@ impl Sso {
         let form = Form::read(request, form::SMALL).await?;
         if form.has("logoutRequest") {
             let ticket = form.plain_xml("logoutRequest").await?.peek(Logout::cas_ticket).await?;
-            self.end_sessions(handle_of(&ticket), |_| true, visit).await?;
+            self.end_everywhere(Ending::Handle(handle_of(&ticket)), visit).await?;
             return Ok(respond(StatusCode::OK, "text/plain", ""));
         }
         if is_foreign_post && needs_repost(&form, form.optional("flow")?, visit) {

@@ -9,6 +9,7 @@ use http::{Method, StatusCode};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::ending::{Ending, not_by_its_browser};
 use super::issued::Issued;
 use super::pages::respond;
 use super::{Answer, Sso, Visit};
@@ -43,6 +44,7 @@ enum Task {
         id: String,
         until: Timestamp,
     },
+    End(Ending),
 }
 
 /// The assertions, or why there are none.
@@ -195,6 +197,20 @@ impl Sso {
         Ok(())
     }
 
+    pub(super) async fn end_at_other_instances(
+        &self,
+        ending: Ending,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        let Some(all) = self.instances_to_ask() else { return Ok(()) };
+        // All at once, so that one which is down keeps no other from ending its sessions.
+        let calls = all.others.iter().map(|other| send(all, other, Task::End(ending.clone()), now));
+        for outcome in futures_util::future::join_all(calls).await {
+            outcome?.map_err(|_| not_by_its_browser())?;
+        }
+        Ok(())
+    }
+
     async fn use_up_here(
         &self,
         issuer: &str,
@@ -236,12 +252,16 @@ impl Sso {
                 self.store.flush().await?;
                 outcome.map(|()| Vec::new())
             }
+            Task::End(ending) => self.end_here(ending, visit).await.map(|()| Vec::new()),
         };
         let outcome: Outcome = match answer {
             Err(refusal)
                 if !matches!(
                     refusal.code,
-                    Code::ArtifactUnresolved | Code::NothingToTell | Code::Replayed
+                    Code::ArtifactUnresolved
+                        | Code::NothingToTell
+                        | Code::Replayed
+                        | Code::Unsigned
                 ) =>
             {
                 return Err(refusal);

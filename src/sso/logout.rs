@@ -1,6 +1,7 @@
 //! Ending a session.
 
 use super::cookies::FLOW_LIFETIME;
+use super::ending::Ending;
 use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
 use super::pages::{ConfirmLogout, Link, Notice, redirect};
@@ -10,7 +11,7 @@ use crate::metrics::METRICS;
 use crate::net::Request;
 use crate::offload::as_logout;
 use crate::refusal::Refusal;
-use crate::store::{Handle, SessionData};
+use crate::store::Handle;
 
 pub const LEFT: &str = ".left";
 
@@ -77,37 +78,13 @@ impl Sso {
         )
     }
 
-    /// Ends those of the sessions with this handle that are `meant`, at a partner's word.
-    pub(super) async fn end_sessions(
-        &self,
-        handle: Handle,
-        meant: impl Fn(&SessionData) -> bool,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        for session in self.store.sessions_with(handle).await? {
-            let data = session.peek()?;
-            if meant(&data) {
-                self.store.close_lineage(data.lineage, visit.now).await?;
-                self.store.end_all(data.lineage).await?;
-                log_logout(
-                    Some(visit),
-                    data.identity.partner(),
-                    data.identity.account(),
-                    "partner",
-                );
-            }
-        }
-        Ok(())
-    }
-
     /// Logs this browser out.
     pub async fn leave(&self, visit: &Visit<'_>) -> Result<(), Refusal> {
         self.end_session(visit).await?;
-        // An earlier try may have ended the session here, and failed to write that down.
-        if visit.user.is_none() {
-            for token in self.tokens(visit) {
-                self.store.end(&[token.id()]).await?;
-            }
+        // The session may be at another instance, if the load balancer has changed its mind.
+        let ids: Vec<_> = self.tokens(visit).map(|token| token.id()).collect();
+        if visit.user.is_none() && !ids.is_empty() {
+            self.end_everywhere(Ending::Sessions(ids), visit).await?;
         }
         visit.remove_cookie("");
         // A form still open in another tab is this person's, whoever logs in next.

@@ -9,6 +9,7 @@ mod cas_login;
 mod cas_server;
 mod challenge;
 mod cookies;
+mod ending;
 mod entry;
 mod fetch;
 mod form;

@@ -8,6 +8,7 @@ use hyper::body::Body as _;
 use url::Url;
 
 use super::cookies::FLOW_LIFETIME;
+use super::ending::{Ending, is_named, not_by_its_browser};
 use super::form::{self, Form};
 use super::pages::{redirect, respond};
 use super::receiver::fault;
@@ -151,9 +152,9 @@ impl Sso {
                         .repost(&form, &[field, "RelayState"], &self.config.site.slo_url)
                         .await;
                 }
-                self.end_requested(partner, &request, visit).await?;
+                let is_done = self.end_requested(partner, &request, visit).await?;
                 let Some(service) = partner.remote().logout.clone() else {
-                    return self.after_logout(None, true);
+                    return self.after_logout(None, is_done);
                 };
                 let outgoing = Outgoing {
                     id: new_id(),
@@ -162,7 +163,7 @@ impl Sso {
                     relay_state: form.optional("RelayState")?.map(str::to_owned),
                 };
                 self.send_by_browser(partner, outgoing, move |_, _, draft| {
-                    Ok(draft.logout_response(&request.used.id))
+                    Ok(draft.logout_response(&request.used.id, is_done))
                 })
                 .await
             }
@@ -197,11 +198,11 @@ impl Sso {
         else {
             return Err(Code::BadXml.because("the message is not a LogoutRequest"));
         };
-        self.end_requested(partner, &request, visit).await?;
+        let is_done = self.end_requested(partner, &request, visit).await?;
         let answer = self.compute(partner, move |config, partner| {
             let id = new_id();
             let draft = draft(config, partner, &id, None, Message::Response);
-            draft.enveloped(draft.logout_response(&request.used.id))
+            draft.enveloped(draft.logout_response(&request.used.id, is_done))
         });
         Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
     }
@@ -231,58 +232,46 @@ impl Sso {
         Ok((partner, logout.await?))
     }
 
+    /// Returns whether all that the request names has ended.
     async fn end_requested(
         &self,
         partner: &Partner,
         request: &LogoutRequest,
         visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        let is_named = |at_partner: &Option<(crate::protocol::Subject, Option<String>)>| {
-            at_partner.as_ref().is_some_and(|(subject, index)| {
-                let by_index = index
-                    .as_ref()
-                    .map_or(request.is_signed, |index| request.session_indexes.contains(index));
-                subject.name == request.subject.name
-                    && (by_index || (request.is_signed && request.session_indexes.is_empty()))
-            })
-        };
-        let is_own = visit.user.as_ref().is_some_and(|user| {
-            user.person().partner() == partner.name && is_named(&user.data.at_partner)
+    ) -> Result<bool, Refusal> {
+        let own = visit.user.as_ref().filter(|user| {
+            user.person().partner() == partner.name && is_named(&user.data, request)
         });
-        let handle = handle_of(&partner.name, &request.subject.name);
-        // Many providers do not sign these. Then the SessionIndex, which only they and we know,
-        // may end the session of the browser that brings it, and no other.
-        if !request.is_signed && !is_own {
-            // With nothing to end, the provider must still be answered, or its other apps are not told.
-            let sessions = self.store.sessions_with(handle).await?;
-            if visit.user.is_none()
-                && !sessions
-                    .iter()
-                    .any(|session| session.peek().is_ok_and(|data| is_named(&data.at_partner)))
-                && !request.session_indexes.is_empty()
-            {
-                return Ok(());
-            }
-
-            return Err(Code::Unsigned.because("an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names"));
+        if let Some(user) = own
+            && !request.is_signed
+        {
+            // Of all that it lists, only the SessionIndex of this session is known to be true.
+            let own_index = user.data.at_partner.iter().filter_map(|(_, index)| index.clone());
+            let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
+            self.remember_logout(&partner.name, &proven, visit).await?;
+            self.leave(visit).await?;
+            return Ok(true);
         }
+        // Many providers do not sign these. With nothing to end they must still be answered, or
+        // their other apps are not told.
         if request.is_signed {
             self.use_up(&format!("logout {}", partner.name), &request.used, visit.now).await?;
-            self.remember_logout(&partner.name, request, visit).await?;
-            self.end_sessions(handle, |data| is_named(&data.at_partner), visit).await?;
+        } else if visit.user.is_some() || request.session_indexes.is_empty() {
+            return Err(not_by_its_browser());
         }
-        if is_own {
-            if !request.is_signed {
-                // Of all that it lists, only the SessionIndex of this session is known to be true.
-                let own_index =
-                    visit.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
-                let proven =
-                    LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
-                self.remember_logout(&partner.name, &proven, visit).await?;
+        let ending = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
+        let is_done = match self.end_everywhere(ending, visit).await {
+            Ok(()) => true,
+            Err(refusal) if refusal.code == Code::InstanceUnreachable => {
+                visit.log_refusal(&refusal);
+                false
             }
+            Err(refusal) => return Err(refusal),
+        };
+        if own.is_some() {
             self.leave(visit).await?;
         }
-        Ok(())
+        Ok(is_done)
     }
 
     pub(super) fn after_logout(&self, target: Option<&str>, is_done_at_partner: bool) -> Answer {

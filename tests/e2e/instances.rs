@@ -11,7 +11,9 @@ fn pair(second_secret: &str) -> [Source; 2] {
         setups[0].url, setups[1].url
     );
     let other = "[[partner]]\nname = 'other'\n[partner.destination]\nhostlist = ['192.0.2.7']\n\
-        [[partner]]\nname = 'burns'\nissuer = 'burns.example.org'\ncerts = ['$CERT(burns)']\n[partner.source]";
+        [[partner]]\nname = 'burns'\nissuer = 'burns.example.org'\ncerts = ['$CERT(burns)']\n[partner.source]\n\
+        [[partner]]\nname = 'idp'\nissuer = 'https://idp.example.org/saml'\ncerts = ['$CERT(burns)']\n\
+        [partner.source]\nprotocol = 'saml2'\nallow_unsolicited = true";
     setups[1].url = setups[0].url.clone();
     let mut settings = [("01", SECRET), ("02", second_secret)].into_iter();
     setups.map(|setup| {
@@ -114,4 +116,68 @@ fn an_assertion_that_was_posted_to_one_instance_is_used_up_at_all() {
     drop(one);
     two.gateway.assert_refused(&post(&two, &message), "replayed", "used before");
     assert_eq!(post(&two, &later).status(), 302);
+}
+
+fn log_in_by_saml2(site: &Source, name: &str) -> Browser {
+    let assertion = assertion2(name, &site.gateway.at(""), "");
+    let assertion = swap(
+        &assertion,
+        &format!("<saml:Audience>{}<", site.gateway.at("")),
+        "<saml:Audience>one<",
+    );
+    let response = success2("Response", "", &sign(&assertion, "burns"));
+    let mut browser = Browser::default();
+    assert_eq!(
+        browser
+            .post(&site.gateway.at("/_sso/saml2/acs"), &[("SAMLResponse", &base64(response))])
+            .status(),
+        302
+    );
+    browser
+}
+
+fn logout_request(name: &str) -> String {
+    let names = format!(
+        "<saml:NameID>{name}</saml:NameID><samlp:SessionIndex>index-{name}</samlp:SessionIndex>"
+    );
+    message2("LogoutRequest", "", &names)
+}
+
+#[test]
+fn a_logout_at_one_instance_ends_the_session_at_another_or_says_that_it_could_not() {
+    let [one, two] = pair(SECRET);
+    let by_soap = |request: &str| {
+        Browser::default().send(
+            "POST",
+            &two.gateway.at("/_sso/saml2/slo"),
+            &["Content-Type: text/xml"],
+            envelope(request),
+        )
+    };
+    let people = ["alice", "bob"].map(|name| log_in_by_saml2(&one, name));
+    let are_in = || {
+        people.clone().map(|mut person| person.get(&one.gateway.at("/_sso/whoami")).status() == 200)
+    };
+
+    assert_eq!(by_soap(&logout_request("alice")).status(), 403);
+    assert_contains(&by_soap(&logout_request("nobody")).text(), "status:Success");
+    assert_eq!(are_in(), [true, true]);
+    assert_contains(&by_soap(&sign(&logout_request("alice"), "burns")).text(), "status:Success");
+    assert_eq!(are_in(), [false, true]);
+    assert_contains(
+        &people[1].clone().get(&two.gateway.at("/_sso/logout")).text(),
+        "You are logged out",
+    );
+    assert_eq!(are_in(), [false, false]);
+
+    let by_cas = || {
+        Browser::default()
+            .post(&two.gateway.at("/_sso/cas"), &[("logoutRequest", &logout_request("ST-1"))])
+    };
+    assert_eq!(by_cas().status(), 200);
+    drop(one);
+    two.gateway.assert_refused(&by_cas(), "instance-unreachable", "instance 01");
+    let answer = by_soap(&sign(&logout_request("bob"), "burns")).text();
+    assert_valid(&answer);
+    assert_contains(&answer, "status:Responder");
 }

@@ -87,6 +87,14 @@ fn a_forged_stale_or_replayed_request_ends_nothing() {
         (redirect(&site, &logout_request("alice", "guess"), None), "unsigned"),
         (signed(between(&request, "IssueInstant=\"", "\""), &time(-900)), "expired"),
         (signed(" Version", " Destination='https://other.example/slo' Version"), "wrong-recipient"),
+        (signed("<saml:NameID>alice</saml:NameID>", ""), "wrong-subject"),
+        (
+            signed(
+                "<samlp:SessionIndex>",
+                &("<samlp:SessionIndex/>".repeat(1000) + "<samlp:SessionIndex>"),
+            ),
+            "bad-xml",
+        ),
         (signed(IDP, "https://other"), "unknown-partner"),
         (redirect(&site, &swap(&request, "alice", &" ".repeat(10 << 20)), None), "bad-xml"),
     ] {

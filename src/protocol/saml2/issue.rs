@@ -8,6 +8,8 @@ use crate::protocol::{Subject, write_time};
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
 
+const RESPONDER: &str = "urn:oasis:names:tc:SAML:2.0:status:Responder";
+
 /// What a login request asks of the partner.
 #[derive(Default)]
 pub struct Wishes {
@@ -67,9 +69,10 @@ impl Draft<'_> {
             .children(session_index.map(|index| Element::new("samlp:SessionIndex").text(index)))
     }
 
-    pub fn logout_response(&self, request_id: &str) -> Element {
+    pub fn logout_response(&self, request_id: &str, is_done: bool) -> Element {
+        let code = if is_done { SUCCESS } else { RESPONDER };
         let status = Element::new("samlp:Status")
-            .child(Element::new("samlp:StatusCode").attr("Value", SUCCESS));
+            .child(Element::new("samlp:StatusCode").attr("Value", code));
         self.begin("samlp:LogoutResponse").attr("InResponseTo", request_id).child(status)
     }
 

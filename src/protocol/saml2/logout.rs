@@ -9,18 +9,33 @@ use crate::protocol::{Checks, Subject, Use, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 
+const MAX_SESSION_INDEXES: usize = 1000;
+
 pub enum Logout {
     Request(LogoutRequest),
     Response { in_response_to: String, is_done: bool },
 }
 
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct LogoutRequest {
     pub used: Use,
     pub subject: Subject,
     /// With none, all of the person's sessions are meant.
     pub session_indexes: Vec<String>,
     pub is_signed: bool,
+}
+
+impl LogoutRequest {
+    /// Whether it is about this session. Without a signature, only the SessionIndex shows that
+    /// the request is the partner's, since only they and we know it.
+    pub fn names(&self, subject: &str, session_index: Option<&str>) -> bool {
+        let is_listed = match session_index {
+            Some(index) if self.session_indexes.iter().any(|listed| listed == index) => true,
+            Some(_) => self.is_signed && self.session_indexes.is_empty(),
+            None => self.is_signed,
+        };
+        is_listed && subject == self.subject.name
+    }
 }
 
 impl Logout {
@@ -69,11 +84,56 @@ pub fn read_logout(
         )?;
         // Decrypting for a stranger would let them probe the ciphertext.
         let keys = if covered.is_some() { checks.expected.keys } else { &[] };
+        let subject = read_name(message, arrived, keys)?;
+        // Sessions are found by the name, so Success would be a lie.
+        if subject.name.is_empty() {
+            return Err(Code::WrongSubject.because("the LogoutRequest has no NameID"));
+        }
+        let session_indexes: Vec<_> =
+            message.all((SAMLP, "SessionIndex")).map(Read::content).collect();
+        if session_indexes.len() > MAX_SESSION_INDEXES {
+            return Err(Code::BadXml.because(format!(
+                "the LogoutRequest names more than {MAX_SESSION_INDEXES} sessions"
+            )));
+        }
         Ok(Logout::Request(LogoutRequest {
             used,
-            subject: read_name(message, arrived, keys)?,
-            session_indexes: message.all((SAMLP, "SessionIndex")).map(Read::content).collect(),
+            subject,
+            session_indexes,
             is_signed: covered.is_some(),
         }))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_signed_request_names_a_session_without_listing_it() {
+        let cases: [(&[&str], Option<&str>, [bool; 2]); 5] = [
+            (&["1", "2"], Some("2"), [true, true]),
+            (&["1"], Some("2"), [false, false]),
+            (&[], Some("2"), [true, false]),
+            (&["1"], None, [true, false]),
+            (&[], None, [true, false]),
+        ];
+        for (listed, index, signed_and_unsigned) in cases {
+            let requests = [true, false].map(|is_signed| LogoutRequest {
+                used: Use {
+                    id: String::new(),
+                    issued: Default::default(),
+                    lapses: Default::default(),
+                },
+                subject: Subject { name: "alice".to_owned(), ..Subject::default() },
+                session_indexes: listed.iter().map(|index| (*index).to_owned()).collect(),
+                is_signed,
+            });
+            assert_eq!(
+                requests.each_ref().map(|request| request.names("alice", index)),
+                signed_and_unsigned
+            );
+            assert!(!requests.iter().any(|request| request.names("bob", index)));
+        }
+    }
 }
