@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use hyper::body::Body as _;
 use url::Url;
 
 use super::cookies::FLOW_LIFETIME;
@@ -17,7 +16,7 @@ use super::saml2_login::{Outgoing, draft};
 use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::{Request, read_body};
-use crate::offload::{as_logout, offload};
+use crate::offload::offload;
 use crate::protocol::saml2::{self, Logout, LogoutRequest};
 use crate::protocol::{Protocol, new_id, soap, wsfed};
 use crate::proxy::LoggedIn;
@@ -26,7 +25,6 @@ use crate::store::{Handle, Key, Kind};
 use crate::xml::{self, Node};
 
 const PURPOSE: &str = "logout";
-const USUAL_MESSAGE_BYTES: u64 = 16 * 1024;
 
 /// Finds all of a person's sessions by the name under which a partner knows them.
 pub fn handle_of(partner: &str, subject: &str) -> Handle {
@@ -112,17 +110,6 @@ impl Sso {
 
     /// `/_sso/saml2/slo`, by any of its three bindings.
     pub(super) async fn single_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        // Nothing tells a partner from a stranger yet, but a short message costs little.
-        let query_bytes = request.uri().query().map_or(0, str::len) as u64;
-        match request.body().size_hint().exact() {
-            Some(body_bytes) if body_bytes.saturating_add(query_bytes) <= USUAL_MESSAGE_BYTES => {
-                as_logout(self.take_logout_message(request, visit)).await
-            }
-            _ => self.take_logout_message(request, visit).await,
-        }
-    }
-
-    async fn take_logout_message(&self, request: Request, visit: &Visit<'_>) -> Answer {
         if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
             return Ok(self
                 .soap_logout(request, visit)
