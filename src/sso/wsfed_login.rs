@@ -2,9 +2,9 @@
 
 use super::cookies::is_flow_id;
 use super::form::{self, Form};
-use super::pages::redirect;
+use super::pages::{Link, Notice, redirect};
 use super::repost::needs_repost;
-use super::{Answer, Sso, Visit, fetch, target};
+use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, target};
 use crate::net::Request;
 use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
@@ -48,17 +48,23 @@ impl Sso {
 
     /// The protocol does not authenticate this, so it ends only a session that came by it.
     async fn clean_up(&self, reply: Option<&str>, visit: &Visit<'_>) -> Answer {
-        if visit
-            .person()
-            .and_then(|person| self.partner(person.partner()).ok())
-            .is_some_and(|partner| partner.speaks(Protocol::Wsfed))
-        {
+        let partner = visit.person().and_then(|person| self.partner(person.partner()).ok());
+        let came_by_wsfed = partner.is_some_and(|partner| partner.speaks(Protocol::Wsfed));
+        if came_by_wsfed {
             self.leave(visit).await?;
         }
-        match reply {
-            Some(reply) => redirect(&target::at_wsfed_partner(&self.config, reply)?),
-            None if visit.cookies.is_empty() => self.logged_out_page_saying("Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."),
-None => self.logged_out_page(),
+        if let Some(reply) = reply {
+            return redirect(&target::at_wsfed_partner(&self.config, reply)?);
         }
+        if came_by_wsfed {
+            return self.logged_out_page();
+        }
+        let text = if visit.user.is_some() {
+            "Your session here did not come from this login provider, so it goes on."
+        } else {
+            "Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."
+        };
+        let link = Link { text: "Log out".to_owned(), url: LOGOUT_PATH.to_owned() };
+        self.pages.show("No session was ended", &Notice { text, link: Some(link) })
     }
 }

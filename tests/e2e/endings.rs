@@ -178,3 +178,18 @@ fn a_cas_ticket_ends_with_its_session_and_meets_renew_only_if_its_login_did() {
         assert_contains(&answer.text(), status);
     }
 }
+
+#[test]
+fn a_ws_federation_clean_up_that_ends_nothing_says_so() {
+    let site = modern("saml2", "", "");
+    let mut login = Begun::at(&site, "/wiki/");
+    login.answer("alice", |xml| xml);
+    let url = site.at("/_sso/wsfed?wa=wsignoutcleanup1.0");
+    let receipt_alone = format!("Cookie: samlgate-{}.app.AAAAAAAA=a", site.gateway.port());
+    for page in
+        [login.browser.get(&url), Browser::default().send("GET", &url, &[&receipt_alone], "")]
+    {
+        assert_contains(&page.text(), "No session was ended");
+    }
+    assert_eq!(login.browser.get(&site.at("/wiki/")).text(), "app");
+}
