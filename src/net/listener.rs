@@ -1,6 +1,7 @@
 //! Accepts connections and speaks HTTP/1 or HTTP/2 on them.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -14,17 +15,14 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::task::unconstrained;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::door::Place;
+use super::watchdog::{Action, Observed, Watchdog};
 use super::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
 use crate::metrics::METRICS;
-
-/// How often in each `header_timeout` a connection is checked for silence.
-const LOOKS: u32 = 4;
-/// While draining, how long a new connection has to send its first request.
-const LAST_CALL: Duration = Duration::from_secs(1);
 
 /// What is known of the other end of a connection.
 pub struct Connection {
@@ -178,48 +176,32 @@ impl<H: Handler> Guest<H> {
             .max_header_list_size(terms.header_bytes);
         let mut serving =
             pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-        let (mut closing, mut alarm) =
-            (pin!(door.closing()), pin!(sleep(terms.header_timeout / LOOKS)));
-        let (mut seen, mut silent_looks, mut is_watching, mut is_draining, mut is_ending) =
-            (0, 0, false, false, false);
-        std::future::poll_fn(|context| {
-            // Each is polled once to learn this task's waker, and again only when it has fired.
-            if !std::mem::replace(&mut is_watching, true) {
-                let _ = (closing.as_mut().poll(context), alarm.as_mut().poll(context));
+        let mut watchdog = Watchdog::new(terms.header_timeout, Instant::now());
+        let observe =
+            || Observed { events: connection.events.load(Relaxed), is_draining: door.is_closing() };
+        let mut closing = pin!(door.closing());
+        let mut timer = pin!(sleep_until(watchdog.next_tick(Instant::now())));
+        wake_by(closing.as_mut()).await;
+        loop {
+            wake_by(timer.as_mut()).await;
+            let next = poll_fn(|context| match serving.as_mut().poll(context) {
+                Poll::Ready(_) => Poll::Ready(Action::Close),
+                Poll::Pending if timer.is_elapsed() || watchdog.is_due(observe()) => {
+                    Poll::Ready(watchdog.tick(observe(), Instant::now()))
+                }
+                Poll::Pending => Poll::Pending,
+            });
+            match next.await {
+                Action::Wait => {}
+                Action::Finish => serving.as_mut().graceful_shutdown(),
+                Action::Close => return,
             }
-            if door.is_closing() && !std::mem::replace(&mut is_draining, true) {
-                silent_looks = LOOKS;
-                alarm.as_mut().reset(Instant::now() + LAST_CALL);
-                let _ = alarm.as_mut().poll(context);
-            }
-            let mut is_silent = false;
-            while alarm.is_elapsed() {
-                let events = connection.events.load(Relaxed);
-                silent_looks = if std::mem::replace(&mut seen, events) == events {
-                    silent_looks + 1
-                } else {
-                    0
-                };
-                is_silent = silent_looks >= LOOKS;
-                alarm.as_mut().reset(Instant::now() + terms.header_timeout / LOOKS);
-                let _ = alarm.as_mut().poll(context);
-            }
-            if serving.as_mut().poll(context).is_ready() {
-                return Poll::Ready(());
-            }
-            let has_spoken = connection.events.load(Relaxed) > 0;
-            if is_silent && !has_spoken {
-                return Poll::Ready(());
-            }
-            // What is under way is finished first.
-            if (is_silent || (is_draining && has_spoken))
-                && !std::mem::replace(&mut is_ending, true)
-            {
-                serving.as_mut().graceful_shutdown();
-                return serving.as_mut().poll(context).map(drop);
-            }
-            Poll::Pending
-        })
-        .await;
+            timer.as_mut().reset(watchdog.next_tick(Instant::now()));
+        }
     }
+}
+
+/// Polls `future` once, so that it wakes this task. `select!` would poll it for every request.
+async fn wake_by(mut future: std::pin::Pin<&mut impl Future>) {
+    unconstrained(poll_fn(|context| Poll::Ready(drop(future.as_mut().poll(context))))).await;
 }

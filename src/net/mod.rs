@@ -9,6 +9,7 @@ mod listener;
 mod pinning;
 mod resolve;
 mod tls;
+mod watchdog;
 mod workers;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
