@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
+use http::Version;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
@@ -20,6 +21,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::door::Place;
+use super::stall::{Responses, Stalls};
 use super::watchdog::{Action, Observed, Watchdog};
 use super::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
 use crate::metrics::METRICS;
@@ -31,8 +33,23 @@ pub struct Connection {
     pub certificate: Option<Pin>,
     /// Whether it came to the listener that is for partners alone.
     pub is_back_channel: bool,
-    /// Counts the beginnings and ends of requests.
-    events: AtomicUsize,
+    requests_begun: AtomicUsize,
+    requests_answered: AtomicUsize,
+    responses: Responses,
+}
+
+impl Connection {
+    fn events(&self) -> usize {
+        self.requests_begun.load(Relaxed) + self.requests_answered.load(Relaxed)
+    }
+
+    fn stalls(&self, now: Instant) -> Stalls {
+        let mut stalls = self.responses.stalls(now);
+        if self.requests_begun.load(Relaxed) > self.requests_answered.load(Relaxed) {
+            stalls.shortest = Duration::ZERO;
+        }
+        stalls
+    }
 }
 
 pub trait Handler: Send + Sync + 'static {
@@ -79,7 +96,9 @@ impl Listener {
                 peer: peer.ip().to_canonical(),
                 certificate: None,
                 is_back_channel: self.is_back_channel,
-                events: 0.into(),
+                requests_begun: 0.into(),
+                requests_answered: 0.into(),
+                responses: Responses::default(),
             };
             let guest =
                 Guest { connection, terms, door: Arc::clone(&door), handler: Arc::clone(&handler) };
@@ -151,12 +170,16 @@ impl<H: Handler> Guest<H> {
         let guest = Arc::new(self);
         let service = service_fn(|request: http::Request<_>| {
             let guest = Arc::clone(&guest);
-            guest.connection.events.fetch_add(1, Relaxed);
+            guest.connection.requests_begun.fetch_add(1, Relaxed);
             // Boxed, or every idle connection would hold room for it.
             Box::pin(async move {
-                let response =
+                let version = request.version();
+                let mut response =
                     guest.handler.handle(request.map(Body::Incoming), &guest.connection).await;
-                guest.connection.events.fetch_add(1, Relaxed);
+                guest.connection.requests_answered.fetch_add(1, Relaxed);
+                if version == Version::HTTP_2 {
+                    response = response.map(|body| guest.connection.responses.watch(body));
+                }
                 Ok::<_, Infallible>(response)
             })
         });
@@ -176,9 +199,9 @@ impl<H: Handler> Guest<H> {
             .max_header_list_size(terms.header_bytes);
         let mut serving =
             pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-        let mut watchdog = Watchdog::new(terms.header_timeout, Instant::now());
-        let observe =
-            || Observed { events: connection.events.load(Relaxed), is_draining: door.is_closing() };
+        let mut watchdog =
+            Watchdog::new(terms.header_timeout, terms.slow_reader_timeout, Instant::now());
+        let observe = || Observed { events: connection.events(), is_draining: door.is_closing() };
         let mut closing = pin!(door.closing());
         let mut timer = pin!(sleep_until(watchdog.next_tick(Instant::now())));
         wake_by(closing.as_mut()).await;
@@ -187,7 +210,8 @@ impl<H: Handler> Guest<H> {
             let next = poll_fn(|context| match serving.as_mut().poll(context) {
                 Poll::Ready(_) => Poll::Ready(Action::Close),
                 Poll::Pending if timer.is_elapsed() || watchdog.is_due(observe()) => {
-                    Poll::Ready(watchdog.tick(observe(), Instant::now()))
+                    let now = Instant::now();
+                    Poll::Ready(watchdog.tick(observe(), connection.stalls(now), now))
                 }
                 Poll::Pending => Poll::Pending,
             });

@@ -8,6 +8,7 @@ mod legacy_tls;
 mod listener;
 mod pinning;
 mod resolve;
+mod stall;
 mod tls;
 mod watchdog;
 mod workers;

@@ -1,8 +1,11 @@
-//! Decides when a client's connection has to end: for silence, or because the gateway drains.
+//! Decides when a client's connection has to end: for silence, for a response that it does not
+//! read, or because the gateway drains.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
+
+use super::stall::Stalls;
 
 /// How often a connection is checked within each timeout.
 const CHECKS_PER_TIMEOUT: u32 = 4;
@@ -11,6 +14,7 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Watchdog {
     header_timeout: Duration,
+    slow_reader_timeout: Duration,
     phase: Phase,
     events_seen: usize,
     silent_since: Instant,
@@ -41,14 +45,22 @@ pub enum Action {
 }
 
 impl Watchdog {
-    pub fn new(header_timeout: Duration, now: Instant) -> Self {
-        Self { header_timeout, phase: Phase::Open, events_seen: 0, silent_since: now }
+    pub fn new(header_timeout: Duration, slow_reader_timeout: Duration, now: Instant) -> Self {
+        Self {
+            header_timeout,
+            slow_reader_timeout,
+            phase: Phase::Open,
+            events_seen: 0,
+            silent_since: now,
+        }
     }
 
     pub fn next_tick(&self, now: Instant) -> Instant {
         match self.phase {
             Phase::Draining(deadline) => deadline,
-            Phase::Open | Phase::Closing => now + self.header_timeout / CHECKS_PER_TIMEOUT,
+            Phase::Open | Phase::Closing => {
+                now + self.header_timeout.min(self.slow_reader_timeout) / CHECKS_PER_TIMEOUT
+            }
         }
     }
 
@@ -61,16 +73,20 @@ impl Watchdog {
         }
     }
 
-    pub fn tick(&mut self, observed: Observed, now: Instant) -> Action {
+    pub fn tick(&mut self, observed: Observed, stalls: Stalls, now: Instant) -> Action {
         if observed.events != self.events_seen {
             self.events_seen = observed.events;
             self.silent_since = now;
         }
         let is_silent = now - self.silent_since >= self.header_timeout;
         let has_spoken = observed.events > 0;
+        let has_stalled = stalls.longest >= self.slow_reader_timeout;
         match self.phase {
+            // A stream cannot be cut alone, so the others get some time to finish.
+            _ if stalls.shortest >= self.slow_reader_timeout => Action::Close,
+            _ if stalls.longest >= self.slow_reader_timeout * 2 => Action::Close,
             Phase::Closing => Action::Wait,
-            _ if has_spoken && (is_silent || observed.is_draining) => {
+            _ if has_spoken && (is_silent || has_stalled || observed.is_draining) => {
                 self.phase = Phase::Closing;
                 Action::Finish
             }
@@ -93,11 +109,15 @@ mod tests {
     /// Each step is the second, the count of events, whether the gateway drains, and what follows.
     fn assert_steps(steps: &[(u64, usize, bool, Action)]) {
         let start = Instant::now();
-        let mut watchdog = Watchdog::new(Duration::from_secs(60), start);
+        let mut watchdog = Watchdog::new(Duration::from_secs(60), Duration::from_secs(10), start);
         for (second, events, is_draining, action) in steps {
             let observed = Observed { events: *events, is_draining: *is_draining };
             let now = start + Duration::from_secs(*second);
-            assert_eq!(watchdog.tick(observed, now), *action, "at second {second}");
+            assert_eq!(
+                watchdog.tick(observed, Stalls::default(), now),
+                *action,
+                "at second {second}"
+            );
         }
     }
 
@@ -114,6 +134,24 @@ mod tests {
             (75, 1, false, Finish),
             (900, 1, false, Wait),
         ]);
+    }
+
+    #[test]
+    fn a_stalled_response_closes_the_connection_after_the_others_have_had_time() {
+        for (longest, shortest, action) in
+            [(9, 9, Wait), (10, 10, Close), (10, 0, Finish), (20, 0, Close)]
+        {
+            let now = Instant::now();
+            let mut watchdog = Watchdog::new(Duration::from_secs(60), Duration::from_secs(10), now);
+            let stalls = Stalls {
+                longest: Duration::from_secs(longest),
+                shortest: Duration::from_secs(shortest),
+            };
+            assert_eq!(
+                watchdog.tick(Observed { events: 4, is_draining: false }, stalls, now),
+                action
+            );
+        }
     }
 
     #[test]

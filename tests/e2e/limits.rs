@@ -186,3 +186,39 @@ fn a_client_that_takes_no_byte_is_dropped_and_a_drain_does_not_wait_for_ever() {
     assert!(gateway.process.wait().success());
     gateway.process.wait_for(&["limits.drain_timeout"]);
 }
+
+/// Asks for `/` in HTTP/2 with this much window, answers pings, and returns the body's bytes that
+/// arrived before the stream or the connection ended.
+fn read_by_http2(gateway: &Gateway, window: u32) -> usize {
+    let frame = |kind: u8, flags: u8, stream: u8, payload: &[u8]| {
+        [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
+    };
+    let mut wire = Wire::connect(gateway.port());
+    wire.send("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+    wire.send(frame(4, 0, 0, &[&[0, 4], &window.to_be_bytes()[..]].concat()));
+    // GET, http and /, from HPACK's static table, and a literal authority.
+    wire.send(frame(1, 5, 1, &[0x82, 0x86, 0x84, 0x01, 1, b'a']));
+    let mut received = 0;
+    while let Some(head) = wire.exactly(9) {
+        let payload = wire.exactly(usize::from(head[1]) << 8 | usize::from(head[2])).unwrap();
+        match (head[3], head[4] & 1) {
+            (0, 0) => received += payload.len(),
+            (0, _) => return received + payload.len(),
+            (6, 0) => wire.send(frame(6, 1, 0, &payload)),
+            _ => {}
+        }
+    }
+    wire.assert_closed();
+    received
+}
+
+#[test]
+fn an_http2_client_that_opens_no_window_is_dropped() {
+    let app = Mock::start();
+    app.answer(|_| reply("200 OK", &[], &"x".repeat(40_000)));
+    let gateway = open_gateway(&app, "slow_reader_timeout = '500ms'");
+    // With a little window, hyper takes the whole of a short body and keeps it itself.
+    for (window, received) in [(0, 0), (39_999, 39_999), (65_000, 40_000)] {
+        assert_eq!(read_by_http2(&gateway, window), received);
+    }
+}
