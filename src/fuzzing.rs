@@ -73,7 +73,7 @@ pub fn message(bytes: &[u8]) {
     let _ = (saml1::Request::read(root), saml2::Logout::cas_ticket(root));
     let _ = saml2::read_logout(root, false, url, &mut checks(Protocol::Saml2));
     for element in root.descendants().filter(|node| node.local_name() == "Assertion").take(4) {
-        let _ = xml::lift(element).map(|lifted| xml::parse(&lifted).map(drop));
+        let _ = xml::sanitise(element, None).map(|lifted| xml::parse(&lifted).map(drop));
     }
 }
 

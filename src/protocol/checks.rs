@@ -8,7 +8,7 @@ use super::attributes::{Attribute, gather};
 use super::{Channel, Protocol, Subject, Use, Verified, read_time};
 use crate::identity::{Attributes, Claims};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{self, Keys, Name, Node, Read, Verifier};
+use crate::xml::{self, Keys, Name, Node, PublicKey, Read, Verifier};
 
 /// However long an assertion claims to last, it logs nobody in after this. That bounds how long
 /// its ID must be remembered.
@@ -88,11 +88,13 @@ pub struct Checks<'a> {
     pub dropped: Vec<String>,
     /// If present, a failed check is noted here, and refuses only at the end.
     findings: Option<Vec<Finding>>,
+    /// The key that signed the element which [`Self::within_signature`] was last given.
+    signer: Option<PublicKey>,
 }
 
 impl<'a> Checks<'a> {
     pub fn new(expected: Expected<'a>) -> Self {
-        Self { expected, uses: Vec::new(), dropped: Vec::new(), findings: None }
+        Self { expected, uses: Vec::new(), dropped: Vec::new(), findings: None, signer: None }
     }
 
     /// For showing an operator every check, and not just the first to fail.
@@ -137,6 +139,7 @@ impl<'a> Checks<'a> {
         vouched: Option<Node>,
         read: impl FnOnce(Option<Node>, &mut Self) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
+        self.signer = None;
         if !xml::is_signed(arrived) || self.expected.verifier.keys.is_empty() {
             return read(vouched, self);
         }
@@ -146,6 +149,7 @@ impl<'a> Checks<'a> {
                 self.require(Code::BadSignature, true, || {
                     format!("<{name}> is signed by one of the partner's `certs`")
                 })?;
+                self.signer = Some(signed.signer().clone());
                 read(Some(xml::parse(signed.text())?.root_element()), self)
             }
             Err(Refusal { code, cause }) => {
@@ -153,6 +157,11 @@ impl<'a> Checks<'a> {
                 read(None, self)
             }
         }
+    }
+
+    /// The assertion that [`Self::within_signature`] is reading, as apps get it.
+    pub(super) fn as_issued(&self, arrived: Node) -> Result<String, Refusal> {
+        Ok(xml::sanitise(arrived, self.signer.as_ref())?)
     }
 
     /// Requires that a signature or the channel vouches for an assertion.

@@ -4,7 +4,9 @@
 //! bounded for bodies that no key has signed.
 
 use quick_xml::events::attributes::Attribute;
-use quick_xml::name::{PrefixDeclaration, QName};
+use quick_xml::name::QName;
+
+use super::read::declared_prefix;
 
 /// `&quot;` is the longest form that one byte can take.
 const BYTES_ADDED_BY_ESCAPE: usize = 5;
@@ -42,11 +44,7 @@ impl Cost {
     pub fn open_element(&mut self, name: QName, attributes: &[Attribute]) {
         self.open.push(self.in_scope.len());
         for attribute in attributes {
-            let prefix = match attribute.key.as_namespace_binding() {
-                Some(PrefixDeclaration::Named(prefix)) => prefix,
-                Some(PrefixDeclaration::Default) => "",
-                None => continue,
-            };
+            let Some(prefix) = declared_prefix(attribute) else { continue };
             let bytes = attribute.key.0.len() + attribute.value.len() + " =''".len();
             self.in_scope.push(Declaration { prefix: prefix.to_owned(), bytes });
         }

@@ -16,6 +16,7 @@ use super::xmlsec;
 pub struct PublicKey {
     pub(super) key: Arc<xmlsec::Key>,
     pub(super) public: PKey<Public>,
+    pub(super) certificate_base64: Arc<str>,
     pub expires: Timestamp,
     /// Why the key counts as legacy cryptography, if it does.
     pub(super) weakness: Option<String>,
@@ -35,7 +36,14 @@ impl PublicKey {
         };
         let pem = key.public_key_to_pem().map_err(|error| error.to_string())?;
         let loaded = xmlsec::Key::from_pem(&pem).ok_or("libxmlsec1 cannot use its key")?;
-        Ok(Self { key: Arc::new(loaded), public: key, expires: expiry(certificate), weakness })
+        let der = certificate.to_der().map_err(|error| error.to_string())?;
+        Ok(Self {
+            key: Arc::new(loaded),
+            public: key,
+            certificate_base64: STANDARD.encode(der).into(),
+            expires: expiry(certificate),
+            weakness,
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 use quick_xml::Reader;
 use quick_xml::events::Event;
 
-use super::signature::{digests_unused_namespace, signs_whole_document};
+use super::signature::{DigestedNamespaces, signs_whole_document};
 use super::write::{declare, escape_text};
 use super::{Error, Node, parse};
 
@@ -13,6 +13,11 @@ use super::{Error, Node, parse};
 /// have added them to split a name for a careless reader.
 pub fn lift(element: Node) -> Result<String, Error> {
     let source = element.document().input_text().get(element.range()).unwrap_or_default();
+    lift_text(element, source)
+}
+
+/// The same, where `source` stands for the element's text.
+pub fn lift_text(element: Node, source: &str) -> Result<String, Error> {
     let mut text = without_unsigned_markup(source)?;
     // Such a signature was made before the element had any ancestors.
     if signs_whole_document(element) && parse(&text).is_ok() {
@@ -47,6 +52,7 @@ fn inherited_namespaces(element: Node, text: &str) -> Result<String, Error> {
     else {
         return Err(Error::syntax("not an element"));
     };
+    let digested = DigestedNamespaces::of(element);
     let mut declarations = String::new();
     for namespace in element.namespaces() {
         let (attribute, used) = match namespace.name() {
@@ -54,7 +60,8 @@ fn inherited_namespaces(element: Node, text: &str) -> Result<String, Error> {
             None => ("xmlns".to_owned(), true),
         };
         let declared_here = tag.attributes().flatten().any(|own| own.key.0 == attribute);
-        if (used || digests_unused_namespace(element, namespace.name())) && !declared_here {
+        if (used || digested.includes(namespace.name().unwrap_or_default(), true)) && !declared_here
+        {
             declare(namespace, &mut declarations);
         }
     }

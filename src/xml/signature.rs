@@ -1,10 +1,13 @@
 //! Enveloped signatures: which ones are accepted, and how ours are made.
 
+use std::collections::HashSet;
+
+use super::lift::lift;
 use super::signed_info::SignedInfoAlone;
 use super::xmlsec::{self, Allowed, Job};
 use super::{
-    Element, Error, Keep, Limits, Name, Node, PublicKey, Read, SigningKey, lift, parse,
-    parse_within, prune,
+    Element, Error, Keep, Limits, Name, Node, PublicKey, Read, SigningKey, parse, parse_within,
+    prune,
 };
 
 pub const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
@@ -73,11 +76,18 @@ pub enum SignatureError {
 }
 
 /// The bytes that a verified signature's digest covered. Only [`Verifier::verify`] makes one.
-pub struct Signed(String);
+pub struct Signed {
+    text: String,
+    signer: PublicKey,
+}
 
 impl Signed {
     pub fn text(&self) -> &str {
-        &self.0
+        &self.text
+    }
+
+    pub fn signer(&self) -> &PublicKey {
+        &self.signer
     }
 }
 
@@ -93,13 +103,42 @@ pub(super) fn signs_whole_document(element: Node) -> bool {
         .is_ok_and(|node| node.attr("URI").is_none_or(str::is_empty))
 }
 
-/// Inclusive canonicalisation digests every namespace in scope; exclusive, those that it lists.
-pub(super) fn digests_unused_namespace(element: Node, prefix: Option<&str>) -> bool {
-    let parts = || element.all(SIGNATURE).flat_map(|signature| signature.descendants());
-    let exclusive_steps = parts().filter(|part| part.attr("Algorithm") == Some(EXCLUSIVE)).count();
-    let mut listed =
-        parts().filter_map(|part| part.attr("PrefixList")).flat_map(str::split_whitespace);
-    is_signed(element) && (exclusive_steps < 2 || listed.any(|name| Some(name) == prefix))
+/// The namespace declarations that the signatures in an element cover even where nothing uses them.
+#[derive(Default)]
+pub(super) struct DigestedNamespaces<'a> {
+    /// Inclusive canonicalisation digests every namespace in scope.
+    are_all_in_body: bool,
+    are_all_at_signed_info: bool,
+    /// Exclusive canonicalisation digests those that it lists.
+    listed: HashSet<&'a str>,
+}
+
+impl<'a> DigestedNamespaces<'a> {
+    pub fn of(element: Node<'a>) -> Self {
+        let mut digested = Self::default();
+        let is_exclusive =
+            |part: Node| part.attr("Algorithm").is_some_and(|name| name.starts_with(EXCLUSIVE));
+        for info in element.descendants().filter(|node| node.is((DSIG, "SignedInfo"))) {
+            let has_exclusive =
+                |name| info.descendants().any(|part| part.is((DSIG, name)) && is_exclusive(part));
+            let is_nested = info.parent().and_then(|signature| signature.parent()) != Some(element);
+            digested.are_all_at_signed_info |= !has_exclusive("CanonicalizationMethod");
+            digested.are_all_in_body |=
+                !has_exclusive("Transform") || (is_nested && digested.are_all_at_signed_info);
+            let lists = info.descendants().filter_map(|part| part.attr("PrefixList"));
+            digested
+                .listed
+                .extend(lists.flat_map(|list| list.split_whitespace().take(MAX_PREFIXES)));
+        }
+        digested
+    }
+
+    /// `prefix` is empty for the default namespace.
+    pub fn includes(&self, prefix: &str, is_in_scope_at_signed_info: bool) -> bool {
+        self.are_all_in_body
+            || (self.are_all_at_signed_info && is_in_scope_at_signed_info)
+            || self.listed.contains(if prefix.is_empty() { "#default" } else { prefix })
+    }
 }
 
 fn reference_of(signature: Node) -> Result<Node, Error> {
@@ -124,9 +163,9 @@ impl Verifier {
             let lifted = lift(element)?;
             return self.verify(parse(&lifted)?.root_element(), id_attribute);
         }
-        let text = self.digested(element, element.document().input_text(), id_attribute)?;
-        same_element(parse(&text)?.root_element(), element, id_attribute)?;
-        Ok(Signed(text))
+        let signed = self.digested(element, element.document().input_text(), id_attribute)?;
+        same_element(parse(&signed.text)?.root_element(), element, id_attribute)?;
+        Ok(signed)
     }
 
     /// The same for the root of a screened document that is too large for a tree of ours.
@@ -143,11 +182,11 @@ impl Verifier {
         }
         let digested = self.digested(outline.root_element(), text, id_attribute)?;
         same_element(
-            parse_within(&outline_of(&digested)?, &Limits::METADATA)?.root_element(),
+            parse_within(&outline_of(&digested.text)?, &Limits::METADATA)?.root_element(),
             outline.root_element(),
             id_attribute,
         )?;
-        Ok(Some(Signed(digested)))
+        Ok(Some(digested))
     }
 
     /// `element` and its signature must be in the same place in `text` as in their own document.
@@ -156,7 +195,7 @@ impl Verifier {
         element: Node,
         text: &str,
         id_attribute: &str,
-    ) -> Result<String, SignatureError> {
+    ) -> Result<Signed, SignatureError> {
         let id = element.attr(id_attribute).unwrap_or_default();
         let signature = element.one(SIGNATURE)?;
         check_parts(signature)?;
@@ -172,7 +211,8 @@ impl Verifier {
         if let Some(weakness) = &signer.weakness {
             self.forgive(weakness)?;
         }
-        Ok(String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?)
+        let text = String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?;
+        Ok(Signed { text, signer: signer.clone() })
     }
 
     /// So the body is digested at most once, and only under a SignedInfo that the partner made.

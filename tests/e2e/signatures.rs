@@ -275,3 +275,36 @@ fn signed_info_is_verified_with_all_that_it_inherits() {
         assert_eq!(site.account_after(&login.post(&signed)), "alice", "{method}");
     }
 }
+
+#[test]
+fn the_app_gets_nothing_that_the_bearer_added_to_a_signed_assertion() {
+    let site = modern("saml2", "", "headers = { X-Assertion = '{assertion}' }");
+    let careless = regex::Regex::new("NameID[^>]*>([^<]+)<").unwrap();
+    let certificate = std::fs::read_to_string(key("burns").cert).unwrap();
+    let certificate = certificate.split("-----").nth(2).unwrap().replace('\n', "");
+    for (old, new) in [
+        ("admin.evil", "admin.evil"),
+        ("admin.evil", "admin&#46;evil"),
+        ("<ds:KeyInfo>", "<ds:KeyInfo><ds:KeyName>NameID>root</ds:KeyName>"),
+        ("</ds:SignedInfo>", "</ds:SignedInfo>NameID>root"),
+        ("<ds:SignatureValue>", "<ds:SignatureValue Id='NameID'>"),
+        ("<saml:Issuer>", "<saml:Issuer xmlns:NameID='urn:root'>"),
+    ] {
+        let mut login = Begun::at(&site, "/wiki/");
+        let signed = sign(&login.assertion("admin.evil"), "burns");
+        // Where the schema has it, before the subject.
+        let signature = element(&signed, "ds:Signature");
+        let in_order = swap(
+            &swap(&signed, &signature, ""),
+            "</saml:Issuer>",
+            &format!("</saml:Issuer>{signature}"),
+        );
+        login.post(&login.response(&swap(&in_order, old, new)));
+        assert_eq!(login.browser.get(&site.at("/wiki/")).text(), "app", "{new}");
+        let delivered =
+            String::from_utf8(unbase64(site.app.last().header("X-Assertion").unwrap())).unwrap();
+        assert_eq!(&careless.captures(&delivered).unwrap()[1], "admin.evil", "{new}");
+        assert_contains(&delivered.replace('\n', ""), &certificate);
+        assert_verifies(&delivered, "Assertion", "burns");
+    }
+}

@@ -160,7 +160,7 @@ fn open_assertion(
         check_version(element, checks)?;
         let Assertion { terms, statements } = Assertion::read(element)?;
         checks.terms(&terms)?;
-        Ok(Believed { terms, statements, as_issued: xml::lift(arrived)? })
+        Ok(Believed { terms, statements, as_issued: checks.as_issued(arrived)? })
     })
 }
 

@@ -233,7 +233,7 @@ fn log_in(
             arrived,
             Some(checks.expected.keys),
         )?),
-        assertions: vec![xml::lift(arrived)?],
+        assertions: vec![checks.as_issued(arrived)?],
         can_step_up: true,
         is_from_users_file: false,
         stays_here: restricts_proxying(assertion),
