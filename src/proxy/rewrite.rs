@@ -60,7 +60,11 @@ pub fn outward(headers: &mut HeaderMap, app: &App) {
 
 fn location(text: &str, app: &App) -> Option<String> {
     if text.starts_with('/') && !text.starts_with("//") {
-        return public_path(text, app);
+        let path = public_path(text, app)?;
+        // A browser skips tabs, and takes what follows `//` or `/\` for a host.
+        let may_name_host = path.get(1..).is_some_and(|rest| rest.starts_with(['/', '\\', '\t']));
+        let origin = if may_name_host { &app.url[..url::Position::BeforePath] } else { "" };
+        return Some(format!("{origin}{path}"));
     }
     let (_, after_scheme) = text.split_once("//")?;
     let rest =

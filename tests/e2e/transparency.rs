@@ -335,3 +335,19 @@ fn an_upload_does_not_outlive_its_session() {
     gateway.assert_refused(&client.message().unwrap(), "access-denied", "during the upload");
     assert!(app.requests().is_empty());
 }
+
+#[test]
+fn taking_a_prefix_off_never_makes_a_redirect_to_another_host() {
+    let app = Mock::start();
+    let gateway = local_gateway(&app.url(), &format!("upstream_path = '/slash/'\n{PUBLIC}"));
+    let here = url::Url::parse(&gateway.at("/")).unwrap();
+    for rest in ["/folder/", "//elsewhere.test/", "/\\elsewhere.test/", "/\t/elsewhere.test/"] {
+        let headers = [format!("Location: /slash{rest}"), format!("Refresh: 0; url=/slash{rest}")];
+        app.answer(move |_| reply("302 Found", &[&headers[0], &headers[1]], ""));
+        let answer = Browser::default().get(here.as_str());
+        for address in [answer.location(), &answer.header("Refresh").unwrap()["0; url=".len()..]] {
+            assert_eq!(here.join(address).unwrap().origin(), here.origin(), "{address}");
+            assert!(address.ends_with(rest) && !address.contains("/slash"));
+        }
+    }
+}
