@@ -1,5 +1,6 @@
 //! From what a partner calls a person to the account that apps see.
 
+use super::case::fold_case;
 use super::{Field, Identity, Mapping, Part, Script};
 use crate::refusal::{Code, Refusal};
 
@@ -45,12 +46,12 @@ impl AccountMapper {
             _ => &[],
         };
         let fixed = |part: Option<&Part>| match part {
-            Some(Part::Text(text)) => text.to_lowercase(),
+            Some(Part::Text(text)) => fold_case(text),
             _ => String::new(),
         };
         Namespace {
             prefix: fixed(parts.first()),
-            suffix: fixed(parts.last()) + self.suffix().to_lowercase().as_str(),
+            suffix: fixed(parts.last()) + fold_case(&self.suffix()).as_str(),
         }
     }
 
@@ -72,7 +73,7 @@ impl Namespace {
     }
 
     pub fn contains(&self, account: &str) -> bool {
-        let account = account.to_lowercase();
+        let account = fold_case(account);
         account.starts_with(&self.prefix) && account.ends_with(&self.suffix)
     }
 

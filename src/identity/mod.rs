@@ -1,6 +1,7 @@
 //! Who someone is, and what follows from it. Knows nothing of any protocol.
 
 mod account;
+mod case;
 mod mapping;
 mod path;
 mod rules;

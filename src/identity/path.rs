@@ -141,8 +141,7 @@ fn fold_case(path: &[u8]) -> Vec<u8> {
     if path.is_ascii() {
         return path.to_ascii_lowercase();
     }
-    // Through upper case, so that letters such as the dotless i meet their ASCII twins.
-    String::from_utf8_lossy(path).to_uppercase().to_lowercase().into_bytes()
+    super::case::fold_case(&String::from_utf8_lossy(path)).into_bytes()
 }
 
 /// Decodes the wanted `%XX` escapes, and IIS's `%u00XX`.

@@ -160,3 +160,23 @@ fn partners_whose_accounts_could_meet_are_refused_unless_the_operator_says_so() 
     check("", &format!("shared_accounts = true\n{onward}\nshared_accounts = true")).success();
     check("account = 'a/{uid}'", &format!("{SECOND}\naccount = 'b/{{uid}}'")).success();
 }
+
+#[test]
+fn a_name_that_folds_into_another_partners_scope_is_refused() {
+    let university = "login = ['burns', 'university']\n[[partner]]\nname = 'university'\nissuer = 'u'\n\
+                      certs = ['$CERT(ours)']\n[partner.source]\nscope = 'university.edu'";
+    let site = Destination::plain(university);
+    for name in [
+        "dean@UNIVERSITY.edu",
+        "dean@unıverſity.edu",
+        "dean@unİversity.edu",
+        "dean＠university.edu",
+    ] {
+        site.gateway.assert_refused(
+            &site.offer(&assertion(name)),
+            "no-account",
+            "scope of `university`",
+        );
+    }
+    assert_eq!(site.account_after(&site.offer(&assertion("dean@college.edu"))), "dean@college.edu");
+}
