@@ -180,6 +180,9 @@ fn configuration(
         &line("upstream", Some(&upstream.origin().ascii_serialization())),
         &line("upstream_path", Some(upstream.path()).filter(|path| *path != "/")),
         "login = [\"idp\"]\nheaders = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }\n",
+        "\n# Everyone who can log in at the provider may use the app. To admit only some, add a rule:\n# [[app.rule]]\n",
+        &format!("# {}", line("path", Some(public_url.path()))),
+        "# require = { \"attr.groups\" = [\"staff\"] }\n",
     ]
     .concat()
 }
@@ -195,7 +198,9 @@ fn instructions(config: &Config, protocol: Protocol) -> String {
         "Wrote gateway.toml, for {protocol}.\n\nEnter these at your identity provider:\n\n  \
          Entity id (audience, realm) {}\n  Reply URL (consumer, ACS)   {consumer}{logout}\n  \
          Certificate                 certs/signing.pem\n\n\
-         Or, once `samlgate serve` is running, give it {}_sso/metadata",
+         Or, once `samlgate serve` is running, give it {}_sso/metadata\n\n\
+         Everyone who can log in at the provider may now use the app. To admit only some,\n\
+         complete the rule at the end of gateway.toml.",
         site.issuer, config.server.public_url
     )
 }

@@ -71,3 +71,27 @@ fn the_c_libraries_exit_handlers_are_not_run() {
     assert_contains(&errors, "calling init");
     assert!(!errors.contains("calling fini"));
 }
+
+#[test]
+fn init_says_that_it_admits_everyone_and_the_rule_that_it_offers_admits_fewer() {
+    let setup = Setup::new();
+    setup.write("idp.xml", idp_metadata(IDP, "https://idp.test", &["burns"]));
+    let line =
+        "init --metadata idp.xml --public-url https://a.test/wiki/ --upstream http://127.0.0.1:1";
+    assert_contains(
+        &run(setup.command().args(line.split(' ')), "").success(),
+        "Everyone who can log in",
+    );
+    let explain = |group: &str| {
+        let arguments =
+            ["explain", "/wiki/", "--account", "bob", "--attr", &format!("groups={group}")];
+        run(setup.command().args(arguments), "").success()
+    };
+    assert_contains(&explain("guests"), "allowed");
+
+    let written = setup.read("gateway.toml");
+    let (before, rule) = written.split_once("add a rule:").unwrap();
+    setup.write("gateway.toml", format!("{before}{}", rule.replace("\n# ", "\n")));
+    assert_contains(&explain("guests"), "access-denied");
+    assert_contains(&explain("staff"), "allowed");
+}
