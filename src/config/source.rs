@@ -1,5 +1,7 @@
 //! `[partner.source]`: they vouch for people to us.
 
+use std::sync::OnceLock;
+
 use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
@@ -28,6 +30,8 @@ pub struct Source {
     pub allow_unsolicited: bool,
     pub version: Version,
     pub account: AccountMapper,
+    /// Present if `account` is left to its SAML 1 default, `{uid}`: the first DN's parent, once one is seen.
+    pub first_branch: Option<OnceLock<String>>,
     pub audiences: Vec<String>,
     pub require_audience: bool,
     /// URLs that are not behind this gateway.
@@ -130,7 +134,10 @@ impl Raw {
         // With Recipient unsigned or absent, only the audience shows that an assertion is for us.
         let needs_audience =
             self.allow_unsigned_response || matches!(protocol, Protocol::Saml2 | Protocol::Wsfed);
+        let is_default_uid =
+            protocol == Protocol::Saml1 && self.account.is_none() && self.account_script.is_none();
         Ok(Source {
+            first_branch: is_default_uid.then(OnceLock::new),
             protocol,
             login_style: self.login_style.unwrap_or(default_style),
             binding: if matches!(self.binding, Some(AnswerBinding::Artifact)) {

@@ -18,7 +18,7 @@ pub use mapping::{Mapping, Release};
 pub use path::{Prefixes, Reading, readings};
 pub use rules::{Condition, Rule, Rules, Verdict};
 pub use script::Script;
-pub use template::{Field, Part, Template, first_dn_value};
+pub use template::{Field, Part, Template, first_dn_value, split_dn};
 pub use traversal::{has_dot_dot, may_climb_out, may_traverse};
 
 use crate::refusal::Refusal;

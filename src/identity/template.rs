@@ -154,15 +154,22 @@ impl FromStr for Field {
 /// A lone `a=b` is not taken for a name, since base64 and e-mail addresses can look like that; nor
 /// is a first component with several values, since no one of them is unique.
 pub fn first_dn_value(name: &str) -> Option<String> {
+    split_dn(name).map(|(value, _)| value)
+}
+
+/// That value, and the name of the entry's parent.
+pub fn split_dn(name: &str) -> Option<(String, &str)> {
     let mut rest = after_attribute_type(name)?.trim_ascii_start().as_bytes();
     let mut value = Vec::new();
     let mut significant = 0;
     loop {
         let (byte, after) = match rest {
             [b',', after @ ..] => {
-                after_attribute_type(str::from_utf8(after).ok()?)?;
+                let parent = str::from_utf8(after).ok()?;
+                after_attribute_type(parent)?;
                 value.truncate(significant);
-                return String::from_utf8(value).ok().filter(|value| !value.is_empty());
+                let value = String::from_utf8(value).ok().filter(|value| !value.is_empty())?;
+                return Some((value, parent));
             }
             [] | [b'+' | b'"', ..] | [b'\\'] => return None,
             [b'\\', high, low, after @ ..]

@@ -7,10 +7,10 @@ use super::loops::tries_so_far;
 use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso, Visit, cas_login, single_logout, source_of};
-use crate::config::{Config, Partner};
-use crate::identity::{AccountRule, Identity};
+use crate::config::{Config, Partner, Source};
+use crate::identity::{AccountRule, Identity, split_dn};
 use crate::metrics::METRICS;
-use crate::protocol::{Checks, Expected, Protocol, Verified};
+use crate::protocol::{Checks, Expected, Protocol, Subject, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Lineage, Session, SessionData, Token};
 
@@ -40,14 +40,7 @@ impl Sso {
             AccountRule::Script(_) => self.compute(partner, |_, partner| identify(partner)).await?,
             AccountRule::Mapping(_) => identify(partner)?,
         };
-        if subject.format.as_ref().is_some_and(|format| format.ends_with(":transient"))
-            && identity.account() == subject.name
-        {
-            tracing::warn!(
-                partner = partner.name,
-                "the account is a name that changes at every login; set `account` to an attribute"
-            );
-        }
+        warn_of_doubtful_account(partner, source, &subject, &identity);
         let mut data = SessionData::new(identity, message);
         match source.protocol {
             Protocol::Saml2 if !subject.name.is_empty() => {
@@ -139,6 +132,32 @@ impl Sso {
             }
             _ => redirect(&target.url),
         }
+    }
+}
+
+fn warn_of_doubtful_account(
+    partner: &Partner,
+    source: &Source,
+    subject: &Subject,
+    identity: &Identity,
+) {
+    let is_transient = subject.format.as_ref().is_some_and(|format| format.ends_with(":transient"));
+    if is_transient && identity.account() == subject.name {
+        tracing::warn!(
+            partner = partner.name,
+            "the account is a name that changes at every login; set `account` to an attribute"
+        );
+    }
+    if let Some(first_branch) = &source.first_branch
+        && let Some((_, branch)) = split_dn(&subject.name)
+        && let first = first_branch.get_or_init(|| branch.to_owned())
+        && !first.eq_ignore_ascii_case(branch)
+    {
+        tracing::warn!(
+            partner = partner.name,
+            branches = ?[first, branch],
+            "people of the same name in two branches would share an account; set `account`"
+        );
     }
 }
 

@@ -180,3 +180,16 @@ fn a_name_that_folds_into_another_partners_scope_is_refused() {
     }
     assert_eq!(site.account_after(&site.offer(&assertion("dean@college.edu"))), "dean@college.edu");
 }
+
+#[test]
+fn the_default_account_warns_of_names_from_a_second_branch() {
+    for (setting, warnings) in [("", 1), ("account = '{uid}'", 0)] {
+        let site =
+            Destination::start(Extra { role: &format!("{PLAIN}\n{setting}"), ..Extra::default() });
+        for name in ["uid=admin,ou=staff", "uid=bob,ou=Staff", "uid=admin,ou=guests"] {
+            site.log_in(&assertion(name));
+        }
+        site.gateway.process.wait_for(&["INFO login", "ou=guests"]);
+        assert_eq!(site.gateway.process.output().matches("two branches").count(), warnings);
+    }
+}
