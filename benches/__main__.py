@@ -16,7 +16,7 @@ from parts import Parts
 from proxies import Rig
 
 ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "million", "memory",
-       "growth", "workers", "aggregate", "soak"]
+       "growth", "workers", "aggregate", "soak", "cost"]
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import median
 
 from chart import draw
+from cost import Costs
 from load import SCRIPT, Load, Sample
 from machine import Server, cpu_seconds
 from proxies import FORM, Proxy, log_in
@@ -243,3 +244,7 @@ class Parts:
                 seen.append(proxy.processes.megabytes("Rss"))
         yield (f"| Memory after 20,000 and 100,000 logins, half of them bad "
                f"| {seen[9]:.0f} and {seen[-1]:.0f} MB | | |")
+
+    def cost(self) -> Lines:
+        yield ""
+        yield from Costs(self.rig).lines()
