@@ -1,5 +1,7 @@
 //! Logins in a browser that has been here before.
 
+use serde_json::Value;
+
 use crate::support::*;
 
 const CROSS_SITE: [&str; 3] =
@@ -79,4 +81,67 @@ fn logging_in_again_and_again_adds_no_cookie_for_another_host() {
         browser.cookies.len()
     };
     assert_eq!(cookies_after_a_login(), cookies_after_a_login());
+}
+
+/// Believes the header once, and from then on its own cookie.
+fn app_with_its_own_session() -> Mock {
+    let app = Mock::start();
+    app.answer(move |request| {
+        let by_cookie = request.header("Cookie").and_then(|cookie| cookie.strip_prefix("SID="));
+        let user = by_cookie.or(request.header("X-Remote-User")).unwrap();
+        let page = match request.target() {
+            "/wiki/out" => format!("Goodbye {user}"),
+            _ => format!("Hello {user} <a id=out href=/wiki/out>Log out</a>"),
+        };
+        let cookie = format!("Set-Cookie: SID={user}; Path=/");
+        reply("200 OK", &["Content-Type: text/html", "Cache-Control: no-store", &cookie], &page)
+    });
+    app
+}
+
+#[test]
+fn two_people_in_turn_log_in_out_and_in_again_at_a_provider_on_another_site() {
+    let (lab, idp, mut setup) = (Lab::new(), Port::reserve(), Setup::new());
+    let app = app_with_its_own_session();
+    setup.url = format!("http://sso.test:{}", setup.port.number);
+    lab.up("ssp-idp", &idp, &format!("--sp-metadata {}", lab.path("us.xml")));
+    let partner = format!(
+        "metadata = '{}/saml2/idp/metadata.php'\n[partner.source]\naccount = '{{attr.uid}}'",
+        idp.url()
+    );
+    let settings = "cookies = ['SID']\nlogout = ['/wiki/out']\nlogin = ";
+    let gateway = setup.serve(&swap(&by_metadata(&partner, &app.url()), "login = ", settings));
+    std::fs::write(lab.path("us.xml"), Browser::default().get(&gateway.at("/_sso/metadata")).body)
+        .unwrap();
+
+    let chromium = Chromium::start();
+    let page = gateway.at("/wiki/");
+    for user in ["alice", "bob", "alice"] {
+        let greeting = format!("Hello {user}");
+        chromium.open(&page);
+        chromium.type_into("[name=username]", user);
+        chromium.type_into("[name=password]", "wonderland\n");
+        chromium.wait_for(&greeting);
+        let cookies = chromium.command("GET", "/cookie", Value::Null).to_string();
+        assert_contains(&cookies, ".app.");
+
+        // The provider still knows them, and answers each of these at once.
+        run(gateway.setup.command().args(["sessions", "revoke", "--account", user]), "").success();
+        chromium.open(&page);
+        chromium.wait_for(&greeting);
+        chromium.click("#out");
+        chromium.wait_for(&format!("Goodbye {user}"));
+        chromium.open(&page);
+        chromium.wait_for(&greeting);
+
+        chromium.open(&gateway.at("/_sso/logout"));
+        chromium.wait_for("and at your login provider");
+    }
+    let log = gateway.process.output();
+    assert_eq!(log.matches("INFO login").count(), 9, "{log}");
+    // The browser also asks for an icon.
+    assert!(
+        log.lines().all(|line| !line.contains("WARN refused") || line.contains("not-found")),
+        "{log}"
+    );
 }
