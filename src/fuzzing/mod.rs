@@ -2,9 +2,13 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod cost;
+
 use std::sync::LazyLock;
 
 use http::{HeaderName, HeaderValue};
+
+pub use cost::cost;
 
 use crate::access::{Destination, MethodOverride, Route};
 use crate::config::Config;
