@@ -175,16 +175,9 @@ fn rewrite(text: &str, needed: &HashSet<usize>) -> Result<String, Error> {
         let event = reader.read_event().map_err(Error::syntax)?;
         match &event {
             Event::Start(tag) | Event::Empty(tag) => {
-                out.extend(["<", tag.name().0]);
-                for attribute in attributes_of(tag)? {
-                    let is_unneeded = declared_prefix(&attribute).is_some()
-                        && declarations.next().is_some_and(|number| !needed.contains(&number));
-                    if !is_unneeded {
-                        out.extend([" ", attribute.key.0, "=\""]);
-                        escape_attribute(&value_of(&attribute)?, &mut out);
-                        out.push('"');
-                    }
-                }
+                let mut is_needed =
+                    || declarations.next().is_some_and(|number| needed.contains(&number));
+                out.extend(["<", &rewrite_tag(tag, &mut is_needed)?]);
                 out.push_str(if matches!(event, Event::Empty(_)) { "/>" } else { ">" });
             }
             Event::End(tag) => out.extend(["</", tag.name().0, ">"]),
@@ -202,6 +195,21 @@ fn rewrite(text: &str, needed: &HashSet<usize>) -> Result<String, Error> {
             Event::Comment(_) | Event::CData(_) | Event::Decl(_) | Event::DocType(_) => {}
         }
     }
+}
+
+/// What stands between a start tag's brackets. `is_needed` is asked about each declaration in turn.
+fn rewrite_tag(tag: &BytesStart, is_needed: &mut impl FnMut() -> bool) -> Result<String, Error> {
+    let mut rewritten = tag.name().0.to_owned();
+    for attribute in attributes_of(tag)? {
+        if declared_prefix(&attribute).is_none() || is_needed() {
+            rewritten.extend([" ", attribute.key.0, "=\""]);
+            escape_attribute(&value_of(&attribute)?, &mut rewritten);
+            rewritten.push('"');
+        }
+    }
+    // Line breaks and spaces between attributes mislead nobody, so they stay as they were issued.
+    let is_unchanged = tag.split_ascii_whitespace().eq(rewritten.split_ascii_whitespace());
+    Ok(if is_unchanged { tag.to_string() } else { rewritten })
 }
 
 fn attributes_of<'a>(tag: &'a BytesStart) -> Result<Vec<Attribute<'a>>, Error> {
