@@ -70,7 +70,8 @@ BODIES: dict[str, Callable[[int], str]] = {
     "long prefixes": lambda n: f"<r{declarations(38, 'p' * 200)}>{'<x/>' * n}</r>",
     "deep nesting": lambda n: (f"<r{declarations(6, 'p')}>{'<r>' * 36}{'<x/>' * n}{'</r>' * 37}"),
     "many attributes": lambda n: ("<x" + "".join(f' a{i}=""' for i in range(40)) + "/>") * n,
-    "many nodes, and text to escape": lambda n: ("<?p q?>" + ">" * 10) * (n * 2),
+    "many nodes, and text to escape": lambda n: f'<x a="">{">" * 12}</x>.' * n,
+    "many CDATA sections": lambda n: f"<![CDATA[>>>>]]>{'>' * 6}" * n,
 }
 
 

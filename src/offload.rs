@@ -93,7 +93,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_queue_refuses_a_login_and_holds_up_no_logout() {
-        let gate = Arc::new(RwLock::new(()));
+        let gate = Arc::new(RwLock::new(0));
         let closed = gate.write().await;
         for _ in 0..MAX_WAITING {
             let gate = Arc::clone(&gate);

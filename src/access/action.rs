@@ -154,7 +154,8 @@ mod tests {
     #[test]
     fn an_override_is_found_in_any_spelling() {
         let delete = || MethodOverride::One("DELETE".to_owned());
-        let cases: [(&str, &[(&str, &[u8])], MethodOverride); 12] = [
+        type Headers = &'static [(&'static str, &'static [u8])];
+        let cases: [(&str, Headers, MethodOverride); 12] = [
             ("method=DELETE&a_method=PUT", &[("x-method", b"PUT")], MethodOverride::None),
             ("_method=", &[("x-http-method", b"")], MethodOverride::None),
             ("", &[("x-http-method-override", b"delete")], delete()),

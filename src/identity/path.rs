@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 const MAX_READINGS: usize = 64;
 /// Of all the readings together. Each step copies them, on a thread that forwards requests.
-const MAX_BYTES: usize = 64 * 1024;
+const MAX_BYTES: usize = 32 * 1024;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
@@ -41,6 +41,9 @@ pub fn readings(path: &str) -> Option<Vec<Reading>> {
     let mut paths = vec![Reading::literal(path).path];
     if !is_plain(path) {
         let mut bytes = path.len();
+        if bytes > MAX_BYTES {
+            return None;
+        }
         for step in STEPS {
             for index in 0..paths.len() {
                 let changed = step(paths.get(index)?);
@@ -270,8 +273,8 @@ mod tests {
 
     #[test]
     fn the_readings_of_a_long_path_are_bounded_in_size() {
-        assert!(readings(&format!("/a%2Fb;c/{}", "x".repeat(8000))).is_some());
-        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(40_000))).is_none());
+        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(8000))).is_some());
+        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(20_000))).is_none());
     }
 
     #[test]

@@ -85,7 +85,7 @@ pub(super) async fn collect(mut body: Body, limit: usize) -> Result<Bytes, BodyE
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(body.size_hint().lower() as usize);
     let mut frames = 0;
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|error| BodyError::Broken(super::explain(&*error)))?;

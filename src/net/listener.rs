@@ -227,5 +227,5 @@ impl<H: Handler> Guest<H> {
 
 /// Polls `future` once, so that it wakes this task. `select!` would poll it for every request.
 async fn wake_by(mut future: std::pin::Pin<&mut impl Future>) {
-    unconstrained(poll_fn(|context| Poll::Ready(drop(future.as_mut().poll(context))))).await;
+    unconstrained(poll_fn(|context| Poll::Ready(future.as_mut().poll(context).is_ready()))).await;
 }

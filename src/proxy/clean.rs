@@ -67,16 +67,16 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }
-    let listed: Vec<HeaderName> = connection_options(headers)
-        .filter_map(|option| HeaderName::from_bytes(option).ok())
-        .filter(|name| name != HOST && name != CONTENT_LENGTH)
-        .collect();
-    remove_where(headers, |name| is_hop_by_hop(name) || listed.contains(name));
-}
-
-fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let values = headers.get_all(CONNECTION).iter();
-    values.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
+    let options: Vec<_> = headers.get_all(CONNECTION).iter().cloned().collect();
+    for name in options.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b',')) {
+        if let Ok(name) = str::from_utf8(name.trim_ascii())
+            && name != HOST
+            && name != CONTENT_LENGTH
+        {
+            headers.remove(name);
+        }
+    }
+    remove_where(headers, is_hop_by_hop);
 }
 
 fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {

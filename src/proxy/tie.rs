@@ -66,6 +66,11 @@ impl Tie<'_> {
     /// `uri` without others' session IDs, which servlet containers, PHP and ColdFusion take from a
     /// URL as they would from the cookie. `None` if it has none.
     pub fn withhold_from_uri(&self, uri: &Uri, own: &OwnCookies) -> Option<String> {
+        let ties_one_in_query = uri.query().is_some()
+            && SESSION_IDS_IN_QUERIES.iter().any(|name| self.is_tied(name.as_bytes()));
+        if !ties_one_in_query && !uri.path().contains([';', '%']) {
+            return None;
+        }
         let mut receipts = Receipts::new(own);
         let mut is_kept = |parameter: &str| {
             let decoded = Cow::from(percent_decode_str(parameter));
@@ -159,6 +164,9 @@ impl Tie<'_> {
 }
 
 fn names_session_id(pair: &str) -> bool {
+    if pair.len() <= "CFID".len() {
+        return false;
+    }
     let name = Cow::from(percent_decode_str(pair.split('=').next().unwrap_or_default()));
     SESSION_IDS_IN_QUERIES
         .iter()

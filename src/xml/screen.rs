@@ -20,6 +20,7 @@ pub struct Limits {
     pub bytes: usize,
     elements: usize,
     nodes: usize,
+    comments_and_instructions: usize,
     attributes: usize,
     /// In scope at once.
     namespaces: usize,
@@ -34,9 +35,10 @@ impl Limits {
         bytes: MAX_BYTES,
         elements: 20_000,
         nodes: 80_000,
+        comments_and_instructions: 4000,
         attributes: 40,
         namespaces: 40,
-        canonical_bytes: 3 << 20,
+        canonical_bytes: 3_000_000,
         steps: 24_000_000,
         unique_ids: true,
     };
@@ -45,6 +47,7 @@ impl Limits {
         bytes: 256 << 20,
         elements: 5_000_000,
         nodes: 40_000_000,
+        comments_and_instructions: 1_000_000,
         attributes: 100,
         namespaces: 100,
         // libxmlsec1 1.2 doubles a buffer's 32-bit size without checking for overflow.
@@ -76,12 +79,13 @@ pub fn screen(text: &str, limits: &Limits) -> Result<(), Error> {
             Event::Text(text) => seen.cost.count_escapes(text),
             Event::GeneralRef(_) => {}
             Event::CData(text) => {
-                seen.cost.count_nodes(1);
+                // It also splits the text around it, which roxmltree then joins.
+                seen.cost.count_nodes(2);
                 seen.cost.count_escapes(text);
             }
-            Event::Comment(_) => seen.cost.count_nodes(1),
+            Event::Comment(_) => seen.count_comment_or_instruction(limits)?,
             Event::PI(_) => {
-                seen.cost.count_nodes(1);
+                seen.count_comment_or_instruction(limits)?;
                 seen.instructions_outside_root += usize::from(seen.cost.depth() == 0);
                 let what = "processing instructions outside its root";
                 within(seen.instructions_outside_root, MAX_INSTRUCTIONS_OUTSIDE_ROOT, what)?;
@@ -98,6 +102,7 @@ struct Seen {
     cost: Cost,
     elements: usize,
     signatures: usize,
+    comments_and_instructions: usize,
     instructions_outside_root: usize,
     attribute_by_id: HashMap<String, String>,
     /// CAS gives a response and its assertion one ID. That is harmless where nothing is signed.
@@ -119,6 +124,16 @@ impl Seen {
         within(self.cost.depth(), MAX_DEPTH, "levels")?;
         within(self.cost.namespaces_in_scope(), limits.namespaces, "namespaces in scope")?;
         self.check_cost(0, limits)
+    }
+
+    fn count_comment_or_instruction(&mut self, limits: &Limits) -> Result<(), Error> {
+        self.cost.count_nodes(1);
+        self.comments_and_instructions += 1;
+        within(
+            self.comments_and_instructions,
+            limits.comments_and_instructions,
+            "comments and processing instructions",
+        )
     }
 
     fn note_id(&mut self, attribute: &Attribute) -> Result<(), Error> {
@@ -173,8 +188,11 @@ mod tests {
     #[test]
     fn each_limit_admits_its_value_and_refuses_one_more() {
         type Maker = fn(usize) -> String;
-        let cases: [(usize, Maker); 7] = [
-            (Limits::MESSAGE.nodes, |n| format!("<a>{}</a>", "<?p?>".repeat(n - 1))),
+        let cases: [(usize, Maker); 8] = [
+            (Limits::MESSAGE.nodes / 2 - 1, |n| format!("<a>{}</a>", "<![CDATA[]]>".repeat(n))),
+            (Limits::MESSAGE.comments_and_instructions, |n| {
+                format!("<a><!---->{}</a>", "<?p?>".repeat(n - 1))
+            }),
             (MAX_INSTRUCTIONS_OUTSIDE_ROOT, |n| "<?p?>".repeat(n) + "<a/>"),
             (MAX_BYTES, |n| format!("<a>{}</a>", "x".repeat(n - 7))),
             (MAX_DEPTH, |n| "<a>".repeat(n) + "</a>".repeat(n).as_str()),

@@ -34,11 +34,11 @@ fn a_body_under_a_copied_signature_takes_little_memory() {
     let attributes: String = ('a'..='t').map(|name| format!(" {name}=''")).collect();
     for (body, code, cause) in [
         (repeating(60_000, 4000), "bad-xml", "bytes in canonical form"),
-        (repeating(120, 19_000), "bad-signature", "was altered"),
+        (repeating(100, 19_000), "bad-signature", "was altered"),
         (format!("<x{attributes}/>").repeat(9000), "bad-xml", "80000 nodes"),
         (format!("<x{attributes}/>").repeat(1900), "bad-signature", "was altered"),
         (">".repeat(1_000_000), "bad-xml", "bytes in canonical form"),
-        ("x".repeat(600_000) + &">".repeat(400_000), "bad-signature", "was altered"),
+        ("x".repeat(700_000) + &">".repeat(290_000), "bad-signature", "was altered"),
     ] {
         within_bound("", |site| {
             let forged = swap(&signed_logout(), "<saml:NameID>", &format!("{body}<saml:NameID>"));
