@@ -3,14 +3,13 @@
 //! The product is the binary; this library has no API.
 //! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
 
-mod log;
-mod metrics;
-mod random;
 mod refusal;
+mod telemetry;
 mod text;
 
 mod offload;
-mod seal;
+
+mod crypto;
 
 mod xml;
 

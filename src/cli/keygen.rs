@@ -48,7 +48,7 @@ fn self_sign(key: &PKey<Private>, hosts: &[&str]) -> Result<X509, ErrorStack> {
     let mut certificate = X509::builder()?;
     certificate.set_version(2)?;
     certificate.set_serial_number(
-        &*BigNum::from_slice(&crate::random::bytes::<16>())?.to_asn1_integer()?,
+        &*BigNum::from_slice(&crate::crypto::random::bytes::<16>())?.to_asn1_integer()?,
     )?;
     certificate.set_subject_name(&name)?;
     certificate.set_issuer_name(&name)?;

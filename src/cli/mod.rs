@@ -8,6 +8,7 @@ mod inspect;
 mod keygen;
 mod serve;
 mod sessions;
+mod sun;
 
 use std::io::{IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
@@ -129,8 +130,8 @@ fn import_sun(path: &Path) -> Outcome {
     let text = crate::text::decode(&read(path)?).map_err(|error| {
         format!("{}:{}: {error}; save the file as UTF-8", path.display(), error.line)
     })?;
-    let import = crate::config::import_sun(&text)
-        .map_err(|problem| format!("{}: {problem}", path.display()))?;
+    let import =
+        sun::import_sun(&text).map_err(|problem| format!("{}: {problem}", path.display()))?;
     say(import.toml.trim_end())?;
     for todo in import.todos {
         eprintln!("to do: {todo}");

@@ -7,8 +7,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use super::Outcome;
 use crate::config::Config;
 use crate::gateway::Running;
-use crate::metrics::METRICS;
 use crate::net::BoxError;
+use crate::telemetry::metrics::METRICS;
 
 pub fn serve(path: &Path) -> Outcome {
     block_on(async {
@@ -45,7 +45,7 @@ async fn load(path: PathBuf) -> Result<Config, BoxError> {
 }
 
 pub fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
-    crate::log::init();
+    crate::telemetry::log::init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();

@@ -6,9 +6,9 @@ use toml::Spanned;
 use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls, endpoint};
 use super::values::{HttpUrl, Parsed, Secret, reveal};
+use crate::crypto::seal::Seal;
 use crate::net::Endpoint;
 use crate::protocol::saml1::{ServerId, SourceId};
-use crate::seal::Seal;
 
 pub const INSTANCE_PATH: &str = "/_sso/instance";
 const MIN_SECRET_BYTES: usize = 32;

@@ -25,7 +25,6 @@ mod server;
 mod site;
 mod source;
 mod store;
-mod sun;
 mod values;
 
 use std::path::Path;
@@ -53,7 +52,7 @@ pub use server::{Server, Sessions};
 pub use site::{Message, Site};
 pub use source::{LoginStyle, Source};
 pub use store::{Redis, Topology};
-pub use sun::import_sun;
+pub use values::HttpUrl;
 
 use file::File;
 

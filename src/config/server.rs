@@ -14,8 +14,8 @@ use url::Url;
 use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
 use super::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
-use crate::log::Format;
 use crate::net;
+use crate::telemetry::log::Format;
 
 pub const STATE_DIR: &str = "state";
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::Running;
-use crate::metrics::METRICS;
 use crate::net::{Connection, Handler, Request, Response};
 use crate::sso::respond;
+use crate::telemetry::metrics::METRICS;
 
 pub struct Admin(pub Arc<Running>);
 

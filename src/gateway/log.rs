@@ -15,7 +15,7 @@ pub fn access(
     status: StatusCode,
     took: Duration,
 ) {
-    crate::log::buffered(visit.now, "INFO", "request", |line| {
+    crate::telemetry::log::buffered(visit.now, "INFO", "request", |line| {
         line.word("request", str::from_utf8(&visit.id.hex()).unwrap_or_default());
         line.word("client", &visit.client.text());
         if let Some(app) = app {

@@ -12,17 +12,17 @@ use std::time::Instant;
 use http::header::HOST;
 use jiff::Timestamp;
 
-pub use run::Running;
-
 use crate::access::{self, Access, Action, Route};
 use crate::config::Config;
-use crate::metrics::{AppMetrics, METRICS};
+use crate::crypto::seal::Seal;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
 use crate::refusal::{Code, Refusal};
-use crate::seal::Seal;
 use crate::sso::{self, Sso};
 use crate::store::{Bounds, Store};
+use crate::telemetry::metrics::{AppMetrics, METRICS};
+
+pub use run::Running;
 
 pub struct Gateway {
     config: Arc<Config>,

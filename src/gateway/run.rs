@@ -1,6 +1,7 @@
 //! Starts a gateway, reloads it and stops it.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,12 +13,12 @@ use tokio::time::sleep;
 use super::admin::Admin;
 use super::{Gateway, control};
 use crate::config::Config;
-use crate::log;
 use crate::net::{
     BoxError, Connection, Door, Handler, Listener, Request, Response, Terms, Workers,
 };
 use crate::sso::Sso;
 use crate::store::{Bounds, StateDir, Store};
+use crate::telemetry::log;
 
 /// Well within the second in which a logout must reach every node.
 const TICK: Duration = Duration::from_millis(200);

@@ -6,7 +6,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ use super::door::Place;
 use super::stall::{Responses, Stalls};
 use super::watchdog::{Action, Observed, Watchdog};
 use super::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
-use crate::metrics::METRICS;
+use crate::telemetry::metrics::METRICS;
 
 /// What is known of the other end of a connection.
 pub struct Connection {

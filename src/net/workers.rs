@@ -30,7 +30,7 @@ impl Workers {
             let runtime = Builder::new_current_thread()
                 .enable_all()
                 .max_blocking_threads(32)
-                .on_thread_park(crate::log::flush)
+                .on_thread_park(crate::telemetry::log::flush)
                 .build()?;
             runtimes.push(runtime.handle().clone());
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {

@@ -136,7 +136,7 @@ impl Proof for Verified {
 
 /// A message ID that is also a valid XML ID.
 pub fn new_id() -> String {
-    format!("_{}", crate::random::hex::<20>())
+    format!("_{}", crate::crypto::random::hex::<20>())
 }
 
 /// Whole seconds in UTC, the one form that every peer reads.

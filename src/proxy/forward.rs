@@ -17,9 +17,9 @@ use super::upstreams::{Delivered, Upstreams};
 use super::{IdentityHeaders, JwtSigner, LoggedIn, Visit, rewrite};
 use crate::access::MethodOverride;
 use crate::config::{App, Config, UpstreamHost};
+use crate::crypto::seal::Seal;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
-use crate::seal::Seal;
 
 /// How long a session's headers are used before they are made anew. A JWT lasts well beyond it.
 const HEADERS_KEPT: SignedDuration = SignedDuration::from_secs(60);

@@ -13,8 +13,8 @@ use openssl::sha::sha256;
 use serde_json::{Value, json};
 
 use crate::config::App;
+use crate::crypto::seal::Seal;
 use crate::identity::Identity;
-use crate::seal::Seal;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 

@@ -14,7 +14,7 @@ use percent_encoding::percent_decode_str;
 
 use super::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 use crate::config::{App, Host};
-use crate::seal::Seal;
+use crate::crypto::seal::Seal;
 use crate::store::Lineage;
 
 /// In a query, any other name is more likely the app's own parameter than its session ID.

@@ -8,11 +8,12 @@ use super::form::{self, Form};
 use super::pages::redirect;
 use super::repost::needs_repost;
 use super::target::Target;
-use super::{Answer, Sso, Visit, fetch};
+use super::{Answer, Sso, fetch};
 use crate::config::Partner;
 use crate::net::Request;
 use crate::protocol::saml1::{Artifact, Confirmation, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
 

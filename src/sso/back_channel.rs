@@ -10,12 +10,12 @@ use tokio::sync::Semaphore;
 
 use super::{Sso, source_of};
 use crate::config::{BackChannel, Config, Message, Partner};
-use crate::metrics::METRICS;
 use crate::net::{BodyError, CallError, Request, full};
 use crate::offload::is_logout;
 use crate::protocol::saml1::{self, RequestDraft};
 use crate::protocol::{Checks, Verified, new_id, soap};
 use crate::refusal::{Code, Refusal};
+use crate::telemetry::metrics::METRICS;
 use crate::xml::{self, Node};
 
 /// The calls that each partner may have under way, so that one which hangs holds up no other.

@@ -4,9 +4,10 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use jiff::Timestamp;
 
-use super::{Sso, Visit};
+use super::Sso;
 use crate::config::{Config, Hostlist, Partner};
 use crate::protocol::{saml1, soap};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node};
 

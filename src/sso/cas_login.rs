@@ -9,11 +9,12 @@ use super::ending::Ending;
 use super::form::{self, Form};
 use super::pages::respond;
 use super::repost::needs_repost;
-use super::{Answer, Sso, Visit, fetch};
+use super::{Answer, Sso, fetch};
 use crate::config::{Config, Partner};
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
 use crate::protocol::{Protocol, saml1};
+use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::store::Handle;
 

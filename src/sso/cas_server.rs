@@ -8,13 +8,14 @@ use super::form::{self, Form};
 use super::issued::Issued;
 use super::pages::{redirect, respond};
 use super::receiver::fault;
-use super::{Answer, Sso, Visit, target};
+use super::{Answer, Sso, target};
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::protocol::saml1::{
     self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
 };
 use crate::protocol::soap;
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
 use crate::xml;
@@ -80,7 +81,7 @@ impl Sso {
             .map(|all| all.own.id.to_string())
             .unwrap_or_default();
         let (ticket, until) =
-            (format!("ST-{}{server_id}", crate::random::hex::<20>()), assertion.until);
+            (format!("ST-{}{server_id}", crate::crypto::random::hex::<20>()), assertion.until);
         self.store
             .put(
                 Key::new(Kind::Artifact, &["cas", &ticket]),

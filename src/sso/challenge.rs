@@ -6,9 +6,10 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use super::entry::login_url;
 use super::pages::{json, redirect};
 use super::target::Target;
-use super::{Answer, Sso, Visit, fetch};
+use super::{Answer, Sso, fetch};
 use crate::config::Host;
 use crate::net::{Request, Response};
+use crate::proxy::Visit;
 
 impl Sso {
     pub async fn challenge(&self, request: Request, visit: &Visit<'_>) -> Answer {

@@ -6,9 +6,9 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Sso, Visit};
+use super::Sso;
 use crate::identity::LOCAL;
-use crate::proxy::LoggedIn;
+use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::Refusal;
 use crate::store::Token;
 
@@ -105,7 +105,7 @@ impl Sso {
         state: &impl Serialize,
         visit: &Visit,
     ) -> Result<String, Refusal> {
-        let id = crate::random::hex::<16>();
+        let id = crate::crypto::random::hex::<16>();
         let value =
             self.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
         let open: Vec<_> = visit.cookies_under(FLOW).collect();

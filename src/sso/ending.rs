@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Sso;
 use super::logout::log_logout;
 use super::single_logout::handle_of;
-use super::{Sso, Visit};
 use crate::protocol::saml2::LogoutRequest;
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Handle, SessionData, SessionId};
 

@@ -6,11 +6,12 @@ use url::Url;
 use super::form::Form;
 use super::pages::{Chooser, Link, redirect};
 use super::target::{Target, absolute};
-use super::{Answer, LOGIN_PATH, Sso, Visit, WHOAMI_PATH, source_of};
+use super::{Answer, LOGIN_PATH, Sso, WHOAMI_PATH, source_of};
 use crate::config::{Host, LoginStyle, Partner};
 use crate::identity::LOCAL;
 use crate::protocol::saml2::Binding;
 use crate::protocol::{Protocol, wsfed};
+use crate::proxy::Visit;
 use crate::refusal::Code;
 
 const CHOICE: &str = ".choice";

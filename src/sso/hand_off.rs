@@ -11,8 +11,9 @@ use super::cookies::end_flow;
 use super::form::Form;
 use super::pages::redirect;
 use super::target::Target;
-use super::{Answer, Sso, Visit};
+use super::{Answer, Sso};
 use crate::config::Host;
+use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::store::Token;
 

@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id};
 use super::entry::login_url;
 use super::logout::LEFT;
-use super::{Sso, Visit, fetch};
+use super::{Sso, fetch};
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, Lineage};
 

@@ -12,11 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::ending::{Ending, not_by_its_browser};
 use super::issued::Issued;
 use super::pages::respond;
-use super::{Answer, Sso, Visit};
+use super::{Answer, Sso};
 use crate::config::{Instance, Instances};
 use crate::net::{Request, full, read_body};
 use crate::protocol::Use;
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -301,7 +302,7 @@ async fn send(
     task: Task,
     sent: Timestamp,
 ) -> Result<Outcome, Refusal> {
-    let errand = Errand { nonce: crate::random::hex::<16>(), sent, task };
+    let errand = Errand { nonce: crate::crypto::random::hex::<16>(), sent, task };
     let mut request = Request::new(full(all.seal.close(ERRAND, &errand)?));
     *request.method_mut() = Method::POST;
     let failed = |problem: String| {

@@ -3,14 +3,15 @@
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Sso, Visit};
+use super::Sso;
 use crate::config::{Destination, Partner, Site};
 use crate::identity::Identity;
-use crate::metrics::METRICS;
 use crate::protocol::saml1::{Artifact, AssertionDraft, Inquiry};
 use crate::protocol::{Subject, new_id};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
+use crate::telemetry::metrics::METRICS;
 
 /// An assertion, and the only partner that may have it.
 #[derive(Clone, Serialize, Deserialize)]

@@ -4,9 +4,10 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Sso, Visit};
+use super::Sso;
 use crate::protocol::Verified;
 use crate::protocol::saml2::LogoutRequest;
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
 

@@ -6,12 +6,13 @@ use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
 use super::pages::{ConfirmLogout, Link, Notice, redirect};
 use super::target::{Target, absolute, cas_service};
-use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, Visit, fetch};
-use crate::metrics::METRICS;
+use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, fetch};
 use crate::net::Request;
 use crate::offload::as_logout;
+use crate::proxy::Visit;
 use crate::refusal::Refusal;
 use crate::store::Handle;
+use crate::telemetry::metrics::METRICS;
 
 pub const LEFT: &str = ".left";
 

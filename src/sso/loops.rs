@@ -2,8 +2,9 @@
 
 use jiff::SignedDuration;
 
+use super::Sso;
 use super::admit::fingerprint;
-use super::{Sso, Visit};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
 

@@ -43,6 +43,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::Method;
 
+use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
+use crate::crypto::seal::Seal;
+use crate::net::{Request, Resolver, Response};
+use crate::offload::offload;
+use crate::protocol::Protocol;
+use crate::protocol::saml1::Confirmation;
+use crate::proxy::Visit;
+use crate::refusal::{Code, Refusal};
+use crate::store::Store;
+use form::Form;
+
 pub use assertion_guard::{guard_assertion, is_guarded};
 pub use challenge::login_needed;
 pub use fetch::is_navigation;
@@ -52,17 +63,6 @@ pub use pages::{Pages, redirect, respond};
 pub use rehearsal::{Arrival, Rehearsal, rehearse};
 #[cfg(feature = "fuzzing")]
 pub use target::Target;
-
-use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
-use crate::net::{Request, Resolver, Response};
-use crate::offload::offload;
-use crate::protocol::Protocol;
-use crate::protocol::saml1::Confirmation;
-use crate::proxy::Visit;
-use crate::refusal::{Code, Refusal};
-use crate::seal::Seal;
-use crate::store::Store;
-use form::Form;
 
 const LOGIN_PATH: &str = "/_sso/login";
 const LOGOUT_PATH: &str = "/_sso/logout";

@@ -8,10 +8,11 @@ use http::header::{
 use http::{HeaderValue, StatusCode};
 use url::Url;
 
-use super::{Answer, Visit};
+use super::Answer;
 use crate::config::Branding;
 use crate::identity::Identity;
 use crate::net::{Response, full};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 
 const STYLE: &str = include_str!("templates/style.css");

@@ -11,10 +11,11 @@ use super::entry::login_url;
 use super::form::{self, Form};
 use super::pages::PasswordForm;
 use super::target::Target;
-use super::{Answer, Sso, Visit, WHOAMI_PATH, fetch};
+use super::{Answer, Sso, WHOAMI_PATH, fetch};
 use crate::directory::{self, Known};
 use crate::identity::{AccountMapper, Identity, LOCAL};
 use crate::net::Request;
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionData};
 

@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use super::cookies::{FLOW_LIFETIME, end_flow};
 use super::target::Target;
-use super::{Answer, Sso, Visit, WHOAMI_PATH, source_of};
+use super::{Answer, Sso, WHOAMI_PATH, source_of};
 use crate::config::Partner;
 use crate::protocol::{Protocol, Verified};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Error, Key, Kind};
 

@@ -3,9 +3,10 @@
 use super::form::{self, Form, PostedXml};
 use super::repost::needs_repost;
 use super::target::Target;
-use super::{Answer, Sso, Visit, fetch, source_of};
+use super::{Answer, Sso, fetch, source_of};
 use crate::net::Request;
 use crate::protocol::{Protocol, saml1};
+use crate::proxy::Visit;
 use crate::xml;
 
 impl Sso {

@@ -9,8 +9,9 @@ use url::Url;
 
 use super::cookies::{has_flow_cookie, has_session_cookie, is_flow_id};
 use super::form::Form;
-use super::{Answer, Sso, Visit};
+use super::{Answer, Sso};
 use crate::offload::{Work, offload_if_large};
+use crate::proxy::Visit;
 use crate::refusal::Code;
 
 const RESENT: &str = "samlgate-resent";

@@ -5,13 +5,14 @@ use super::form::{self, Form};
 use super::pages::redirect;
 use super::pending::Pending;
 use super::repost::needs_repost;
-use super::{Answer, Sso, Visit, fetch, source_of};
+use super::{Answer, Sso, fetch, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::Request;
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml1::Origin;
 use crate::protocol::saml2::{self, Artifact, Binding, Delivery, Draft, Wishes};
+use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Element};
 

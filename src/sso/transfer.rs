@@ -7,10 +7,10 @@ use url::Url;
 use super::form::Form;
 use super::issued::{Issued, draft, subject_for};
 use super::pages::redirect;
-use super::{Answer, Sso, Visit, destination_of, target};
+use super::{Answer, Sso, destination_of, target};
 use crate::config::{Destination, Partner};
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
-use crate::proxy::LoggedIn;
+use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::{Code, Refusal};
 
 /// Where someone is going, and by which profile.

@@ -5,8 +5,9 @@ use http::header::ACCEPT;
 
 use super::challenge::unauthorized;
 use super::pages::{Link, Notice, Whoami, json};
-use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, Visit, fetch};
+use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, fetch};
 use crate::net::Request;
+use crate::proxy::Visit;
 
 impl Sso {
     pub fn whoami(&self, request: &Request, visit: &Visit) -> Answer {

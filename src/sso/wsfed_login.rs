@@ -4,9 +4,10 @@ use super::cookies::is_flow_id;
 use super::form::{self, Form};
 use super::pages::{Link, Notice, redirect};
 use super::repost::needs_repost;
-use super::{Answer, LOGOUT_PATH, Sso, Visit, fetch, target};
+use super::{Answer, LOGOUT_PATH, Sso, fetch, target};
 use crate::net::Request;
 use crate::protocol::{Protocol, wsfed};
+use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::xml;
 

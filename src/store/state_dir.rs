@@ -36,7 +36,7 @@ impl StateDir {
         let read = || {
             if !path.exists() {
                 let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
-                writeln!(file, "{HEADER}{}", crate::random::hex::<32>())?;
+                writeln!(file, "{HEADER}{}", crate::crypto::random::hex::<32>())?;
                 file.as_file().sync_all()?;
                 file.persist_noclobber(&path)?;
             }

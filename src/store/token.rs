@@ -4,9 +4,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::seal::Seal;
 use crate::identity::Identity;
 use crate::refusal::Refusal;
-use crate::seal::Seal;
 
 /// It is never stored.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub struct Token {
 
 impl Token {
     pub fn generate(lineage: Lineage) -> Self {
-        Self { secret: crate::random::bytes(), lineage }
+        Self { secret: crate::crypto::random::bytes(), lineage }
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
@@ -69,7 +69,7 @@ pub struct Lineage(pub [u8; 16]);
 
 impl Lineage {
     pub fn begin(person: &Identity, seal: &Seal) -> Self {
-        Self::from_salt(&crate::random::bytes::<8>(), person, seal)
+        Self::from_salt(&crate::crypto::random::bytes::<8>(), person, seal)
     }
 
     pub fn belongs_to(&self, person: &Identity, seal: &Seal) -> bool {

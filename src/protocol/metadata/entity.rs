@@ -5,13 +5,12 @@ use regex::Regex;
 use url::Url;
 
 use super::{
-    DSIG, MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH_REQUEST,
-    WS_FEDERATION,
+    MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH_REQUEST, WS_FEDERATION,
 };
 use crate::protocol::saml2::{self, Binding};
 use crate::protocol::{Protocol, read_time};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{self, Limits, Node, Read};
+use crate::xml::{self, DSIG, Limits, Node, Read};
 
 const SCOPE: xml::Name = ("urn:mace:shibboleth:metadata:1.0", "Scope");
 const FED: &str = "http://docs.oasis-open.org/wsfed/federation/200706";

@@ -8,8 +8,6 @@ pub use entity::{Entity, Role, Service};
 pub use own::{Description, describe};
 pub use select::{MAX_BYTES, select};
 
-use crate::xml::DSIG;
-
 pub(super) const MD: &str = "urn:oasis:names:tc:SAML:2.0:metadata";
 
 const SAML1_PROTOCOLS: [&str; 2] =

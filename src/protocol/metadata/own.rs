@@ -3,13 +3,13 @@
 use url::Url;
 
 use super::{
-    DSIG, MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH,
-    SHIBBOLETH_REQUEST, WS_FEDERATION,
+    MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH, SHIBBOLETH_REQUEST,
+    WS_FEDERATION,
 };
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::protocol::saml2::{self, Binding};
-use crate::xml::Element;
+use crate::xml::{DSIG, Element};
 
 pub struct Description<'a> {
     pub entity_id: &'a str,

@@ -85,7 +85,7 @@ pub struct Artifact {
 
 impl Artifact {
     pub fn generate(source: SourceId, server: Option<ServerId>) -> Self {
-        let mut handle = crate::random::bytes();
+        let mut handle = crate::crypto::random::bytes();
         if let (Some(ServerId(id)), Some(end)) = (server, handle.last_chunk_mut()) {
             *end = id;
         }

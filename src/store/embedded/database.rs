@@ -12,7 +12,8 @@ use rusqlite::{Connection, Row, params};
 
 use super::{Change, Memory};
 use crate::net::BoxError;
-use crate::store::{Error, Key, Kind, Record, Session, SessionId};
+use crate::store::record::Record;
+use crate::store::{Error, Key, Kind, Session, SessionId};
 
 const WITNESS: &str = "commits";
 const FORMAT: i64 = 1;

@@ -13,7 +13,8 @@ use dashmap::DashMap;
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::oneshot;
 
-use super::{Error, Handle, Health, Key, Kind, Record, Room, Session, SessionId, StateDir, lock};
+use super::record::{Record, Room};
+use super::{Error, Handle, Health, Key, Kind, Session, SessionId, StateDir, lock};
 use database::Database;
 
 /// Many, so that a pass over all sessions holds up few of them at a time.

@@ -20,11 +20,13 @@ use jiff::{SignedDuration, Timestamp};
 use redis::{Cmd, FromRedisValue, cmd};
 use url::Url;
 
-use super::{Error, Handle, Health, Key, Record, Session, SessionId, hash, lock};
+use super::record::Record;
+use super::{Error, Handle, Health, Key, Session, SessionId, hash, lock};
 use crate::config::Redis;
 use crate::net::BoxError;
 use cache::Cache;
 use link::Link;
+
 pub use link::probe;
 
 /// Keys outlive their contents by this much, so that only the gateways' clocks decide.

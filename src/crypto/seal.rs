@@ -1,6 +1,11 @@
 //! Authenticated encryption and keyed hashes, for values that leave the gateway and come back.
 
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::aead::AES_256_GCM_SIV;
+use aws_lc_rs::aead::Aad;
+use aws_lc_rs::aead::LessSafeKey;
+use aws_lc_rs::aead::NONCE_LEN;
+use aws_lc_rs::aead::Nonce;
+use aws_lc_rs::aead::UnboundKey;
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -8,7 +13,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::refusal::{Code, Refusal};
+use crate::refusal::Code;
+use crate::refusal::Refusal;
 
 #[derive(Clone)]
 pub struct Seal {
@@ -46,7 +52,7 @@ impl Seal {
     }
 
     pub fn close_bytes(&self, purpose: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, Refusal> {
-        let nonce = crate::random::bytes::<NONCE_LEN>();
+        let nonce = crate::crypto::random::bytes::<NONCE_LEN>();
         self.key()
             .and_then(|key| {
                 key.seal_in_place_append_tag(

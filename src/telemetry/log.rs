@@ -3,13 +3,20 @@
 use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering;
 
 use jiff::Timestamp;
-use tracing::field::{Field, Visit};
+use tracing::Event;
+use tracing::Level;
+use tracing::Metadata;
+use tracing::Subscriber;
+use tracing::field::Field;
+use tracing::field::Visit;
 use tracing::level_filters::LevelFilter;
-use tracing::span::{Attributes, Id, Record};
-use tracing::{Event, Level, Metadata, Subscriber};
+use tracing::span::Attributes;
+use tracing::span::Id;
+use tracing::span::Record;
 
 const FLUSH_AT_BYTES: usize = 32 * 1024;
 

@@ -5,7 +5,7 @@ use quick_xml::events::Event;
 use url::Url;
 
 use super::Import;
-use crate::config::values::HttpUrl;
+use crate::config::HttpUrl;
 
 const LDIF_NAME: &str = "sunkeyvalue";
 const EXPORT_PREFIX: &str = "iplanet-am-saml-";
