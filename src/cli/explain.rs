@@ -6,10 +6,12 @@ use url::Url;
 use super::{ConfigFile, Outcome, printable, say};
 use crate::access::{self, Access, Action, Route};
 use crate::config::{App, Config};
+use crate::crypto::jwt::JwtSigner;
+use crate::crypto::random;
 use crate::crypto::seal::Seal;
 use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
-use crate::proxy::{IdentityHeaders, JwtSigner};
+use crate::proxy::IdentityHeaders;
 use crate::refusal::{Code, Refusal};
 
 #[derive(clap::Args)]
@@ -106,9 +108,8 @@ fn at_app(
     let mut headers = Vec::new();
     if let Some(person) = person {
         // Not the gateway's own key, or this would be a way to make tokens.
-        let signer =
-            JwtSigner::new(&config.site.issuer, &Seal::new(&crate::crypto::random::bytes::<32>()))
-                .map_err(|error| Code::Internal.because(error))?;
+        let signer = JwtSigner::new(&config.site.issuer, &Seal::new(&random::bytes::<32>()))
+            .map_err(|error| Code::Internal.because(error))?;
         headers = IdentityHeaders::new(app, person, &signer, now)?.lines().to_vec();
     }
     lines.push(("Verdict", "allowed".to_owned()));

@@ -2,8 +2,6 @@
 
 use std::net::IpAddr;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::HeaderValue;
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -12,8 +10,9 @@ use toml::Spanned;
 use super::file::{File, Result};
 use super::keys::{certificates, unusable};
 use super::values::{Network, Secret, reveal};
+use crate::crypto::base64;
+use crate::crypto::digest::is_same_secret;
 use crate::net::Pin;
-use crate::xml::decode_base64;
 
 const CERTIFICATE_EXTENSIONS: [&str; 4] = [".pem", ".crt", ".cer", ".der"];
 
@@ -99,20 +98,14 @@ impl RawBasic {
 
 impl Basic {
     pub fn header(&self) -> Option<HeaderValue> {
-        HeaderValue::try_from(format!("Basic {}", STANDARD.encode(&self.0))).ok()
+        HeaderValue::try_from(format!("Basic {}", base64::encode(&self.0))).ok()
     }
 
     pub fn matches(&self, header: Option<&HeaderValue>) -> bool {
         let given = header.and_then(|header| header.to_str().ok()?.split_once(' '));
         let given = given
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Basic"))
-            .and_then(|(_, rest)| decode_base64(rest));
-        // Hashes, so that the time taken tells nothing of the password or its length.
-        given.is_some_and(|given| {
-            openssl::memcmp::eq(
-                &openssl::sha::sha256(&given),
-                &openssl::sha::sha256(self.0.as_bytes()),
-            )
-        })
+            .and_then(|(_, rest)| base64::decode(rest));
+        given.is_some_and(|given| is_same_secret(&given, self.0.as_bytes()))
     }
 }

@@ -40,7 +40,6 @@ pub use file::ConfigError;
 pub use header::{Encoding, Header, Reserved, as_apps_see};
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
-pub use keys::parse_certificates;
 pub use ldap::Ldap;
 pub use limits::Limits;
 pub use login::{Login, User};

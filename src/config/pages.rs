@@ -5,6 +5,7 @@ use toml::Spanned;
 
 use super::file::{File, Result};
 use super::keys::unusable;
+use crate::crypto::base64;
 
 const MAX_LOGO_BYTES: usize = 256 * 1024;
 
@@ -52,7 +53,7 @@ fn logo(name: &Spanned<String>, file: &File) -> Result<String> {
         Some("jpg" | "jpeg") => "jpeg",
         _ => return Err(unusable(name, "a logo is an .svg, .png or .jpg file", file)),
     };
-    Ok(format!("data:image/{kind};base64,{}", openssl::base64::encode_block(&bytes)))
+    Ok(format!("data:image/{kind};base64,{}", base64::encode(&bytes)))
 }
 
 fn stylesheet(name: &Spanned<String>, file: &File) -> Result<String> {

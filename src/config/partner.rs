@@ -13,6 +13,7 @@ use super::remote::{Remote, Stated};
 use super::site::what_to_sign;
 use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
 use super::{Destination, Message, Server, Site, Source, destination, source};
+use crate::crypto::digest::sha1;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::protocol::saml2::Binding;
@@ -203,7 +204,7 @@ impl Raw {
                 .map(|name| file.read(name))
                 .transpose()?
                 .unwrap_or_default();
-            let settings = openssl::sha::sha1(
+            let settings = sha1(
                 &[
                     url.as_str().as_bytes(),
                     b"\n",

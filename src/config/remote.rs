@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use openssl::x509::X509;
 use regex::Regex;
 use url::Url;
 
 use super::caller::Basic;
+use crate::crypto::x509::Certificate;
 use crate::net::{ClientTls, Endpoint};
 use crate::protocol::metadata::{Entity, Role, Service};
 use crate::protocol::saml2::Binding;
@@ -98,7 +98,7 @@ impl Stated {
                 .flat_map(|role| &role.certificates),
         ) {
             let certificate =
-                X509::from_der(der).map_err(|_| "one of its certificates is damaged")?;
+                Certificate::from_der(der).map_err(|_| "one of its certificates is damaged")?;
             verifier.keys.push(
                 PublicKey::new(&certificate)
                     .map_err(|problem| format!("of one of its certificates, {problem}"))?,

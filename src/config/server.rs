@@ -14,6 +14,7 @@ use url::Url;
 use super::file::{File, Result};
 use super::keys::{RawKeyPair, unusable};
 use super::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
+use crate::crypto::x509::expiry;
 use crate::net;
 use crate::telemetry::log::Format;
 
@@ -107,7 +108,7 @@ impl Raw {
                 .map(|address| socket_address(&address, file))
                 .transpose()?,
             tls: tls.transpose()?,
-            tls_expires: loaded.iter().map(|pair| crate::xml::expiry(&pair.certificate)).min(),
+            tls_expires: loaded.iter().map(|pair| expiry(&pair.certificate)).min(),
             trusted_proxies: self
                 .trusted_proxies
                 .into_iter()

@@ -1,7 +1,6 @@
 //! `[store]`.
 
 use jiff::SignedDuration;
-use openssl::x509::X509;
 use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
@@ -9,6 +8,7 @@ use url::Url;
 use super::file::{File, Result};
 use super::keys::{RawClientTls, client_tls};
 use super::values::{OneOrMore, Secret, allowance, reveal};
+use crate::crypto::x509::{Certificate, X509Error};
 use crate::net::{ClientTls, ServerTrust};
 
 #[derive(Clone, PartialEq)]
@@ -114,7 +114,7 @@ impl Raw {
     }
 }
 
-fn pem(certificates: &[X509]) -> std::result::Result<Vec<u8>, openssl::error::ErrorStack> {
+fn pem(certificates: &[Certificate]) -> std::result::Result<Vec<u8>, X509Error> {
     Ok(certificates
         .iter()
         .map(|one| one.to_pem())

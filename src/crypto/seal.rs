@@ -1,20 +1,14 @@
 //! Authenticated encryption and keyed hashes, for values that leave the gateway and come back.
 
-use aws_lc_rs::aead::AES_256_GCM_SIV;
-use aws_lc_rs::aead::Aad;
-use aws_lc_rs::aead::LessSafeKey;
-use aws_lc_rs::aead::NONCE_LEN;
-use aws_lc_rs::aead::Nonce;
-use aws_lc_rs::aead::UnboundKey;
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::refusal::Code;
-use crate::refusal::Refusal;
+use super::digest::sha256;
+use super::{base64, random};
+use crate::refusal::{Code, Refusal};
 
 #[derive(Clone)]
 pub struct Seal {
@@ -24,7 +18,7 @@ pub struct Seal {
 
 impl Seal {
     pub fn new(secret: &[u8]) -> Self {
-        let derive = |purpose: &[u8]| openssl::sha::sha256(&[purpose, secret].concat());
+        let derive = |purpose: &[u8]| sha256(&[purpose, secret].concat());
         Self {
             encryption: derive(b"seal "),
             authentication: hmac::Key::new(hmac::HMAC_SHA256, &derive(b"tag ")).into(),
@@ -52,7 +46,7 @@ impl Seal {
     }
 
     pub fn close_bytes(&self, purpose: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, Refusal> {
-        let nonce = crate::crypto::random::bytes::<NONCE_LEN>();
+        let nonce = random::bytes::<NONCE_LEN>();
         self.key()
             .and_then(|key| {
                 key.seal_in_place_append_tag(
@@ -85,7 +79,7 @@ impl Seal {
         value: &impl Serialize,
         until: Timestamp,
     ) -> Result<String, Refusal> {
-        Ok(URL_SAFE_NO_PAD.encode(self.close(purpose, &(until.as_second(), value))?))
+        Ok(base64::encode_url(self.close(purpose, &(until.as_second(), value))?))
     }
 
     pub fn open_at<T: DeserializeOwned>(
@@ -94,7 +88,7 @@ impl Seal {
         text: &str,
         now: Timestamp,
     ) -> Option<T> {
-        let (until, value): (i64, T) = self.open(purpose, &URL_SAFE_NO_PAD.decode(text).ok()?)?;
+        let (until, value): (i64, T) = self.open(purpose, &base64::decode_url(text)?)?;
         (now.as_second() < until).then_some(value)
     }
 

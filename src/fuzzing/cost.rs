@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::{CONFIG, keys};
+use crate::crypto::base64;
 use crate::xml::{self, DSIG, Digest, Signer, Verifier};
 
 const MOST_TIME: Duration = Duration::from_millis(500);
@@ -70,7 +69,7 @@ fn signature(kind: u8) -> String {
     let info = format!(
         "<SignedInfo xmlns=\"{DSIG}\">{methods}<Reference URI=\"{uri}\">{reference}</Reference></SignedInfo>"
     );
-    let value = STANDARD.encode(signer.sign_bytes(info.as_bytes()).unwrap());
+    let value = base64::encode(signer.sign_bytes(info.as_bytes()).unwrap());
     format!(
         "<Signature xmlns=\"{DSIG}\">{info}<SignatureValue>{value}</SignatureValue></Signature>"
     )

@@ -8,15 +8,16 @@ use std::sync::LazyLock;
 
 use http::{HeaderName, HeaderValue};
 
-pub use cost::cost;
-
 use crate::access::{Destination, MethodOverride, Route};
 use crate::config::Config;
+use crate::crypto::base64;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
 use crate::xml::{self, PublicKey, Read, Verifier};
 use crate::{cli, proxy, sso};
+
+pub use cost::cost;
 
 const CONFIGURATION: &str = r#"
     server = { listen = "127.0.0.1:0", public_url = "https://sso.test" }
@@ -104,7 +105,7 @@ pub fn signature(bytes: &[u8]) {
 /// Artifacts, base64, deflate, signed queries, cookies' tokens, and what `inspect` unwraps.
 pub fn encodings(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    for text in [&*text, &openssl::base64::encode_block(bytes)] {
+    for text in [&*text, &base64::encode(bytes)] {
         if let Ok(artifact) = saml1::Artifact::parse(text) {
             assert!(saml1::Artifact::parse(&artifact.encode()).unwrap().origin == artifact.origin);
         }

@@ -14,9 +14,10 @@ use jiff::Timestamp;
 
 use crate::access::{self, Access, Action, Route};
 use crate::config::Config;
+use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
 use crate::net::{BoxError, Connection, Request, Response};
-use crate::proxy::{self, Client, JwtSigner, LoggedIn, Proxy, Visit};
+use crate::proxy::{self, Client, LoggedIn, Proxy, Visit};
 use crate::refusal::{Code, Refusal};
 use crate::sso::{self, Sso};
 use crate::store::{Bounds, Store};

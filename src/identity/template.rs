@@ -3,10 +3,8 @@
 use std::borrow::Cow;
 use std::str::FromStr;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
 use super::Identity;
+use crate::crypto::base64;
 
 pub(super) const FIELDS: [(&str, Field); 8] = [
     ("account", Field::Account),
@@ -121,7 +119,7 @@ impl Field {
                 first_dn_value(&claims.subject).map_or(Cow::from(&claims.subject), Cow::from)
             }
             Self::Assertion => {
-                claims.assertions.first().map(|xml| STANDARD.encode(xml)).unwrap_or_default().into()
+                claims.assertions.first().map(|xml| base64::encode(xml)).unwrap_or_default().into()
             }
             Self::Jwt => Cow::default(),
             Self::Attribute(name) => {

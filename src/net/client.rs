@@ -17,6 +17,7 @@ use url::{Position, Url};
 use super::body::collect;
 use super::legacy_tls::LegacyClient;
 use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain};
+use crate::crypto::x509::{Certificate, expiry};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -88,8 +89,8 @@ impl Endpoint {
         let stream =
             TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await.ok()?;
         let certificate =
-            openssl::x509::X509::from_der(stream.get_ref().1.peer_certificates()?.first()?).ok()?;
-        Some(crate::xml::expiry(&certificate))
+            Certificate::from_der(stream.get_ref().1.peer_certificates()?.first()?).ok()?;
+        Some(expiry(&certificate))
     }
 
     /// One exchange on a connection of its own, bounded in time and size. Follows no redirect.

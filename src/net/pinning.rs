@@ -3,26 +3,25 @@
 //! rustls's own verifier refuses the self-signed, version 1 and SAN-less certificates that
 //! partners use, so here OpenSSL takes the key out and rustls checks the handshake against it.
 
-use openssl::error::ErrorStack;
-use openssl::x509::{X509, X509Ref};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 use super::tls::PROVIDER;
+use crate::crypto::x509::{Certificate, X509Error};
 
 /// A certificate's public key, in the form in which keys are compared.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pin(SubjectPublicKeyInfoDer<'static>);
 
 impl Pin {
-    pub fn of(certificate: &X509Ref) -> Result<Self, ErrorStack> {
+    pub fn of(certificate: &Certificate) -> Result<Self, X509Error> {
         Ok(Self(certificate.public_key()?.public_key_to_der()?.into()))
     }
 
     pub(super) fn of_der(certificate: &CertificateDer) -> Result<Self, Error> {
-        let pin = X509::from_der(certificate).and_then(|certificate| Self::of(&certificate));
+        let pin = Certificate::from_der(certificate).and_then(|certificate| Self::of(&certificate));
         pin.map_err(|_| CertificateError::BadEncoding.into())
     }
 
@@ -86,7 +85,7 @@ macro_rules! require_possession_of_the_key {
 pub(super) struct PinnedServer(Vec<Pin>);
 
 impl PinnedServer {
-    pub fn new(certificates: &[X509]) -> Result<Self, ErrorStack> {
+    pub fn new(certificates: &[Certificate]) -> Result<Self, X509Error> {
         certificates
             .iter()
             .map(|certificate| Pin::of(certificate))

@@ -2,8 +2,6 @@
 
 use std::sync::{Arc, LazyLock};
 
-use openssl::pkey::{PKey, Private};
-use openssl::x509::X509;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
 use rustls::server::{ClientHello, ResolvesServerCert};
@@ -12,6 +10,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::BoxError;
 use super::pinning::{AnyKeyHolder, PinnedServer};
+use crate::crypto::x509::{Certificate, PrivateKey};
 
 pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
@@ -25,9 +24,9 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 /// A private key with its certificate, and then any intermediates.
 #[derive(Clone)]
 pub struct KeyPair {
-    pub key: PKey<Private>,
-    pub certificate: X509,
-    pub intermediates: Vec<X509>,
+    pub key: PrivateKey,
+    pub certificate: Certificate,
+    pub intermediates: Vec<Certificate>,
 }
 
 impl KeyPair {
@@ -83,9 +82,9 @@ pub fn back_channel_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError
 pub enum ServerTrust {
     #[default]
     SystemAuthorities,
-    Authorities(Vec<X509>),
+    Authorities(Vec<Certificate>),
     /// It holds the key of one of these certificates, whatever their names, dates and version.
-    Pinned(Vec<X509>),
+    Pinned(Vec<Certificate>),
 }
 
 #[derive(Clone, Default)]

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::saml2::{self, Delivery};
 use super::{Checks, Expected, Protocol, wsfed};
+use crate::crypto::x509::Certificate;
 use crate::identity::Proof;
 use crate::xml::{self, PublicKey, Read, Verifier};
 
@@ -35,8 +36,7 @@ fn every_captured_and_validly_signed_response_logs_its_subject_in() {
             continue;
         }
         let certificate =
-            openssl::x509::X509::from_pem(&std::fs::read(corpus.join(field("cert"))).unwrap())
-                .unwrap();
+            Certificate::from_pem(&std::fs::read(corpus.join(field("cert"))).unwrap()).unwrap();
         let issuers = [field("issuer")];
         let mut checks = Checks::new(Expected {
             protocol,

@@ -15,12 +15,13 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-pub use checks::{Checks, Expected, Finding, MAX_ASSERTIONS};
-pub use summary::{Summary, summarise};
-
+use crate::crypto::random;
 use crate::identity::{Claims, Proof};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
+
+pub use checks::{Checks, Expected, Finding, MAX_ASSERTIONS};
+pub use summary::{Summary, summarise};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -136,7 +137,7 @@ impl Proof for Verified {
 
 /// A message ID that is also a valid XML ID.
 pub fn new_id() -> String {
-    format!("_{}", crate::crypto::random::hex::<20>())
+    format!("_{}", random::hex::<20>())
 }
 
 /// Whole seconds in UTC, the one form that every peer reads.

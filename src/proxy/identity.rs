@@ -1,13 +1,13 @@
 //! A person's identity, as the headers that one app wants.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
-use super::JwtSigner;
+use super::jwt::jwt_for;
 use super::wire::push_line;
 use crate::config::{App, Encoding, Header};
+use crate::crypto::base64;
+use crate::crypto::jwt::JwtSigner;
 use crate::identity::{Field, Identity, Part};
 use crate::refusal::{Code, Refusal};
 
@@ -26,10 +26,7 @@ impl IdentityHeaders {
             .headers
             .iter()
             .any(|header| header.template.fields().any(|field| *field == Field::Jwt));
-        let jwt = wants_jwt
-            .then(|| signer.sign(app, person, now))
-            .transpose()
-            .map_err(|error| Code::Internal.because(error))?;
+        let jwt = wants_jwt.then(|| jwt_for(app, person, signer, now)).transpose()?;
         let mut headers = Vec::new();
         for header in &app.headers {
             let unfit = |problem| {
@@ -53,7 +50,7 @@ impl IdentityHeaders {
             let value = name.and_then(|[name]| {
                 HeaderValue::try_from(format!(
                     "Basic {}",
-                    STANDARD.encode(format!("{name}:{password}"))
+                    base64::encode(format!("{name}:{password}"))
                 ))
                 .ok()
             });
@@ -117,7 +114,7 @@ fn encode(
 ) -> Result<(), &'static str> {
     let bytes = value.as_bytes();
     match encoding {
-        Encoding::Base64 => out.extend_from_slice(STANDARD.encode(value).as_bytes()),
+        Encoding::Base64 => out.extend_from_slice(base64::encode(value).as_bytes()),
         Encoding::Safe | Encoding::Percent => {
             for (index, &byte) in bytes.iter().enumerate() {
                 let is_kept = match byte {

@@ -19,5 +19,4 @@ pub use cookies::{OwnCookies, cookie_pieces, retain_cookies};
 pub use forward::Proxy;
 pub use forwarded::Client;
 pub use identity::IdentityHeaders;
-pub use jwt::JwtSigner;
 pub use visit::{LoggedIn, Visit};

@@ -6,14 +6,13 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
 use super::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 use crate::config::{App, Host};
+use crate::crypto::base64;
 use crate::crypto::seal::Seal;
 use crate::store::Lineage;
 
@@ -150,11 +149,11 @@ impl Tie<'_> {
 
     fn receipt_name(&self, name: &[u8], path: &[u8]) -> String {
         let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name, path]);
-        format!("{}.app.{}", self.host.cookie_name, URL_SAFE_NO_PAD.encode(hash.split_at(6).0))
+        format!("{}.app.{}", self.host.cookie_name, base64::encode_url(hash.split_at(6).0))
     }
 
     fn receipt(&self, name: &[u8], value: &[u8]) -> String {
-        URL_SAFE_NO_PAD.encode(
+        base64::encode_url(
             self.seal
                 .tag(&[b"receipt", self.app.name.as_bytes(), &self.lineage.0, name, value])
                 .split_at(15)

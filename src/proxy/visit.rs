@@ -11,6 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{Client, OwnCookies};
 use crate::config::Host;
+use crate::crypto::random;
 use crate::identity::Identity;
 use crate::net::Connection;
 use crate::refusal::Refusal;
@@ -173,7 +174,7 @@ impl RequestId {
 
     fn next() -> Self {
         thread_local! {
-            static LAST: Cell<u64> = Cell::new(u64::from_ne_bytes(crate::crypto::random::bytes()));
+            static LAST: Cell<u64> = Cell::new(u64::from_ne_bytes(random::bytes()));
         }
         // An odd stride visits every value once, and keeps neighbours from looking alike.
         LAST.set(LAST.get().wrapping_add(0x9E37_79B9_7F4A_7C15));

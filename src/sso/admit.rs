@@ -162,10 +162,6 @@ fn warn_of_doubtful_account(
     }
 }
 
-pub fn fingerprint(message: &str) -> String {
-    openssl::base64::encode_block(&openssl::sha::sha256(message.as_bytes()))
-}
-
 /// The checks for a login from `partner`.
 pub fn checks_for<'a>(
     config: &'a Config,

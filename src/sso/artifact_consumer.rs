@@ -3,13 +3,13 @@
 use http::Method;
 use jiff::Timestamp;
 
-use super::admit::fingerprint;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::repost::needs_repost;
 use super::target::Target;
 use super::{Answer, Sso, fetch};
 use crate::config::Partner;
+use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml1::{Artifact, Confirmation, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};

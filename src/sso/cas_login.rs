@@ -3,7 +3,6 @@
 use http::StatusCode;
 use url::Url;
 
-use super::admit::fingerprint;
 use super::back_channel::saml1_request;
 use super::ending::Ending;
 use super::form::{self, Form};
@@ -11,6 +10,7 @@ use super::pages::respond;
 use super::repost::needs_repost;
 use super::{Answer, Sso, fetch};
 use crate::config::{Config, Partner};
+use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
 use crate::protocol::{Protocol, saml1};

@@ -9,6 +9,7 @@ use super::issued::Issued;
 use super::pages::{redirect, respond};
 use super::receiver::fault;
 use super::{Answer, Sso, target};
+use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::protocol::saml1::{
@@ -80,8 +81,7 @@ impl Sso {
             .as_ref()
             .map(|all| all.own.id.to_string())
             .unwrap_or_default();
-        let (ticket, until) =
-            (format!("ST-{}{server_id}", crate::crypto::random::hex::<20>()), assertion.until);
+        let (ticket, until) = (format!("ST-{}{server_id}", random::hex::<20>()), assertion.until);
         self.store
             .put(
                 Key::new(Kind::Artifact, &["cas", &ticket]),

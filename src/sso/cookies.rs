@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Sso;
+use crate::crypto::random;
 use crate::identity::LOCAL;
 use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::Refusal;
@@ -105,7 +106,7 @@ impl Sso {
         state: &impl Serialize,
         visit: &Visit,
     ) -> Result<String, Refusal> {
-        let id = crate::crypto::random::hex::<16>();
+        let id = random::hex::<16>();
         let value =
             self.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
         let open: Vec<_> = visit.cookies_under(FLOW).collect();

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use http::{Method, Uri};
 
-use super::admit::fingerprint;
+use crate::crypto::base64;
+use crate::crypto::digest::fingerprint;
 use crate::net::{BodyError, Request, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
@@ -98,7 +99,7 @@ impl Form {
 
     pub async fn base64_xml(&self, name: &'static str) -> Result<PostedXml, Refusal> {
         self.decode(name, move |value| {
-            let bytes = xml::decode_base64(value)
+            let bytes = base64::decode(value)
                 .ok_or_else(|| Code::BadXml.because(format!("{name} is not base64")))?;
             Ok(xml::decode(&bytes)?)
         })

@@ -13,6 +13,7 @@ use super::pages::redirect;
 use super::target::Target;
 use super::{Answer, Sso};
 use crate::config::Host;
+use crate::crypto::digest::fingerprint;
 use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::store::Token;
@@ -79,7 +80,7 @@ impl Sso {
             return self.begin_login(target, None, visit).await;
         };
         // One cookie for a lineage, however often its person logs in again.
-        let name: String = super::admit::fingerprint(&format!("{:?}", user.token.lineage.0))
+        let name: String = fingerprint(&format!("{:?}", user.token.lineage.0))
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .take(8)

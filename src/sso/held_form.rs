@@ -11,6 +11,7 @@ use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id};
 use super::entry::login_url;
 use super::logout::LEFT;
 use super::{Sso, fetch};
+use crate::crypto::base64;
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
@@ -86,7 +87,7 @@ impl Sso {
         // Sealed, since forms hold passwords and the store may be on disk.
         let seal = self.seal.clone();
         let sealed = offload_if_large(Work::Scan(body.len()), move || {
-            held.body = openssl::base64::encode_block(&body);
+            held.body = base64::encode(&body);
             seal.close_until(PURPOSE, &held, until)
         });
         let sealed = sealed.await.map_err(|refusal| not_held(&refusal.cause))?;
@@ -139,7 +140,7 @@ impl Sso {
         let now = visit.now;
         let opened = offload_if_large(Work::Scan(sealed.len()), move || {
             let held: Option<Held> = seal.open_at(PURPOSE, &sealed, now);
-            Ok(held.map(|held| (crate::xml::decode_base64(&held.body).unwrap_or_default(), held)))
+            Ok(held.map(|held| (base64::decode(&held.body).unwrap_or_default(), held)))
         });
         let (body, held) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
         if held.lineage.is_some_and(|lineage| !lineage.belongs_to(person, &self.seal)) {

@@ -14,6 +14,7 @@ use super::issued::Issued;
 use super::pages::respond;
 use super::{Answer, Sso};
 use crate::config::{Instance, Instances};
+use crate::crypto::random;
 use crate::net::{Request, full, read_body};
 use crate::protocol::Use;
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
@@ -302,7 +303,7 @@ async fn send(
     task: Task,
     sent: Timestamp,
 ) -> Result<Outcome, Refusal> {
-    let errand = Errand { nonce: crate::crypto::random::hex::<16>(), sent, task };
+    let errand = Errand { nonce: random::hex::<16>(), sent, task };
     let mut request = Request::new(full(all.seal.close(ERRAND, &errand)?));
     *request.method_mut() = Method::POST;
     let failed = |problem: String| {

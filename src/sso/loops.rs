@@ -3,7 +3,7 @@
 use jiff::SignedDuration;
 
 use super::Sso;
-use super::admit::fingerprint;
+use crate::crypto::digest::fingerprint;
 use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};

@@ -10,6 +10,7 @@ use url::Url;
 
 use super::Answer;
 use crate::config::Branding;
+use crate::crypto::digest::fingerprint;
 use crate::identity::Identity;
 use crate::net::{Response, full};
 use crate::proxy::Visit;
@@ -160,7 +161,7 @@ impl Pages {
 }
 
 fn hash_source(text: &str) -> String {
-    format!("'sha256-{}'", openssl::base64::encode_block(&openssl::sha::sha256(text.as_bytes())))
+    format!("'sha256-{}'", fingerprint(text))
 }
 
 pub fn redirect(url: &Url) -> Answer {

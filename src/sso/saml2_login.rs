@@ -1,12 +1,13 @@
 //! SAML 2.0 logins: the request, and the assertion consumer service.
 
-use super::admit::fingerprint;
 use super::form::{self, Form};
 use super::pages::redirect;
 use super::pending::Pending;
 use super::repost::needs_repost;
 use super::{Answer, Sso, fetch, source_of};
 use crate::config::{Config, Message, Partner};
+use crate::crypto::base64;
+use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
@@ -70,8 +71,7 @@ impl Sso {
                         Vec::new(),
                     ));
                 }
-                let posted =
-                    (field, openssl::base64::encode_block(draft.enveloped(message)?.as_bytes()));
+                let posted = (field, base64::encode(draft.enveloped(message)?.as_bytes()));
                 Ok((
                     destination,
                     std::iter::once(posted)

@@ -9,6 +9,7 @@ use super::issued::{Issued, draft, subject_for};
 use super::pages::redirect;
 use super::{Answer, Sso, destination_of, target};
 use crate::config::{Destination, Partner};
+use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
 use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::{Code, Refusal};
@@ -180,7 +181,7 @@ impl Sso {
                 message: None,
                 assertions: vec![assertion.xml],
             };
-            Ok(openssl::base64::encode_block(draft.write(Some(signer))?.as_bytes()))
+            Ok(base64::encode(draft.write(Some(signer))?.as_bytes()))
         })
         .await
     }

@@ -10,23 +10,22 @@ mod token;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::config::{self, Config};
+use crate::crypto::base64;
+use crate::refusal::{Code, Refusal};
+use embedded::Embedded;
+use record::{Record, Room};
+use redis::Shared;
 
 pub use self::redis::probe as probe_redis;
 pub use record::{Key, Kind};
 pub use session::{Handle, Session, SessionData};
 pub use state_dir::StateDir;
 pub use token::{Lineage, SessionId, Token};
-
-use self::redis::Shared;
-use crate::config::{self, Config};
-use crate::refusal::{Code, Refusal};
-use embedded::Embedded;
-use record::{Record, Room};
 
 /// Longer than any app keeps a session of its own.
 const CLOSED_LINEAGE_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
@@ -308,7 +307,7 @@ impl Store {
 }
 
 fn closed(lineage: Handle) -> Key {
-    Key::new(Kind::Used, &["closed lineage", &URL_SAFE_NO_PAD.encode(lineage.0)])
+    Key::new(Kind::Used, &["closed lineage", &base64::encode_url(lineage.0)])
 }
 
 fn value_of<T: DeserializeOwned>(
@@ -317,15 +316,6 @@ fn value_of<T: DeserializeOwned>(
 ) -> Result<Option<T>, Error> {
     let live = record.filter(|record| now < record.until);
     Ok(live.map(|record| serde_json::from_slice(&record.value)).transpose()?)
-}
-
-fn hash(parts: &[&str]) -> [u8; 32] {
-    let mut hash = openssl::sha::Sha256::new();
-    for part in parts {
-        hash.update(&(part.len() as u64).to_be_bytes());
-        hash.update(part.as_bytes());
-    }
-    hash.finish()
 }
 
 /// Nothing here leaves a value half changed, so a panic elsewhere is no reason to stop.

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use jiff::Timestamp;
 
 use super::{Error, lock};
+use crate::crypto::digest::sha256_of_list;
 
 const BYTES_FOR_EACH_KIND: i64 = 256 << 20;
 /// What a record takes beside its value.
@@ -48,7 +49,7 @@ pub struct Key {
 
 impl Key {
     pub fn new(kind: Kind, parts: &[&str]) -> Self {
-        Self { kind, hash: super::hash(parts) }
+        Self { kind, hash: sha256_of_list(parts) }
     }
 }
 

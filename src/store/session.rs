@@ -8,6 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Notify;
 
 use super::{Error, SessionId, lock, packed};
+use crate::crypto::digest::sha256_of_list;
 use crate::identity::Identity;
 use crate::protocol::Subject;
 
@@ -24,7 +25,7 @@ pub struct Handle(pub(super) [u8; 20]);
 
 impl Handle {
     pub fn new(parts: &[&str]) -> Self {
-        Self(super::hash(parts).first_chunk().copied().unwrap_or_default())
+        Self(sha256_of_list(parts).first_chunk().copied().unwrap_or_default())
     }
 }
 

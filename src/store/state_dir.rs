@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::crypto::random;
+
 const HEADER: &str = "samlgate secret 1\n";
 
 pub struct StateDir {
@@ -36,7 +38,7 @@ impl StateDir {
         let read = || {
             if !path.exists() {
                 let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
-                writeln!(file, "{HEADER}{}", crate::crypto::random::hex::<32>())?;
+                writeln!(file, "{HEADER}{}", random::hex::<32>())?;
                 file.as_file().sync_all()?;
                 file.persist_noclobber(&path)?;
             }

@@ -1,12 +1,14 @@
 //! The value of the session cookie.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::digest::{is_same_secret, sha256};
 use crate::crypto::seal::Seal;
+use crate::crypto::{base64, random};
 use crate::identity::Identity;
 use crate::refusal::Refusal;
+
+const TOKEN_BYTES: usize = 48;
 
 /// It is never stored.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -17,25 +19,25 @@ pub struct Token {
 
 impl Token {
     pub fn generate(lineage: Lineage) -> Self {
-        Self { secret: crate::crypto::random::bytes(), lineage }
+        Self { secret: random::bytes(), lineage }
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 48];
-        let length = URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()?;
-        Self::from_bytes(bytes.get(..length)?)
+        Self::from_bytes(&base64::decode_url_exactly::<TOKEN_BYTES>(text)?)
     }
 
     pub fn encode(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.to_bytes())
+        base64::encode_url(self.to_bytes())
     }
 
     pub fn seal_for(&self, origin: &str, seal: &Seal) -> Result<String, Refusal> {
-        Ok(URL_SAFE_NO_PAD.encode(seal.close_bytes(&format!("session {origin}"), self.to_bytes())?))
+        Ok(base64::encode_url(
+            seal.close_bytes(&format!("session {origin}"), self.to_bytes().to_vec())?,
+        ))
     }
 
     pub fn open_at(origin: &str, text: &[u8], seal: &Seal) -> Option<Self> {
-        let sealed = URL_SAFE_NO_PAD.decode(text).ok()?;
+        let sealed = base64::decode_url(text)?;
         Self::from_bytes(&seal.open_bytes(&format!("session {origin}"), &sealed)?)
     }
 
@@ -44,15 +46,16 @@ impl Token {
         Some(Self { secret: *secret, lineage: Lineage(lineage.try_into().ok()?) })
     }
 
-    fn to_bytes(self) -> Vec<u8> {
-        [self.secret.as_slice(), &self.lineage.0].concat()
+    fn to_bytes(self) -> [u8; TOKEN_BYTES] {
+        let mut bytes = [0; TOKEN_BYTES];
+        let (secret, lineage) = bytes.split_at_mut(self.secret.len());
+        secret.copy_from_slice(&self.secret);
+        lineage.copy_from_slice(&self.lineage.0);
+        bytes
     }
 
     pub fn id(&self) -> SessionId {
-        let mut hash = openssl::sha::Sha256::new();
-        hash.update(&self.secret);
-        hash.update(&self.lineage.0);
-        SessionId(hash.finish().first_chunk().copied().unwrap_or_default())
+        SessionId(sha256(&self.to_bytes()).first_chunk().copied().unwrap_or_default())
     }
 }
 
@@ -69,15 +72,15 @@ pub struct Lineage(pub [u8; 16]);
 
 impl Lineage {
     pub fn begin(person: &Identity, seal: &Seal) -> Self {
-        Self::from_salt(&crate::crypto::random::bytes::<8>(), person, seal)
+        Self::from_salt(&random::bytes::<8>(), person, seal)
     }
 
     pub fn belongs_to(&self, person: &Identity, seal: &Seal) -> bool {
-        openssl::memcmp::eq(&Self::from_salt(self.0.split_at(8).0, person, seal).0, &self.0)
+        is_same_secret(&Self::from_salt(self.0.split_at(8).0, person, seal).0, &self.0)
     }
 
     pub fn handle(&self) -> super::Handle {
-        super::Handle::new(&["lineage", &URL_SAFE_NO_PAD.encode(self.0)])
+        super::Handle::new(&["lineage", &base64::encode_url(self.0)])
     }
 
     fn from_salt(salt: &[u8], person: &Identity, seal: &Seal) -> Self {

@@ -1,8 +1,5 @@
 //! From bytes to text, so that every parser afterwards sees the same characters.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
-
 use super::Error;
 
 /// Decodes a document by its byte-order mark or declaration, and drops the declaration.
@@ -17,12 +14,6 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     };
     let text = text.trim_ascii_start();
     Ok(split_declaration(text).map_or(text, |(_, rest)| rest).to_owned())
-}
-
-/// Decodes base64 as XML and forms carry it: broken into lines, padded or not.
-pub fn decode_base64(text: &str) -> Option<Vec<u8>> {
-    let packed: Vec<u8> = text.bytes().filter(|byte| !byte.is_ascii_whitespace()).collect();
-    STANDARD_PAD_INDIFFERENT.decode(packed).ok()
 }
 
 fn split_declaration(text: &str) -> Option<(&str, &str)> {

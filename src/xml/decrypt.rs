@@ -10,7 +10,8 @@ use openssl::symm::{self, Cipher, Crypter, Mode};
 
 use super::signature::DSIG;
 use super::write::declare;
-use super::{Error, Keys, Node, Read, decode_base64, parse};
+use super::{Error, Keys, Node, Read, parse};
+use crate::crypto::base64;
 
 const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
 const XENC11: &str = "http://www.w3.org/2009/xmlenc11#";
@@ -98,7 +99,7 @@ impl WrappedKey {
             mask_digest: digest((XENC11, "MGF"))?,
             label: method
                 .optional((XENC, "OAEPparams"))?
-                .and_then(|node| decode_base64(&node.content()))
+                .and_then(|node| base64::decode(&node.content()))
                 .unwrap_or_default(),
             ciphertext: cipher_value(key)?,
         })
@@ -120,7 +121,7 @@ impl WrappedKey {
 
 fn cipher_value(parent: Node) -> Result<Vec<u8>, Error> {
     let value = parent.one((XENC, "CipherData"))?.one((XENC, "CipherValue"))?;
-    decode_base64(&value.content()).ok_or_else(|| Error::syntax("a CipherValue is not base64"))
+    base64::decode(&value.content()).ok_or_else(|| Error::syntax("a CipherValue is not base64"))
 }
 
 fn open_gcm(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
-use openssl::asn1::Asn1Time;
 use openssl::pkey::{Id, PKey, Private, Public};
-use openssl::x509::X509Ref;
 
 use super::xmlsec;
+use crate::crypto::base64;
+use crate::crypto::x509::{Certificate, expiry};
 
 /// The key of a certificate that the operator configured. Dates and chains play no part.
 #[derive(Clone)]
@@ -23,7 +21,7 @@ pub struct PublicKey {
 }
 
 impl PublicKey {
-    pub fn new(certificate: &X509Ref) -> Result<Self, String> {
+    pub fn new(certificate: &Certificate) -> Result<Self, String> {
         let key = certificate.public_key().map_err(|_| "its key cannot be read")?;
         let weakness = match (key.id(), key.bits()) {
             (Id::RSA, 2048..) | (Id::EC, 256..) => None,
@@ -40,7 +38,7 @@ impl PublicKey {
         Ok(Self {
             key: Arc::new(loaded),
             public: key,
-            certificate_base64: STANDARD.encode(der).into(),
+            certificate_base64: base64::encode(der).into(),
             expires: expiry(certificate),
             weakness,
         })
@@ -59,7 +57,7 @@ pub struct SigningKey {
 }
 
 impl SigningKey {
-    pub fn new(key: &PKey<Private>, certificate: &X509Ref) -> Result<Self, String> {
+    pub fn new(key: &PKey<Private>, certificate: &Certificate) -> Result<Self, String> {
         if key.id() != Id::RSA {
             return Err("the signing key must be an RSA key".to_owned());
         }
@@ -71,14 +69,7 @@ impl SigningKey {
             key,
             private,
             expires: expiry(certificate),
-            certificate_base64: STANDARD.encode(der),
+            certificate_base64: base64::encode(der),
         })
     }
-}
-
-pub fn expiry(certificate: &X509Ref) -> Timestamp {
-    let since_epoch =
-        Asn1Time::from_unix(0).and_then(|epoch| epoch.diff(certificate.not_after())).ok();
-    let seconds = since_epoch.map(|since| i64::from(since.days) * 86_400 + i64::from(since.secs));
-    seconds.and_then(|seconds| Timestamp::from_second(seconds).ok()).unwrap_or(Timestamp::MAX)
 }

@@ -18,9 +18,9 @@ mod xmlsec;
 #[cfg(test)]
 mod xmlsec_tests;
 
-pub use decode::{decode, decode_base64};
+pub use decode::decode;
 pub use decrypt::{DecryptionError, decrypt};
-pub use keys::{Keys, PublicKey, SigningKey, expiry};
+pub use keys::{Keys, PublicKey, SigningKey};
 pub use prune::{Keep, prune};
 pub use read::{Name, Node, Read, parse, parse_within};
 pub use sanitise::sanitise;

@@ -14,7 +14,8 @@ use super::lift::lift_text;
 use super::read::declared_prefix;
 use super::signature::{DSIG, DigestedNamespaces};
 use super::write::{declare, escape_attribute, escape_text};
-use super::{Error, Node, PublicKey, Read, decode_base64};
+use super::{Error, Node, PublicKey, Read};
+use crate::crypto::base64;
 
 /// `element` as a document of its own, in which its signature still verifies. `signer` is the key
 /// that verified that signature, if one did.
@@ -44,7 +45,7 @@ fn is_plain(signature: Node, signer: &PublicKey) -> bool {
                     part.children().filter(Node::is_text).filter_map(|node| node.text());
                 texts.all(|text| text.trim_ascii().is_empty())
             }
-            "SignatureValue" => decode_base64(&part.content()).is_some(),
+            "SignatureValue" => base64::decode(&part.content()).is_some(),
             "X509Certificate" => {
                 part.content().split_ascii_whitespace().collect::<String>()
                     == *signer.certificate_base64

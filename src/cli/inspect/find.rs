@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
+use crate::crypto::base64;
 use crate::net::BoxError;
 use crate::protocol::{saml1, saml2};
 use crate::xml;
@@ -109,8 +110,7 @@ fn in_value(value: &str) -> Result<Content, BoxError> {
 }
 
 fn in_base64(base64: &str) -> Option<Content> {
-    let plain =
-        || xml::decode(&xml::decode_base64(base64)?).ok().filter(|text| text.starts_with('<'));
+    let plain = || xml::decode(&base64::decode(base64)?).ok().filter(|text| text.starts_with('<'));
     let inflated = || saml2::redirect::inflate(base64).ok().filter(|text| text.starts_with('<'));
     plain()
         .or_else(inflated)

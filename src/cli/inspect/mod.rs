@@ -8,10 +8,12 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 
 use super::{Outcome, read, say};
-use crate::config::{Config, parse_certificates};
+use crate::config::Config;
+use crate::crypto::x509::parse_certificates;
 use crate::xml::PublicKey;
-pub use find::find;
 use report::Inspector;
+
+pub use find::find;
 
 #[derive(clap::Args)]
 pub struct Options {

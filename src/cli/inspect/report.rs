@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::find::{Content, Found};
 use crate::cli::printable;
-use crate::config::{Config, Partner, parse_certificates};
+use crate::config::{Config, Partner};
+use crate::crypto::x509::{expiry, parse_certificates};
 use crate::protocol::saml1::Origin;
 use crate::protocol::{Protocol, Summary, saml2, summarise};
 use crate::refusal::{Code, Refusal};
@@ -191,7 +192,7 @@ fn listed_in(metadata: Node) -> Vec<String> {
             Some(format!(
                 "a certificate of {:?}, until {:.0}",
                 certificate.subject_name(),
-                xml::expiry(&certificate)
+                expiry(&certificate)
             ))
         }
         None => None,

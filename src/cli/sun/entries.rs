@@ -6,6 +6,7 @@ use url::Url;
 
 use super::Import;
 use crate::config::HttpUrl;
+use crate::crypto::base64;
 
 const LDIF_NAME: &str = "sunkeyvalue";
 const EXPORT_PREFIX: &str = "iplanet-am-saml-";
@@ -125,7 +126,7 @@ fn from_ldif(line: &str) -> Option<String> {
     let (_, value) =
         line.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case(LDIF_NAME))?;
     match value.strip_prefix(':') {
-        Some(encoded) => String::from_utf8(crate::xml::decode_base64(encoded)?).ok(),
+        Some(encoded) => String::from_utf8(base64::decode(encoded)?).ok(),
         None => Some(value.to_owned()),
     }
 }

@@ -7,6 +7,7 @@ use url::Url;
 use super::{
     MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH_REQUEST, WS_FEDERATION,
 };
+use crate::crypto::base64;
 use crate::protocol::saml2::{self, Binding};
 use crate::protocol::{Protocol, read_time};
 use crate::refusal::{Code, Refusal};
@@ -130,7 +131,7 @@ fn read_role(role: Node, protocol: Protocol) -> Result<Role, Refusal> {
     });
     let extensions = role.ancestors().take(2).flat_map(|owner| owner.all((MD, "Extensions")));
     Ok(Role {
-        certificates: certificates.filter_map(|node| xml::decode_base64(&node.content())).collect(),
+        certificates: certificates.filter_map(|node| base64::decode(&node.content())).collect(),
         login: services("SingleSignOnService")
             .chain(services("AssertionConsumerService"))
             .chain(passive)

@@ -3,11 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
+use crate::crypto::digest::sha1;
+use crate::crypto::{base64, random};
 use crate::refusal::{Code, Refusal};
-use crate::xml::decode_base64;
 
 /// Twenty opaque bytes that name a source site.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -16,7 +14,7 @@ pub struct SourceId(pub [u8; 20]);
 impl SourceId {
     /// The usual choice: SHA-1 of the site's URL or entity ID.
     pub fn of(name: &str) -> Self {
-        Self(openssl::sha::sha1(name.as_bytes()))
+        Self(sha1(name.as_bytes()))
     }
 
     pub fn hex(&self) -> String {
@@ -28,7 +26,7 @@ impl FromStr for SourceId {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        decode_base64(text).and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or_else(|| {
+        base64::decode(text).and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or_else(|| {
             format!("{text:?} is not 20 bytes in base64; `samlgate site-id URL` makes a site id")
         })
     }
@@ -36,7 +34,7 @@ impl FromStr for SourceId {
 
 impl fmt::Display for SourceId {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&STANDARD.encode(self.0))
+        formatter.write_str(&base64::encode(self.0))
     }
 }
 
@@ -85,7 +83,7 @@ pub struct Artifact {
 
 impl Artifact {
     pub fn generate(source: SourceId, server: Option<ServerId>) -> Self {
-        let mut handle = crate::crypto::random::bytes();
+        let mut handle = random::bytes();
         if let (Some(ServerId(id)), Some(end)) = (server, handle.last_chunk_mut()) {
             *end = id;
         }
@@ -94,7 +92,7 @@ impl Artifact {
 
     pub fn parse(text: &str) -> Result<Self, Refusal> {
         // A source that forgets to escape `+` in the URL delivers it as a space.
-        let bytes = decode_base64(&text.replace(' ', "+"))
+        let bytes = base64::decode(&text.replace(' ', "+"))
             .ok_or_else(|| Code::BadArtifact.because("the artifact is not base64"))?;
         Self::from_bytes(&bytes).ok_or_else(|| {
             Code::BadArtifact.because(format!(
@@ -122,7 +120,7 @@ impl Artifact {
     }
 
     pub fn encode(&self) -> String {
-        STANDARD.encode(match &self.origin {
+        base64::encode(match &self.origin {
             Origin::Source(SourceId(id)) => [&[0, 1], id.as_slice(), &self.handle].concat(),
             Origin::Responder(url) => [&[0, 2], self.handle.as_slice(), url.as_bytes()].concat(),
         })

@@ -5,6 +5,7 @@ use url::Url;
 
 use super::assertion::{read_attributes, read_name, read_terms, restricts_proxying};
 use super::{SAML, SAMLP, issuer_of, require_element, status_of};
+use crate::crypto::base64;
 use crate::identity::Claims;
 use crate::protocol::saml1::SourceId;
 use crate::protocol::{Channel, Checks, Verified, read_time};
@@ -30,12 +31,12 @@ pub struct Artifact {
 
 impl Artifact {
     pub fn parse(text: &str) -> Result<Self, Refusal> {
-        let bytes = xml::decode_base64(&text.replace(' ', "+")).unwrap_or_default();
+        let bytes = base64::decode(&text.replace(' ', "+")).unwrap_or_default();
         match (bytes.as_slice(), bytes.get(4..24).and_then(|id| id.try_into().ok())) {
             ([0, 4, high, low, ..], Some(id)) if bytes.len() == 44 => Ok(Self {
                 source: SourceId(id),
                 index: u16::from_be_bytes([*high, *low]),
-                text: openssl::base64::encode_block(&bytes),
+                text: base64::encode(&bytes),
             }),
             _ => {
                 Err(Code::BadArtifact

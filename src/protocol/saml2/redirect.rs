@@ -5,9 +5,9 @@ use std::io::{Read, Write};
 use flate2::Compression;
 use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
-use openssl::base64::encode_block;
 use url::Url;
 
+use crate::crypto::base64;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Signer, Verifier};
 
@@ -26,12 +26,12 @@ pub(super) fn write(
         .and_then(|()| deflater.finish())
         .map_err(|error| Code::Internal.because(error))?;
     let mut pairs = form_urlencoded::Serializer::new(String::new());
-    pairs.append_pair(field, &encode_block(&deflated));
+    pairs.append_pair(field, &base64::encode(&deflated));
     pairs.extend_pairs(relay_state.map(|state| ("RelayState", state)));
     pairs.extend_pairs(signer.map(|signer| ("SigAlg", signer.method())));
     let mut query = pairs.finish();
     if let Some(signer) = signer {
-        let signature = encode_block(&signer.sign_bytes(query.as_bytes())?);
+        let signature = base64::encode(&signer.sign_bytes(query.as_bytes())?);
         query = form_urlencoded::Serializer::for_suffix(query, 0)
             .append_pair("Signature", &signature)
             .finish();
@@ -42,8 +42,8 @@ pub(super) fn write(
 }
 
 pub fn inflate(value: &str) -> Result<String, Refusal> {
-    let deflated = xml::decode_base64(value)
-        .ok_or_else(|| Code::BadXml.because("the message is not base64"))?;
+    let deflated =
+        base64::decode(value).ok_or_else(|| Code::BadXml.because("the message is not base64"))?;
     let mut bytes = Vec::new();
     let inflating = DeflateDecoder::new(deflated.as_slice())
         .take(MAX_INFLATED_BYTES as u64 + 1)
@@ -85,7 +85,7 @@ pub fn verify(query: &str, field: &str, verifier: &Verifier) -> Result<bool, Ref
     verifier.verify_bytes(
         &method,
         signed.join("&").as_bytes(),
-        &xml::decode_base64(&signature).unwrap_or_default(),
+        &base64::decode(&signature).unwrap_or_default(),
     )?;
     Ok(true)
 }

@@ -14,15 +14,15 @@ mod link;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::{SignedDuration, Timestamp};
 use redis::{Cmd, FromRedisValue, cmd};
 use url::Url;
 
 use super::record::Record;
-use super::{Error, Handle, Health, Key, Session, SessionId, hash, lock};
+use super::{Error, Handle, Health, Key, Session, SessionId, lock};
 use crate::config::Redis;
+use crate::crypto::base64;
+use crate::crypto::digest::sha256_of_list;
 use crate::net::BoxError;
 use cache::Cache;
 use link::Link;
@@ -69,7 +69,7 @@ impl Shared {
         Self {
             prefix: format!(
                 "samlgate:1:{}:",
-                URL_SAFE_NO_PAD.encode(hash(&[&config.site]).split_at(6).0)
+                base64::encode_url(sha256_of_list(&[&config.site]).split_at(6).0)
             ),
             config,
             link: Mutex::default(),
@@ -259,7 +259,7 @@ impl Shared {
     }
 
     fn name(&self, kind: &str, hash: &[u8]) -> String {
-        format!("{}{kind}{}", self.prefix, URL_SAFE_NO_PAD.encode(hash))
+        format!("{}{kind}{}", self.prefix, base64::encode_url(hash))
     }
 
     fn record(&self, key: Key) -> String {
