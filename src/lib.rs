@@ -21,11 +21,11 @@ mod net;
 
 mod config;
 
-mod access;
-
 mod store;
 
 mod directory;
+
+mod web;
 
 mod proxy;
 

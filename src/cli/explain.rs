@@ -4,7 +4,6 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::access::{self, Access, Action, Route};
 use crate::config::{App, Config};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::random;
@@ -13,6 +12,7 @@ use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
 use crate::proxy::IdentityHeaders;
 use crate::refusal::{Code, Refusal};
+use crate::web::access::{self, Access, Action, Route};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -8,12 +8,15 @@ use std::sync::LazyLock;
 
 use http::{HeaderName, HeaderValue};
 
-use crate::access::{Destination, MethodOverride, Route};
 use crate::config::Config;
 use crate::crypto::base64;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
+use crate::web::access::{Destination, MethodOverride, Route};
+use crate::web::client_ip::Client;
+use crate::web::fetch::is_navigation;
+use crate::web::return_url::Target;
 use crate::xml::{self, PublicKey, Read, Verifier};
 use crate::{cli, proxy, sso};
 
@@ -124,7 +127,7 @@ pub fn encodings(bytes: &[u8]) {
 pub fn request(bytes: &[u8]) {
     let mut lines = bytes.split(|&byte| byte == b'\n');
     let address = String::from_utf8_lossy(lines.next().unwrap_or_default());
-    if let Ok(target) = sso::Target::ours(&CONFIG, &address, None) {
+    if let Ok(target) = Target::ours(&CONFIG, &address, None) {
         assert!(target.url.as_str().starts_with("https://sso.test/"));
     }
     let _ = Route::find(&CONFIG, &CONFIG.hosts.main, &address);
@@ -139,13 +142,13 @@ pub fn request(bytes: &[u8]) {
         }
     }
     *request.body_mut() = full(lines.collect::<Vec<_>>().join(&b'\n'));
-    proxy::Client::of(request.headers(), [10, 0, 0, 1].into(), &["10.0.0.0/8".parse().unwrap()]);
+    Client::of(request.headers(), [10, 0, 0, 1].into(), &["10.0.0.0/8".parse().unwrap()]);
     if proxy::clean(&mut request, &CONFIG.reserved_headers).is_ok() {
         assert!(
             request.headers().keys().all(|name| name.as_str().replace('_', "-") != "x-remote-user")
         );
         MethodOverride::find(request.uri().query().unwrap_or_default(), request.headers());
-        let _ = (Destination::find(request.headers()), sso::is_navigation(request.headers()));
+        let _ = (Destination::find(request.headers()), is_navigation(request.headers()));
         thread_local!(static RUNTIME: tokio::runtime::Runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap());
         let _ = RUNTIME.with(|runtime| runtime.block_on(sso::guard_assertion(request, None)));
     }

@@ -6,8 +6,8 @@ use http::StatusCode;
 
 use super::Running;
 use crate::net::{Connection, Handler, Request, Response};
-use crate::sso::respond;
 use crate::telemetry::metrics::METRICS;
+use crate::web::pages::respond;
 
 pub struct Admin(pub Arc<Running>);
 

@@ -5,12 +5,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use url::Url;
 
 use super::Gateway;
-use crate::access::{self, Access, Action, Route};
 use crate::config::as_apps_see;
 use crate::net::{Request, Response};
-use crate::proxy::{self, Visit};
 use crate::refusal::{Code, Refusal};
-use crate::sso;
+use crate::web::access::{self, Access, Action, Route};
+use crate::web::context::Visit;
+use crate::web::fetch::is_navigation;
+use crate::web::pages::respond;
+use crate::{proxy, sso};
 
 pub const PATH: &str = "/_sso/auth";
 
@@ -84,7 +86,7 @@ impl Gateway {
         }
         let Access::Allow(user) = access else {
             found?;
-            if !["GET", "HEAD"].contains(&method) && sso::is_navigation(&original) {
+            if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                 return Err(sso::not_held(
                     visit,
                     &"by forward-auth, the gateway never sees a form",
@@ -101,7 +103,7 @@ impl Gateway {
             );
         };
 
-        let mut response = sso::respond(StatusCode::OK, "text/plain", "");
+        let mut response = respond(StatusCode::OK, "text/plain", "");
         // Each is always there, so that the proxy overwrites the client's copy even with nothing.
         let names = app.headers.iter().map(|header| header.name.clone()).chain([COOKIE]);
         response.headers_mut().extend(names.map(|name| (name, HeaderValue::from_static(""))));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use crate::proxy::Visit;
+use crate::web::context::Visit;
 
 /// The query is left out, since it can hold an artifact or an app's secrets.
 pub fn access(

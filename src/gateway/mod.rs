@@ -12,16 +12,19 @@ use std::time::Instant;
 use http::header::HOST;
 use jiff::Timestamp;
 
-use crate::access::{self, Access, Action, Route};
 use crate::config::Config;
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
 use crate::net::{BoxError, Connection, Request, Response};
-use crate::proxy::{self, Client, LoggedIn, Proxy, Visit};
+use crate::proxy::{self, Proxy};
 use crate::refusal::{Code, Refusal};
 use crate::sso::{self, Sso};
 use crate::store::{Bounds, Store};
 use crate::telemetry::metrics::{AppMetrics, METRICS};
+use crate::web::access::{self, Access, Action, Route};
+use crate::web::client_ip::Client;
+use crate::web::context::{LoggedIn, Visit};
+use crate::web::pages::redirect;
 
 pub use run::Running;
 
@@ -121,7 +124,7 @@ impl Gateway {
             // Without the slash, the app's relative links and its cookies' paths would miss.
             let mut url = app.url.clone();
             url.set_query(request.uri().query());
-            return sso::redirect(&url);
+            return redirect(&url);
         }
         if sso::is_guarded(&route) {
             request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;

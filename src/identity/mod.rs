@@ -6,6 +6,7 @@ mod mapping;
 mod path;
 mod rules;
 mod script;
+mod subject;
 mod template;
 mod traversal;
 
@@ -16,8 +17,9 @@ use jiff::Timestamp;
 pub use account::{AccountMapper, AccountRule, Namespace};
 pub use mapping::{Mapping, Release};
 pub use path::{Prefixes, Reading, readings};
-pub use rules::{Condition, Rule, Rules, Verdict};
+pub use rules::{Condition, Rule, Rules, Verdict, Wishes};
 pub use script::Script;
+pub use subject::Subject;
 pub use template::{Field, Part, Template, first_dn_value, split_dn};
 pub use traversal::{has_dot_dot, may_climb_out, may_traverse};
 

@@ -157,6 +157,15 @@ impl Condition {
     }
 }
 
+/// What a login request asks of the partner.
+#[derive(Default)]
+pub struct Wishes {
+    /// Whether the person must authenticate anew.
+    pub fresh: bool,
+    /// Any one of these authentication methods.
+    pub methods: Vec<String>,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

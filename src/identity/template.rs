@@ -119,7 +119,7 @@ impl Field {
                 first_dn_value(&claims.subject).map_or(Cow::from(&claims.subject), Cow::from)
             }
             Self::Assertion => {
-                claims.assertions.first().map(|xml| base64::encode(xml)).unwrap_or_default().into()
+                claims.assertions.first().map(base64::encode).unwrap_or_default().into()
             }
             Self::Jwt => Cow::default(),
             Self::Attribute(name) => {

@@ -39,7 +39,7 @@ impl LegacyClient {
                 builder.set_cert_store(store.build());
             }
             ServerTrust::Pinned(certificates) => {
-                pins = certificates.iter().map(|one| Pin::of(one)).collect::<Result<_, _>>()?
+                pins = certificates.iter().map(Pin::of).collect::<Result<_, _>>()?
             }
         }
         if !pins.is_empty() {

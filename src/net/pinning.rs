@@ -86,11 +86,7 @@ pub(super) struct PinnedServer(Vec<Pin>);
 
 impl PinnedServer {
     pub fn new(certificates: &[Certificate]) -> Result<Self, X509Error> {
-        certificates
-            .iter()
-            .map(|certificate| Pin::of(certificate))
-            .collect::<Result<_, _>>()
-            .map(Self)
+        certificates.iter().map(Pin::of).collect::<Result<_, _>>().map(Self)
     }
 }
 

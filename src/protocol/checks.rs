@@ -5,8 +5,8 @@ use regex::Regex;
 use url::{Position, Url};
 
 use super::attributes::{Attribute, gather};
-use super::{Channel, Protocol, Subject, Use, Verified, read_time};
-use crate::identity::{Attributes, Claims};
+use super::{Channel, Protocol, Use, Verified, read_time};
+use crate::identity::{Attributes, Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Keys, Name, Node, PublicKey, Read, Verifier};
 

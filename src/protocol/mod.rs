@@ -16,7 +16,7 @@ use std::fmt;
 use jiff::Timestamp;
 
 use crate::crypto::random;
-use crate::identity::{Claims, Proof};
+use crate::identity::{Claims, Proof, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
 
@@ -60,47 +60,6 @@ pub struct Verified {
     /// What the partner will call this login when it ends it.
     pub session_index: Option<String>,
     pub session_ends: Option<Timestamp>,
-}
-
-/// A name for a person. It is empty where a message gives none.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Subject {
-    pub name: String,
-    pub qualifier: Option<String>,
-    pub format: Option<String>,
-    pub sp_qualifier: Option<String>,
-}
-
-impl fmt::Display for Subject {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{:?}", self.name)?;
-        [&self.qualifier, &self.format]
-            .into_iter()
-            .flatten()
-            .try_for_each(|detail| write!(formatter, " ({detail:?})"))
-    }
-}
-
-impl Subject {
-    /// From a NameIdentifier or a NameID.
-    fn read(name: Node) -> Self {
-        let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
-        Self {
-            name: name.content(),
-            qualifier: attribute("NameQualifier"),
-            format: attribute("Format"),
-            sp_qualifier: attribute("SPNameQualifier"),
-        }
-    }
-
-    fn is_same(&self, other: &Self) -> bool {
-        let format = |subject: &Self| {
-            subject.format.clone().filter(|format| !format.ends_with(":nameid-format:unspecified"))
-        };
-        self.name == other.name
-            && self.qualifier == other.qualifier
-            && format(self) == format(other)
-    }
 }
 
 /// A message that may be taken only once.
@@ -175,5 +134,16 @@ impl From<SignatureError> for Refusal {
             SignatureError::Signing => Code::Internal.because(error),
             _ => Code::BadSignature.because(error),
         }
+    }
+}
+
+/// From a NameIdentifier or a NameID.
+fn read_name_id(name: Node) -> Subject {
+    let attribute = |key| name.attr(key).filter(|value| !value.is_empty()).map(str::to_owned);
+    Subject {
+        name: name.content(),
+        qualifier: attribute("NameQualifier"),
+        format: attribute("Format"),
+        sp_qualifier: attribute("SPNameQualifier"),
     }
 }

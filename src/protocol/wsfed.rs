@@ -2,8 +2,8 @@
 
 use url::Url;
 
-use super::saml2::Wishes;
 use super::{Checks, Verified, saml1, saml2, write_time};
+use crate::identity::Wishes;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 

@@ -4,10 +4,10 @@ use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCOD
 use http::{HeaderMap, HeaderName, Method};
 use hyper::body::Body as _;
 
-use super::cookies::{OwnCookies, take_own_cookies};
 use crate::config::Reserved;
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
+use crate::web::cookies::{OwnCookies, take_own_cookies};
 
 #[derive(Clone)]
 pub(super) struct WantsWebSocket;

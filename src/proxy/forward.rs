@@ -10,17 +10,19 @@ use hyper::body::Body as _;
 use jiff::{SignedDuration, Timestamp};
 
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
-use super::cookies::drop_forged_set_cookies;
+use super::forwarded::announce;
 use super::relay::{Lease, Relay, Upload, tunnel};
 use super::tie::Tie;
 use super::upstreams::{Delivered, Upstreams};
-use super::{IdentityHeaders, LoggedIn, Visit, rewrite};
-use crate::access::MethodOverride;
+use super::{IdentityHeaders, rewrite};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
+use crate::web::access::MethodOverride;
+use crate::web::context::{LoggedIn, Visit};
+use crate::web::cookies::drop_forged_set_cookies;
 
 /// How long a session's headers are used before they are made anew. A JWT lasts well beyond it.
 const HEADERS_KEPT: SignedDuration = SignedDuration::from_secs(60);
@@ -101,7 +103,7 @@ impl Proxy {
             headers.insert(HOST, visit.host.authority.clone());
         }
         let mut added = Vec::with_capacity(512);
-        visit.client.announce(visit.host, app, &mut added);
+        announce(visit.client, visit.host, app, &mut added);
         if let Some(user) = user {
             added.extend_from_slice(self.identity_headers(app, user, visit.now)?.lines());
         }

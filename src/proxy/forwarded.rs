@@ -1,92 +1,24 @@
-//! Who the client is, and telling the app.
-
-use std::net::{IpAddr, SocketAddr};
-
-use http::header::FORWARDED;
-use http::{HeaderMap, HeaderName};
-use ipnet::IpNet;
+//! Tells the app who the client is, and by which address it came.
 
 use super::wire::push_line;
 use crate::config::{App, Host};
+use crate::web::client_ip::Client;
 
-const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-
-#[derive(Clone, Copy)]
-pub struct Client {
-    pub address: IpAddr,
-}
-
-impl Client {
-    /// The nearest hop that is not a trusted proxy. What lies beyond it is that hop's own word.
-    pub fn of(headers: &HeaderMap, peer: IpAddr, trusted_proxies: &[IpNet]) -> Self {
-        let is_trusted =
-            |address: &IpAddr| trusted_proxies.iter().any(|range| range.contains(address));
-        if !is_trusted(&peer) {
-            return Self { address: peer };
-        }
-        // Most proxies append to X-Forwarded-For and pass a client's Forwarded on untouched.
-        let is_standard = !headers.contains_key(FOR);
-        let lines = headers.get_all(if is_standard { FORWARDED } else { FOR }).iter().rev();
-        let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
-        let mut address = peer;
-        for hop in hops {
-            // A hop that cannot be read must not leave us with the proxy's address and its rights.
-            address = parse_hop(hop, is_standard).unwrap_or(IpAddr::from([0; 4]));
-            if !is_trusted(&address) {
-                break;
-            }
-        }
-        Self { address }
+pub(super) fn announce(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
+    let (address, authority) = (client.text(), host.authority.as_bytes());
+    let (address, proto): (_, &[u8]) =
+        (address.as_bytes(), if host.is_https { b"https" } else { b"http" });
+    let (open, close): (&[u8], &[u8]) =
+        if client.address.is_ipv6() { (b"\"[", b"]\"") } else { (b"", b"") };
+    push_line(
+        lines,
+        "Forwarded",
+        &[b"for=", open, address, close, b";host=\"", authority, b"\";proto=", proto],
+    );
+    push_line(lines, "X-Forwarded-For", &[address]);
+    push_line(lines, "X-Forwarded-Host", &[authority]);
+    push_line(lines, "X-Forwarded-Proto", &[proto]);
+    if app.upstream_path.as_deref() == Some("/") {
+        push_line(lines, "X-Forwarded-Prefix", &[app.url.path().trim_end_matches('/').as_bytes()]);
     }
-
-    /// Formatted by hand, since every request needs it and `Display` is slow.
-    pub fn text(self) -> String {
-        let IpAddr::V4(address) = self.address else { return self.address.to_string() };
-        let mut text = String::with_capacity(16);
-        for octet in address.octets() {
-            text.extend([itoa::Buffer::new().format(octet), "."]);
-        }
-        text.pop();
-        text
-    }
-
-    pub(super) fn announce(self, host: &Host, app: &App, lines: &mut Vec<u8>) {
-        let (address, authority) = (self.text(), host.authority.as_bytes());
-        let (address, proto): (_, &[u8]) =
-            (address.as_bytes(), if host.is_https { b"https" } else { b"http" });
-        let (open, close): (&[u8], &[u8]) =
-            if self.address.is_ipv6() { (b"\"[", b"]\"") } else { (b"", b"") };
-        push_line(
-            lines,
-            "Forwarded",
-            &[b"for=", open, address, close, b";host=\"", authority, b"\";proto=", proto],
-        );
-        push_line(lines, "X-Forwarded-For", &[address]);
-        push_line(lines, "X-Forwarded-Host", &[authority]);
-        push_line(lines, "X-Forwarded-Proto", &[proto]);
-        if app.upstream_path.as_deref() == Some("/") {
-            push_line(
-                lines,
-                "X-Forwarded-Prefix",
-                &[app.url.path().trim_end_matches('/').as_bytes()],
-            );
-        }
-    }
-}
-
-fn parse_hop(hop: &[u8], is_standard: bool) -> Option<IpAddr> {
-    let mut text = str::from_utf8(hop).ok()?.trim();
-    if is_standard {
-        let mut parameters = text.split(';').filter_map(|parameter| parameter.split_once('='));
-        text = parameters
-            .find(|(name, _)| name.trim().eq_ignore_ascii_case("for"))?
-            .1
-            .trim_matches('"');
-    }
-    let with_port = || text.parse().ok().map(|socket: SocketAddr| socket.ip());
-    text.trim_matches(['[', ']'])
-        .parse()
-        .ok()
-        .or_else(with_port)
-        .map(|address: IpAddr| address.to_canonical())
 }

@@ -4,9 +4,9 @@ use http::header::{CONTENT_LOCATION, Entry, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::Url;
 
-use crate::access::{DESTINATION, Destination};
 use crate::config::{App, domain_covers};
 use crate::identity::Reading;
+use crate::web::access::{DESTINATION, Destination};
 
 pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
 

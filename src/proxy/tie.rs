@@ -10,11 +10,11 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
-use super::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 use crate::config::{App, Host};
 use crate::crypto::base64;
 use crate::crypto::seal::Seal;
 use crate::store::Lineage;
+use crate::web::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
 
 /// In a query, any other name is more likely the app's own parameter than its session ID.
 const SESSION_IDS_IN_QUERIES: [&str; 4] = ["PHPSESSID", "JSESSIONID", "CFID", "CFTOKEN"];

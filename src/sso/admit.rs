@@ -2,18 +2,19 @@
 
 use jiff::Timestamp;
 
-use super::hand_off::hand_off_url;
 use super::loops::tries_so_far;
-use super::pages::redirect;
-use super::target::Target;
-use super::{Answer, Sso, cas_login, single_logout, source_of};
+use super::{Sso, cas_login, single_logout, source_of};
 use crate::config::{Config, Partner, Source};
-use crate::identity::{AccountRule, Identity, split_dn};
-use crate::protocol::{Checks, Expected, Protocol, Subject, Verified};
-use crate::proxy::Visit;
+use crate::identity::{AccountRule, Identity, Subject, split_dn};
+use crate::protocol::{Checks, Expected, Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Lineage, Session, SessionData, Token};
 use crate::telemetry::metrics::METRICS;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::pages::redirect;
+use crate::web::paths::hand_off_url;
+use crate::web::return_url::Target;
 
 impl Sso {
     /// Uses up a verified login's assertions, finds its account and admits it. `message` is a

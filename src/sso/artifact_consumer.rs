@@ -3,19 +3,20 @@
 use http::Method;
 use jiff::Timestamp;
 
-use super::form::{self, Form};
-use super::pages::redirect;
+use super::Sso;
 use super::repost::needs_repost;
-use super::target::Target;
-use super::{Answer, Sso, fetch};
 use crate::config::Partner;
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml1::{Artifact, Confirmation, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::redirect;
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
 
 impl Sso {
     /// Whether a request for an app is really a login, arriving at the app's own URL.

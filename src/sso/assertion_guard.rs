@@ -14,12 +14,12 @@ use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
 use super::post_to_target::{FIELD, form_encode};
-use crate::access::Route;
 use crate::identity::{Identity, Reading};
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
-use crate::proxy::{cookie_pieces, retain_cookies};
 use crate::refusal::{Code, Refusal};
+use crate::web::access::Route;
+use crate::web::cookies::{cookie_pieces, retain_cookies};
 
 /// Room for the largest assertion, encoded twice.
 const MAX_BODY_BYTES: usize = 6 << 20;

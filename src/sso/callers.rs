@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use super::Sso;
 use crate::config::{Config, Hostlist, Partner};
 use crate::protocol::{saml1, soap};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
+use crate::web::context::Visit;
 use crate::xml::{self, Node};
 
 impl Sso {

@@ -3,20 +3,21 @@
 use http::StatusCode;
 use url::Url;
 
+use super::Sso;
 use super::back_channel::saml1_request;
 use super::ending::Ending;
-use super::form::{self, Form};
-use super::pages::respond;
 use super::repost::needs_repost;
-use super::{Answer, Sso, fetch};
 use crate::config::{Config, Partner};
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
 use crate::protocol::{Protocol, saml1};
-use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::store::Handle;
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::respond;
+use crate::web::{Answer, fetch};
 
 pub const CAS_PATH: &str = "/_sso/cas";
 const MAX_TICKET_BYTES: usize = 512;

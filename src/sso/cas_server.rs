@@ -4,11 +4,9 @@ use http::StatusCode;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::form::{self, Form};
+use super::Sso;
 use super::issued::Issued;
-use super::pages::{redirect, respond};
 use super::receiver::fault;
-use super::{Answer, Sso, target};
 use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
@@ -16,12 +14,15 @@ use crate::protocol::saml1::{
     self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
 };
 use crate::protocol::soap;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::{redirect, respond};
+use crate::web::paths::{CAS_LOGIN_PATH, wants_renewal};
+use crate::web::{Answer, return_url};
 use crate::xml;
 
-pub const LOGIN_PATH: &str = "/_sso/cas/login";
 pub const LOGOUT_PATH: &str = "/_sso/cas/logout";
 pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
 /// With `renew`, a login counts if it is at most this old.
@@ -39,21 +40,15 @@ struct Ticket {
     is_renewed: bool,
 }
 
-/// Whether `url` is a CAS login that asks for the password to be given anew.
-pub fn wants_renewal(url: &url::Url) -> bool {
-    url.path() == LOGIN_PATH
-        && url.query_pairs().any(|(name, value)| name == "renew" && value != "false")
-}
-
 impl Sso {
     pub(super) async fn cas_login(&self, form: &Form, visit: &Visit<'_>) -> Answer {
         // The Java client speaks of TARGET and SAMLart; the others, of service and ticket.
         let (parameter, answer) =
             if form.has("service") { ("service", "ticket") } else { ("TARGET", "SAMLart") };
         let service = form.required(parameter)?;
-        let (partner, destination, mut url) = target::cas_service(&self.config, service)?;
+        let (partner, destination, mut url) = return_url::cas_service(&self.config, service)?;
         visit.concerns(&partner.name);
-        let mut here = self.config.hosts.main.url_of(LOGIN_PATH);
+        let mut here = self.config.hosts.main.url_of(CAS_LOGIN_PATH);
         here.query_pairs_mut()
             .append_pair(parameter, service)
             .extend_pairs(form.optional("renew")?.map(|value| ("renew", value)));

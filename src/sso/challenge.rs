@@ -3,13 +3,14 @@
 use http::header::{LOCATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-use super::entry::login_url;
-use super::pages::{json, redirect};
-use super::target::Target;
-use super::{Answer, Sso, fetch};
+use super::Sso;
 use crate::config::Host;
 use crate::net::{Request, Response};
-use crate::proxy::Visit;
+use crate::web::context::Visit;
+use crate::web::pages::{json, redirect};
+use crate::web::paths::login_url;
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
 
 impl Sso {
     pub async fn challenge(&self, request: Request, visit: &Visit<'_>) -> Answer {

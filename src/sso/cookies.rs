@@ -9,9 +9,10 @@ use serde::de::DeserializeOwned;
 use super::Sso;
 use crate::crypto::random;
 use crate::identity::LOCAL;
-use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::Refusal;
 use crate::store::Token;
+use crate::web::context::{LoggedIn, Visit};
+use crate::web::paths::{FLOW_ID_CHARACTERS, is_flow_id};
 
 /// Bounds the look-ups that one request can cause.
 const MAX_SESSION_COOKIES: usize = 4;
@@ -20,7 +21,6 @@ const FLOW: &str = ".flow.";
 const MAX_BYTES_OF_FLOWS: usize = 4000;
 /// Tabs that open at once cannot see each other's cookies, so 16 of this size must fit.
 const USUAL_FLOW_BYTES: usize = MAX_BYTES_OF_FLOWS / 16;
-const FLOW_ID_CHARACTERS: usize = 32;
 pub const FLOW_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
 
 /// A session cookie's value.
@@ -144,11 +144,6 @@ impl Sso {
 /// What a flow's cookie adds to a Cookie header.
 fn flow_bytes(value: &str, visit: &Visit) -> usize {
     visit.host.cookie_name.len() + FLOW.len() + FLOW_ID_CHARACTERS + "=; ".len() + value.len()
-}
-
-/// Whether it has the form of what [`Sso::begin_flow`] returns.
-pub fn is_flow_id(text: &str) -> bool {
-    text.len() == FLOW_ID_CHARACTERS && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 pub fn has_flow_cookie(id: &str, visit: &Visit) -> bool {

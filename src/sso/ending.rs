@@ -6,9 +6,9 @@ use super::Sso;
 use super::logout::log_logout;
 use super::single_logout::handle_of;
 use crate::protocol::saml2::LogoutRequest;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Handle, SessionData, SessionId};
+use crate::web::context::Visit;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Ending {

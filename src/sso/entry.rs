@@ -3,30 +3,23 @@
 use jiff::SignedDuration;
 use url::Url;
 
-use super::form::Form;
-use super::pages::{Chooser, Link, redirect};
-use super::target::{Target, absolute};
-use super::{Answer, LOGIN_PATH, Sso, WHOAMI_PATH, source_of};
-use crate::config::{Host, LoginStyle, Partner};
+use super::{Sso, source_of};
+use crate::config::{LoginStyle, Partner};
 use crate::identity::LOCAL;
 use crate::protocol::saml2::Binding;
 use crate::protocol::{Protocol, wsfed};
-use crate::proxy::Visit;
 use crate::refusal::Code;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::pages::{Chooser, Link, redirect};
+use crate::web::paths::{WHOAMI_PATH, login_url};
+use crate::web::return_url::{Target, absolute};
 
 const CHOICE: &str = ".choice";
 /// A choice is kept for long only once it has led to a login, so that a wrong click is no trap.
 const CHOICE_ON_TRIAL: SignedDuration = SignedDuration::from_secs(60);
 const CHOICE_PROVEN: SignedDuration = SignedDuration::from_hours(180 * 24);
-
-/// `target` comes last, so that a script can add the fragment to it.
-pub fn login_url(host: &Host, target: &str, partner: Option<&str>) -> Url {
-    let mut url = host.url_of(LOGIN_PATH);
-    url.query_pairs_mut()
-        .extend_pairs(partner.map(|name| ("partner", name)))
-        .append_pair("target", target);
-    url
-}
 
 impl Sso {
     /// `/_sso/login`, with an optional `target` and `partner`.

@@ -5,20 +5,20 @@
 
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
-use url::Url;
 
+use super::Sso;
 use super::cookies::end_flow;
-use super::form::Form;
-use super::pages::redirect;
-use super::target::Target;
-use super::{Answer, Sso};
 use crate::config::Host;
 use crate::crypto::digest::fingerprint;
-use crate::proxy::Visit;
 use crate::refusal::Code;
 use crate::store::Token;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::pages::redirect;
+use crate::web::paths::{HAND_OFF_PATH, hand_off_url};
+use crate::web::return_url::Target;
 
-pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
 /// At the main host, the sessions that went elsewhere, so that a logout finds them all even if a
 /// login in another tab has since replaced the session cookie.
 pub const HANDED_OFF: &str = ".out.";
@@ -30,13 +30,6 @@ struct Ticket {
     token: Token,
     flow: String,
     target: String,
-}
-
-/// Where a hand-off to `host` begins.
-pub fn hand_off_url(host: &Host, target: &Url) -> Url {
-    let mut url = host.url_of(HAND_OFF_PATH);
-    url.query_pairs_mut().append_pair("target", target.as_str());
-    url
 }
 
 impl Sso {

@@ -7,19 +7,19 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFER
 use http::{HeaderName, HeaderValue, Method, Uri};
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{FLOW_LIFETIME, end_flow, is_flow_id};
-use super::entry::login_url;
+use super::Sso;
+use super::cookies::{FLOW_LIFETIME, end_flow};
 use super::logout::LEFT;
-use super::{Sso, fetch};
 use crate::crypto::base64;
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, Lineage};
+use crate::web::context::Visit;
+use crate::web::fetch;
+use crate::web::paths::{MARK, WHOAMI_PATH, login_url, split_mark};
 
-const MARK: &str = "samlgate-form=";
 const PURPOSE: &str = "form";
 /// What an app needs to read the form and to see that it is no forgery.
 const KEPT_HEADERS: [HeaderName; 4] =
@@ -34,14 +34,8 @@ struct Held {
     lineage: Option<Lineage>,
 }
 
-/// Splits a URL, or a path and query, into what it was and the ID of the form held for it.
-pub fn split_mark(url: &str) -> Option<(&str, &str)> {
-    let (before, id) = url.rsplit_once(MARK)?;
-    Some((before.strip_suffix(['?', '&'])?, id)).filter(|_| is_flow_id(id))
-}
-
 pub fn not_held(visit: &Visit, why: &dyn std::fmt::Display) -> Refusal {
-    visit.offer(login_url(visit.host, super::WHOAMI_PATH, None).as_str());
+    visit.offer(login_url(visit.host, WHOAMI_PATH, None).as_str());
     Code::FormNotHeld.because(why)
 }
 

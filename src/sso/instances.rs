@@ -9,17 +9,18 @@ use http::{Method, StatusCode};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::Sso;
 use super::ending::{Ending, not_by_its_browser};
 use super::issued::Issued;
-use super::pages::respond;
-use super::{Answer, Sso};
 use crate::config::{Instance, Instances};
 use crate::crypto::random;
 use crate::net::{Request, full, read_body};
 use crate::protocol::Use;
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::pages::respond;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 16 << 20;

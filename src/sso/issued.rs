@@ -5,13 +5,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Sso;
 use crate::config::{Destination, Partner, Site};
-use crate::identity::Identity;
+use crate::identity::{Identity, Subject};
+use crate::protocol::new_id;
 use crate::protocol::saml1::{Artifact, AssertionDraft, Inquiry};
-use crate::protocol::{Subject, new_id};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
 use crate::telemetry::metrics::METRICS;
+use crate::web::context::Visit;
 
 /// An assertion, and the only partner that may have it.
 #[derive(Clone, Serialize, Deserialize)]

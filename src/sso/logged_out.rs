@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::Sso;
 use crate::protocol::Verified;
 use crate::protocol::saml2::LogoutRequest;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind};
+use crate::web::context::Visit;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct LoggedOut {

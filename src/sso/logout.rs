@@ -1,18 +1,21 @@
 //! Ending a session.
 
+use super::Sso;
+use super::cas_server::LOGOUT_PATH;
 use super::cookies::FLOW_LIFETIME;
 use super::ending::Ending;
-use super::form::{self, Form};
 use super::hand_off::HANDED_OFF;
-use super::pages::{ConfirmLogout, Link, Notice, redirect};
-use super::target::{Target, absolute, cas_service};
-use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, fetch};
 use crate::net::Request;
 use crate::offload::as_logout;
-use crate::proxy::Visit;
 use crate::refusal::Refusal;
 use crate::store::Handle;
 use crate::telemetry::metrics::METRICS;
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::{ConfirmLogout, Link, Notice, redirect};
+use crate::web::paths::LOGIN_PATH;
+use crate::web::return_url::{Target, absolute, cas_service};
+use crate::web::{Answer, fetch};
 
 pub const LEFT: &str = ".left";
 

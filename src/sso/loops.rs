@@ -4,9 +4,9 @@ use jiff::SignedDuration;
 
 use super::Sso;
 use crate::crypto::digest::fingerprint;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionId};
+use crate::web::context::Visit;
 
 const TRIES: &str = ".tries";
 const WINDOW: SignedDuration = SignedDuration::from_secs(15);

@@ -11,8 +11,6 @@ mod challenge;
 mod cookies;
 mod ending;
 mod entry;
-mod fetch;
-mod form;
 mod hand_off;
 mod held_form;
 mod instances;
@@ -21,7 +19,6 @@ mod logged_out;
 mod logout;
 mod loops;
 mod own_metadata;
-mod pages;
 mod password;
 mod pending;
 mod post_consumer;
@@ -33,7 +30,6 @@ mod rehearsal;
 mod repost;
 mod saml2_login;
 mod single_logout;
-mod target;
 mod transfer;
 mod whoami;
 mod wsfed_login;
@@ -45,33 +41,26 @@ use http::Method;
 
 use crate::config::{Config, Destination, INSTANCE_PATH, Partner, Source};
 use crate::crypto::seal::Seal;
-use crate::net::{Request, Resolver, Response};
+use crate::net::{Request, Resolver};
 use crate::offload::offload;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::Confirmation;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::Store;
-use form::Form;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::pages::{self, Pages};
+use crate::web::paths::{CAS_LOGIN_PATH, HAND_OFF_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH};
 
 pub use assertion_guard::{guard_assertion, is_guarded};
 pub use challenge::login_needed;
-pub use fetch::is_navigation;
 pub use held_form::not_held;
 pub use logout::log_logout;
-pub use pages::{Pages, redirect, respond};
 pub use rehearsal::{Arrival, Rehearsal, rehearse};
-#[cfg(feature = "fuzzing")]
-pub use target::Target;
-
-const LOGIN_PATH: &str = "/_sso/login";
-const LOGOUT_PATH: &str = "/_sso/logout";
-const WHOAMI_PATH: &str = "/_sso/whoami";
 
 /// The longest entity ID (SAML 2.0 Core, section 8.3.6).
 const MAX_ISSUER_CHARACTERS: usize = 1024;
-
-type Answer = Result<Response, Refusal>;
 
 pub struct Sso {
     pub config: Arc<Config>,
@@ -124,7 +113,7 @@ impl Sso {
                 Err(Code::NotFound.because("soap_listen serves only the back channel"))
             }
             (LOGIN_PATH, false) => self.login_page(&Form::of_query(&uri)?, visit).await,
-            (hand_off::HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri)?, visit).await,
+            (HAND_OFF_PATH, false) => self.hand_off(&Form::of_query(&uri)?, visit).await,
             ("/_sso/jwks", false) => Ok(pages::json(&self.jwt_keys)),
             (LOGOUT_PATH | cas_server::LOGOUT_PATH, _) => self.log_out(request, visit).await,
             (WHOAMI_PATH, false) => self.whoami(&request, visit),
@@ -139,7 +128,7 @@ impl Sso {
             (path, _) if path == site.slo_url.path() => self.single_logout(request, visit).await,
             (path, _) if path == site.wsfed_url.path() => self.consume_wsfed(request, visit).await,
             (cas_login::CAS_PATH, _) => self.consume_cas(request, visit).await,
-            (cas_server::LOGIN_PATH, false) => self.cas_login(&Form::of_query(&uri)?, visit).await,
+            (CAS_LOGIN_PATH, false) => self.cas_login(&Form::of_query(&uri)?, visit).await,
             (cas_server::VALIDATE_PATH, true) => Ok(self.cas_validate(request, visit).await),
             (LOGIN_PATH, true) => self.check_password(request, visit).await,
             (path, _) if path == site.artifact_url.path() => {

@@ -3,9 +3,9 @@
 use http::StatusCode;
 
 use super::Sso;
-use super::pages::respond;
 use crate::net::Response;
 use crate::protocol::metadata::{Description, describe};
+use crate::web::pages::respond;
 
 pub const METADATA_PATH: &str = "/_sso/metadata";
 

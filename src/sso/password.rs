@@ -7,17 +7,18 @@ use http::{HeaderValue, StatusCode};
 use ipnet::IpNet;
 use jiff::SignedDuration;
 
-use super::entry::login_url;
-use super::form::{self, Form};
-use super::pages::PasswordForm;
-use super::target::Target;
-use super::{Answer, Sso, WHOAMI_PATH, fetch};
+use super::Sso;
 use crate::directory::{self, Known};
 use crate::identity::{AccountMapper, Identity, LOCAL};
 use crate::net::Request;
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, SessionData};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::PasswordForm;
+use crate::web::paths::{WHOAMI_PATH, login_url};
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
 
 const WINDOW: SignedDuration = SignedDuration::from_mins(5);
 /// Multiples of `limits.password_attempts`. The wider limits are higher, so that one stranger

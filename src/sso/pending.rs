@@ -4,13 +4,15 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::cookies::{FLOW_LIFETIME, end_flow};
-use super::target::Target;
-use super::{Answer, Sso, WHOAMI_PATH, source_of};
+use super::{Sso, source_of};
 use crate::config::Partner;
 use crate::protocol::{Protocol, Verified};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Error, Key, Kind};
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
+use crate::web::return_url::Target;
 
 const PURPOSE: &str = "login";
 
@@ -79,7 +81,7 @@ impl Sso {
         visit: &Visit<'_>,
     ) -> Result<Pending<'_>, Refusal> {
         let Some(State(name, target, asked)) = self.flow(PURPOSE, id, visit) else {
-            visit.offer(self.config.hosts.main.url_of(super::LOGIN_PATH).as_str());
+            visit.offer(self.config.hosts.main.url_of(LOGIN_PATH).as_str());
             return Err(match visit.cookies.is_empty() {
                 true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
                 false => Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's"),

@@ -1,12 +1,13 @@
 //! Browser/POST, as the destination.
 
-use super::form::{self, Form, PostedXml};
 use super::repost::needs_repost;
-use super::target::Target;
-use super::{Answer, Sso, fetch, source_of};
+use super::{Sso, source_of};
 use crate::net::Request;
 use crate::protocol::{Protocol, saml1};
-use crate::proxy::Visit;
+use crate::web::context::Visit;
+use crate::web::form::{self, Form, PostedXml};
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
 use crate::xml;
 
 impl Sso {

@@ -2,8 +2,9 @@
 
 use url::Url;
 
+use super::Sso;
 use super::assertion_guard::without_assertion;
-use super::{Answer, Sso};
+use crate::web::Answer;
 
 pub const FIELD: &str = "ASSERTION";
 

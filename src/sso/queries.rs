@@ -5,15 +5,14 @@ use url::Url;
 
 use super::issued::{Issued, draft, subject_for};
 use super::{Sso, destination_of};
-use crate::access::{self, Route};
 use crate::config::{Config, Destination, Partner};
 use crate::directory;
-use crate::identity::{AccountMapper, Identity, LOCAL, first_dn_value};
-use crate::protocol::Subject;
+use crate::identity::{AccountMapper, Identity, LOCAL, Subject, first_dn_value};
 use crate::protocol::saml1::{Action, Decision, Inquiry, Query, Statement, Version};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 use crate::store::{Key, Kind, Session};
+use crate::web::access::{self, Route};
+use crate::web::context::Visit;
 
 impl Sso {
     /// Lets `partner` ask about `name` for as long as this session lives.

@@ -7,14 +7,14 @@ use http::{HeaderValue, StatusCode};
 
 use super::Sso;
 use super::callers::read_request;
-use super::pages::respond;
 use crate::config::Message;
 use crate::net::{Request, Response, read_body};
 use crate::offload::offload;
 use crate::protocol::saml1::{ResponseDraft, Status};
 use crate::protocol::soap::{self, Blame};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
+use crate::web::context::Visit;
+use crate::web::pages::respond;
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
 

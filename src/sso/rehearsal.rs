@@ -5,14 +5,12 @@ use serde::Serialize;
 
 use super::admit::checks_for;
 use super::source_of;
-use super::target::Target;
 use crate::config::{Config, Partner};
 use crate::identity::Identity;
-use crate::protocol::saml2::Delivery;
-use crate::protocol::{
-    Channel, Checks, Finding, Protocol, Summary, Verified, saml1, saml2, soap, wsfed,
-};
+use crate::protocol::saml2::{self, Delivery};
+use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml1, soap, wsfed};
 use crate::refusal::{Code, Refusal};
+use crate::web::return_url::Target;
 use crate::xml::{self, Node, Read};
 
 #[derive(Default, Serialize)]

@@ -7,12 +7,14 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::cookies::{has_flow_cookie, has_session_cookie, is_flow_id};
-use super::form::Form;
-use super::{Answer, Sso};
+use super::Sso;
+use super::cookies::{has_flow_cookie, has_session_cookie};
 use crate::offload::{Work, offload_if_large};
-use crate::proxy::Visit;
 use crate::refusal::Code;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::paths::is_flow_id;
 
 const RESENT: &str = "samlgate-resent";
 

@@ -1,20 +1,22 @@
 //! SAML 2.0 logins: the request, and the assertion consumer service.
 
-use super::form::{self, Form};
-use super::pages::redirect;
 use super::pending::Pending;
 use super::repost::needs_repost;
-use super::{Answer, Sso, fetch, source_of};
+use super::{Sso, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::crypto::base64;
 use crate::crypto::digest::fingerprint;
+use crate::identity::Wishes;
 use crate::net::Request;
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml1::Origin;
-use crate::protocol::saml2::{self, Artifact, Binding, Delivery, Draft, Wishes};
-use crate::proxy::Visit;
+use crate::protocol::saml2::{self, Artifact, Binding, Delivery, Draft};
 use crate::refusal::{Code, Refusal};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::redirect;
+use crate::web::{Answer, fetch};
 use crate::xml::{self, Element};
 
 /// A message on its way to a partner through the browser.

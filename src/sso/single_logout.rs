@@ -6,22 +6,24 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use url::Url;
 
+use super::cas_server::LOGOUT_PATH;
 use super::cookies::FLOW_LIFETIME;
 use super::ending::{Ending, is_named, not_by_its_browser};
-use super::form::{self, Form};
-use super::pages::{redirect, respond};
 use super::receiver::fault;
 use super::repost::needs_repost;
 use super::saml2_login::{Outgoing, draft};
-use super::{Answer, LOGOUT_PATH, Sso, fetch, source_of};
+use super::{Sso, source_of};
 use crate::config::{Config, Message, Partner};
 use crate::net::{Request, read_body};
 use crate::offload::offload;
 use crate::protocol::saml2::{self, Logout, LogoutRequest};
 use crate::protocol::{Protocol, new_id, soap, wsfed};
-use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::{Code, Refusal};
 use crate::store::{Handle, Key, Kind};
+use crate::web::context::{LoggedIn, Visit};
+use crate::web::form::{self, Form};
+use crate::web::pages::{redirect, respond};
+use crate::web::{Answer, fetch};
 use crate::xml::{self, Node};
 
 const PURPOSE: &str = "logout";

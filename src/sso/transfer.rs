@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::form::Form;
 use super::issued::{Issued, draft, subject_for};
-use super::pages::redirect;
-use super::{Answer, Sso, destination_of, target};
+use super::{Sso, destination_of};
 use crate::config::{Destination, Partner};
 use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
-use crate::proxy::{LoggedIn, Visit};
 use crate::refusal::{Code, Refusal};
+use crate::web::context::{LoggedIn, Visit};
+use crate::web::form::Form;
+use crate::web::pages::redirect;
+use crate::web::{Answer, return_url};
 
 /// Where someone is going, and by which profile.
 struct Journey<'a> {
@@ -40,7 +41,7 @@ impl Sso {
             Some(provider) => self.shibboleth_journey(provider, form, profile)?,
             None => {
                 let target = form.required(parameter)?;
-                let (partner, destination) = target::destination(&self.config, target)?;
+                let (partner, destination) = return_url::destination(&self.config, target)?;
                 Journey { partner, destination, profile, target }
             }
         };

@@ -3,11 +3,14 @@
 use http::StatusCode;
 use http::header::ACCEPT;
 
+use super::Sso;
+use super::cas_server::LOGOUT_PATH;
 use super::challenge::unauthorized;
-use super::pages::{Link, Notice, Whoami, json};
-use super::{Answer, LOGIN_PATH, LOGOUT_PATH, Sso, fetch};
 use crate::net::Request;
-use crate::proxy::Visit;
+use crate::web::context::Visit;
+use crate::web::pages::{Link, Notice, Whoami, json};
+use crate::web::paths::LOGIN_PATH;
+use crate::web::{Answer, fetch};
 
 impl Sso {
     pub fn whoami(&self, request: &Request, visit: &Visit) -> Answer {

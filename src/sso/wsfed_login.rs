@@ -1,14 +1,16 @@
 //! `/_sso/wsfed`: sign-in results, and the issuer's sign-out clean-up.
 
-use super::cookies::is_flow_id;
-use super::form::{self, Form};
-use super::pages::{Link, Notice, redirect};
+use super::Sso;
+use super::cas_server::LOGOUT_PATH;
 use super::repost::needs_repost;
-use super::{Answer, LOGOUT_PATH, Sso, fetch, target};
 use crate::net::Request;
 use crate::protocol::{Protocol, wsfed};
-use crate::proxy::Visit;
 use crate::refusal::Code;
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::{Link, Notice, redirect};
+use crate::web::paths::is_flow_id;
+use crate::web::{Answer, fetch, return_url};
 use crate::xml;
 
 impl Sso {
@@ -55,7 +57,9 @@ impl Sso {
             self.leave(visit).await?;
         }
         if let Some(reply) = reply {
-            return redirect(&target::at_wsfed_partner(&self.config, reply)?);
+            let partners =
+                self.config.partners.all().iter().filter(|partner| partner.speaks(Protocol::Wsfed));
+            return redirect(&return_url::at_login_origin(&self.config, reply, partners)?);
         }
         if came_by_wsfed {
             return self.logged_out_page();

@@ -7,8 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Handle, SessionData};
-use crate::identity::{Attributes, Claims, Identity};
-use crate::protocol::Subject;
+use crate::identity::{Attributes, Claims, Identity, Subject};
 
 const HEAD_BYTES: usize = 56;
 

@@ -9,8 +9,7 @@ use tokio::sync::Notify;
 
 use super::{Error, SessionId, lock, packed};
 use crate::crypto::digest::sha256_of_list;
-use crate::identity::Identity;
-use crate::protocol::Subject;
+use crate::identity::{Identity, Subject};
 
 /// How long a session stays unpacked after its last use.
 const KEPT_UNPACKED_MILLISECONDS: i64 = 120_000;

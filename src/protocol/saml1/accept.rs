@@ -2,9 +2,9 @@
 
 use super::assertion::{Assertion, Says, Statement};
 use super::{Confirmation, SAML, SAMLP, Version, status};
-use crate::identity::{Attributes, Claims};
+use crate::identity::{Attributes, Claims, Subject};
 use crate::protocol::checks::{MAX_ASSERTIONS, Terms};
-use crate::protocol::{Channel, Checks, Subject, Verified};
+use crate::protocol::{Channel, Checks, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read};
 

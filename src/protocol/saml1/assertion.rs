@@ -3,9 +3,10 @@
 use jiff::Timestamp;
 
 use super::SAML;
+use crate::identity::Subject;
 use crate::protocol::attributes::Attribute;
 use crate::protocol::checks::Terms;
-use crate::protocol::{Subject, read_time};
+use crate::protocol::{read_name_id, read_time};
 use crate::refusal::Refusal;
 use crate::xml::{Node, Read};
 
@@ -27,7 +28,7 @@ pub enum Says {
 }
 
 pub(super) fn read_subject(subject: Node) -> Result<Subject, Refusal> {
-    Ok(subject.optional((SAML, "NameIdentifier"))?.map(Subject::read).unwrap_or_default())
+    Ok(subject.optional((SAML, "NameIdentifier"))?.map(read_name_id).unwrap_or_default())
 }
 
 impl Assertion {

@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 
 use super::{Action, Decision, SAML, SAMLP, Status, Version};
-use crate::identity::{Attributes, Claims};
-use crate::protocol::{Subject, new_id, write_time};
+use crate::identity::{Attributes, Claims, Subject};
+use crate::protocol::{new_id, write_time};
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
 

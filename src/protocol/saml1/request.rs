@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::assertion::read_subject;
 use super::{Action, SAML, SAMLP, Status, Version};
-use crate::protocol::{MAX_ASSERTIONS, Subject, read_time};
+use crate::identity::Subject;
+use crate::protocol::{MAX_ASSERTIONS, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 

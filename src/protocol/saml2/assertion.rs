@@ -1,9 +1,10 @@
 //! Reads the parts of an assertion as they stand.
 
 use super::{SAML, issuer_of};
+use crate::identity::Subject;
 use crate::protocol::attributes::Attribute;
 use crate::protocol::checks::Terms;
-use crate::protocol::{Subject, read_time};
+use crate::protocol::{read_name_id, read_time};
 use crate::refusal::Refusal;
 use crate::xml::{self, Keys, Node, Read};
 
@@ -38,10 +39,10 @@ pub fn restricts_proxying(assertion: Node) -> bool {
 /// The NameID or EncryptedID in `parent`. `scope` has the namespaces that its plaintext may use.
 pub fn read_name(parent: Node, scope: Node, keys: &Keys) -> Result<Subject, Refusal> {
     match (parent.optional((SAML, "NameID"))?, parent.optional((SAML, "EncryptedID"))?) {
-        (Some(name), _) => Ok(Subject::read(name)),
+        (Some(name), _) => Ok(read_name_id(name)),
         (None, Some(encrypted)) => {
             let text = xml::decrypt(encrypted, scope, keys)?;
-            Ok(Subject::read(xml::parse(&text)?.root_element().one((SAML, "NameID"))?))
+            Ok(read_name_id(xml::parse(&text)?.root_element().one((SAML, "NameID"))?))
         }
         (None, None) => Ok(Subject::default()),
     }

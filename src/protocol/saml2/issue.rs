@@ -4,20 +4,12 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{Binding, SAML, SAMLP, SUCCESS, redirect};
-use crate::protocol::{Subject, write_time};
+use crate::identity::{Subject, Wishes};
+use crate::protocol::write_time;
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
 
 const RESPONDER: &str = "urn:oasis:names:tc:SAML:2.0:status:Responder";
-
-/// What a login request asks of the partner.
-#[derive(Default)]
-pub struct Wishes {
-    /// Whether the person must authenticate anew.
-    pub fresh: bool,
-    /// Any one of these authentication methods.
-    pub methods: Vec<String>,
-}
 
 /// What all our messages have in common.
 pub struct Draft<'a> {

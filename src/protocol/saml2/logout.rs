@@ -5,7 +5,8 @@ use url::Url;
 use super::accept::check_version;
 use super::assertion::read_name;
 use super::{SAMLP, issuer_of, require_element, status_of};
-use crate::protocol::{Checks, Subject, Use, read_time};
+use crate::identity::Subject;
+use crate::protocol::{Checks, Use, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 

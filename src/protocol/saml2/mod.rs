@@ -10,7 +10,7 @@ mod summary;
 pub use accept::{
     Artifact, Delivery, accept_artifact_response, accept_response, accept_token, claimed,
 };
-pub use issue::{Draft, Wishes};
+pub use issue::Draft;
 pub use logout::{Logout, LogoutRequest, read_logout};
 pub(super) use summary::summarise;
 

@@ -9,11 +9,11 @@ use http::{HeaderValue, StatusCode};
 use url::Url;
 
 use super::Answer;
+use super::context::Visit;
 use crate::config::Branding;
 use crate::crypto::digest::fingerprint;
 use crate::identity::Identity;
 use crate::net::{Response, full};
-use crate::proxy::Visit;
 use crate::refusal::{Code, Refusal};
 
 const STYLE: &str = include_str!("templates/style.css");

@@ -3,11 +3,10 @@
 use jiff::Timestamp;
 use url::{Position, Url};
 
-use crate::access::{self, Access, Action, LoginNeed, Route};
+use super::access::{self, Access, Action, LoginNeed, Route};
+use super::paths::{split_mark, wants_renewal};
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Field, Identity, Reading, may_traverse, readings};
-use crate::protocol::Protocol;
-use crate::protocol::saml2::Wishes;
+use crate::identity::{Field, Identity, Reading, Wishes, may_traverse, readings};
 use crate::refusal::{Code, Refusal};
 
 const MAX_BYTES: usize = 8 * 1024;
@@ -58,9 +57,7 @@ impl<'a> Target<'a> {
 
     /// The method with which the browser will arrive, as far as the app is concerned.
     pub fn method(&self) -> &'static str {
-        if self.is_posted_to
-            || super::held_form::split_mark(&self.url[..Position::AfterQuery]).is_some()
-        {
+        if self.is_posted_to || split_mark(&self.url[..Position::AfterQuery]).is_some() {
             "POST"
         } else {
             "GET"
@@ -77,8 +74,7 @@ impl<'a> Target<'a> {
             .flat_map(|rule| &rule.conditions)
             .filter(|condition| condition.field == Field::AuthMethod);
         Wishes {
-            fresh: rule.is_some_and(|rule| rule.max_age.is_some())
-                || super::cas_server::wants_renewal(&self.url),
+            fresh: rule.is_some_and(|rule| rule.max_age.is_some()) || wants_renewal(&self.url),
             methods: conditions.flat_map(|condition| condition.any_of.clone()).collect(),
         }
     }
@@ -157,18 +153,21 @@ pub fn cas_service<'a>(
     Ok((partner, destination, url))
 }
 
-/// An address on the origin at which a WS-Federation partner logs people in.
-pub fn at_wsfed_partner(config: &Config, text: &str) -> Result<Url, Refusal> {
+/// An address on the origin at which one of `partners` logs people in.
+pub fn at_login_origin<'a>(
+    config: &Config,
+    text: &str,
+    mut partners: impl Iterator<Item = &'a Partner>,
+) -> Result<Url, Refusal> {
     let url = parse(config, text)?;
     let is_there = |partner: &Partner| {
         partner.remote().login.as_ref().is_some_and(|login| login.url.origin() == url.origin())
     };
-    let is_listed = config
-        .partners
-        .all()
-        .iter()
-        .any(|partner| partner.speaks(Protocol::Wsfed) && is_there(partner));
-    if is_listed { Ok(url) } else { Err(foreign(&url, "is not at a WS-Federation partner")) }
+    if partners.any(is_there) {
+        Ok(url)
+    } else {
+        Err(foreign(&url, "is not at a partner of this protocol"))
+    }
 }
 
 /// Reads the address as a browser would. A bare path is taken to be on `public_url`.

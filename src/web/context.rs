@@ -9,7 +9,8 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue};
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Client, OwnCookies};
+use super::client_ip::Client;
+use super::cookies::OwnCookies;
 use crate::config::Host;
 use crate::crypto::random;
 use crate::identity::Identity;

@@ -1,8 +1,11 @@
 //! Keeps the gateway's cookies and the apps' cookies apart.
 
 use bytes::Bytes;
-use http::header::{COOKIE, Entry, SET_COOKIE};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderMap;
+use http::HeaderValue;
+use http::header::COOKIE;
+use http::header::Entry;
+use http::header::SET_COOKIE;
 
 use crate::config::OWN_COOKIE_PREFIX;
 
@@ -24,7 +27,7 @@ impl OwnCookies {
     }
 }
 
-pub(super) fn take_own_cookies(headers: &mut HeaderMap) -> OwnCookies {
+pub fn take_own_cookies(headers: &mut HeaderMap) -> OwnCookies {
     let mut own = Vec::new();
     retain_cookies(headers, |name, value| {
         if is_own(name) {
@@ -69,7 +72,7 @@ pub fn cookie_pieces<'a>(name: &'a [u8], value: &'a [u8]) -> impl Iterator<Item 
 }
 
 /// An app must not be able to put a browser into a session of its choosing.
-pub(super) fn drop_forged_set_cookies(headers: &mut HeaderMap) {
+pub fn drop_forged_set_cookies(headers: &mut HeaderMap) {
     // A cookie with no name is sent back as its value alone.
     let is_forged = |header: &HeaderValue| match split_pair(header.as_bytes()) {
         ([], value) => is_own(split_pair(value).0),
@@ -100,7 +103,7 @@ fn pairs(header: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|pair| !pair.is_empty())
 }
 
-pub(super) fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
+pub fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut halves = pair.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
     (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
 }

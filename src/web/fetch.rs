@@ -1,9 +1,12 @@
 //! What a request's headers say about how a browser came to make it.
 
 use http::HeaderMap;
-use http::header::{
-    ACCEPT, ORIGIN, REFERER, SEC_WEBSOCKET_KEY, UPGRADE_INSECURE_REQUESTS, USER_AGENT,
-};
+use http::header::ACCEPT;
+use http::header::ORIGIN;
+use http::header::REFERER;
+use http::header::SEC_WEBSOCKET_KEY;
+use http::header::UPGRADE_INSECURE_REQUESTS;
+use http::header::USER_AGENT;
 
 use crate::config::Host;
 

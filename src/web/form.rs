@@ -2,13 +2,18 @@
 
 use std::sync::Arc;
 
-use http::{Method, Uri};
+use http::Method;
+use http::Uri;
 
 use crate::crypto::base64;
 use crate::crypto::digest::fingerprint;
-use crate::net::{BodyError, Request, read_body};
-use crate::offload::{Work, offload_if_large};
-use crate::refusal::{Code, Refusal};
+use crate::net::BodyError;
+use crate::net::Request;
+use crate::net::read_body;
+use crate::offload::Work;
+use crate::offload::offload_if_large;
+use crate::refusal::Code;
+use crate::refusal::Refusal;
 use crate::xml;
 
 /// The size limit of a form that carries no message.

@@ -1,0 +1,52 @@
+//! The gateway's own paths, and the URLs that lead to them.
+
+use url::Url;
+
+use crate::config::Host;
+
+pub const LOGIN_PATH: &str = "/_sso/login";
+
+pub const LOGOUT_PATH: &str = "/_sso/logout";
+
+pub const WHOAMI_PATH: &str = "/_sso/whoami";
+
+pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
+
+pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";
+
+pub const MARK: &str = "samlgate-form=";
+
+pub const FLOW_ID_CHARACTERS: usize = 32;
+
+/// `target` comes last, so that a script can add the fragment to it.
+pub fn login_url(host: &Host, target: &str, partner: Option<&str>) -> Url {
+    let mut url = host.url_of(LOGIN_PATH);
+    url.query_pairs_mut()
+        .extend_pairs(partner.map(|name| ("partner", name)))
+        .append_pair("target", target);
+    url
+}
+
+/// Where a hand-off to `host` begins.
+pub fn hand_off_url(host: &Host, target: &Url) -> Url {
+    let mut url = host.url_of(HAND_OFF_PATH);
+    url.query_pairs_mut().append_pair("target", target.as_str());
+    url
+}
+
+/// Splits a URL, or a path and query, into what it was and the ID of the form held for it.
+pub fn split_mark(url: &str) -> Option<(&str, &str)> {
+    let (before, id) = url.rsplit_once(MARK)?;
+    Some((before.strip_suffix(['?', '&'])?, id)).filter(|_| is_flow_id(id))
+}
+
+/// Whether it has the form of the ID that ties a flow to its cookie.
+pub fn is_flow_id(text: &str) -> bool {
+    text.len() == FLOW_ID_CHARACTERS && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// Whether `url` is a CAS login that asks for the password to be given anew.
+pub fn wants_renewal(url: &Url) -> bool {
+    url.path() == CAS_LOGIN_PATH
+        && url.query_pairs().any(|(name, value)| name == "renew" && value != "false")
+}
