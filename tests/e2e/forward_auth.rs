@@ -5,16 +5,17 @@ use std::process::Command;
 use crate::support::*;
 
 const RULES: &str = "upstream = []\nheaders = { X-Remote-User = '{account}' }
+    [[app.rule]]\npath = '/static'\npublic = true
     [[app.rule]]\npath = '/open'\npublic = true\n[[app.rule]]\npath = '/gold'\nrequire = { 'attr.level' = ['gold'] }
     [[app.rule]]\npath = '/open/save'\nmethods = ['POST']";
 
-fn recipe(language: &str, gateway: &Gateway, app: &Mock) -> String {
+fn recipe(language: &str, gateway: &Gateway, app: u16) -> String {
     let page = std::fs::read_to_string(repository().join("docs/apps.md")).unwrap();
     let text = between(&page, &format!("```{language}\n"), "```");
     swap(
         &swap(text, "127.0.0.1:8443", &format!("127.0.0.1:{}", gateway.port())),
         "127.0.0.1:8080",
-        &format!("127.0.0.1:{}", app.port),
+        &format!("127.0.0.1:{}", app),
     )
 }
 
@@ -63,6 +64,9 @@ fn exercise(gateway: &Gateway, front: u16, app: &Mock) {
         "X.Rewrite.URL: /evil",
         "X-Forwarded-Host: evil",
         "X-Forwarded-For: evil",
+        "X-Forwarded-Prefix: /evil",
+        "Connection: Upgrade\r\nUpgrade: evil",
+        "Connection: Upgrade\r\nUpgrade: evil\r\nUpgrade: websocket",
         "X-Real-IP: evil",
         "Forwarded: for=evil",
     ] {
@@ -115,39 +119,93 @@ fn exercise(gateway: &Gateway, front: u16, app: &Mock) {
     assert_eq!(app.requests().len(), delivered);
 }
 
-#[test]
-fn behind_nginx() {
-    let (front, app) = (Port::reserve(), Mock::start());
-    let gateway = gateway();
-    let server = format!("listen 127.0.0.1:{}; {}", front.number, recipe("nginx", &gateway, &app));
-    let port = front.number;
-    let _nginx = Nginx::start(front, &server);
-    exercise(&gateway, port, &app);
+/// A front proxy, and whatever must be kept for as long as it runs.
+type Front = (u16, Box<dyn std::any::Any>);
+
+fn nginx(gateway: &Gateway, app: u16) -> Front {
+    let port = Port::reserve();
+    let server = format!("listen 127.0.0.1:{}; {}", port.number, recipe("nginx", gateway, app));
+    (port.number, Box::new(Nginx::start(port, &server)))
 }
 
-#[test]
-fn behind_caddy() {
-    let (front, app, folder) = (Port::reserve(), Mock::start(), tempfile::tempdir().unwrap());
-    let gateway = gateway();
-    let site = swap(
-        &recipe("caddyfile", &gateway, &app),
-        "wiki.example.org {",
-        &format!("http://wiki.example.org:{} {{\nbind 127.0.0.1", front.number),
-    );
+fn caddy(gateway: &Gateway, app: u16) -> Front {
+    let port = Port::reserve();
+    let folder = tempfile::tempdir().unwrap();
+    let listening = format!("http://wiki.example.org:{} {{\nbind 127.0.0.1", port.number);
+    let site = swap(&recipe("caddyfile", gateway, app), "wiki.example.org {", &listening);
     std::fs::write(
         folder.path().join("Caddyfile"),
         format!("{{\nadmin off\nauto_https off\n}}\n{site}"),
     )
     .unwrap();
-    let _caddy = Process::start(
+    let process = Process::start(
         Command::new("caddy")
             .arg("run")
             .current_dir(&folder)
             .env_clear()
             .env("HOME", folder.path()),
     );
-    front.wait_until_open();
-    exercise(&gateway, front.number, &app);
+    port.wait_until_open();
+    (port.number, Box::new((process, port, folder)))
+}
+
+#[test]
+fn behind_nginx() {
+    let (gateway, app) = (gateway(), Mock::start());
+    let (front, _nginx) = nginx(&gateway, app.port);
+    exercise(&gateway, front, &app);
+}
+
+#[test]
+fn behind_caddy() {
+    let (gateway, app) = (gateway(), Mock::start());
+    let (front, _caddy) = caddy(&gateway, app.port);
+    exercise(&gateway, front, &app);
+}
+
+#[test]
+fn neither_recipe_lets_an_unread_body_become_a_request() {
+    let smuggled = "GET /admin/users HTTP/1.1\r\n\r\n";
+    let sized = format!("Content-Length: {}\r\n\r\n{smuggled}", smuggled.len());
+    let chunked = format!(
+        "Transfer-Encoding: chunked\r\n\r\n{:x}\r\n{smuggled}\r\n0\r\n\r\n",
+        smuggled.len()
+    );
+    for start in [nginx, caddy] {
+        let (gateway, python) = (gateway(), RealApp::python());
+        let (front, _proxy) = start(&gateway, python.port.number);
+        for upgrade in [
+            "",
+            "Connection: Upgrade\r\nUpgrade: websocket\r\n",
+            "Connection: Upgrade\r\nUpgrade: h2c\r\n",
+        ] {
+            for body in [&sized, &chunked] {
+                // The folder exists, so the server answers with a redirect and keeps the connection.
+                exchange(
+                    front,
+                    format!("GET /static HTTP/1.1\r\nHost: wiki.example.org\r\n{upgrade}{body}"),
+                );
+            }
+        }
+        let mut alice = Browser { default_port: Some(front), ..Browser::default() };
+        assert_eq!(alice.browse(&gateway.at("/admin/users?own")).text(), "/admin/users\n");
+        assert_contains(&python.process.wait_for(&["/admin/users"]), "?own");
+        python.process.wait_for(&["GET /static"]);
+    }
+}
+
+#[test]
+fn both_recipes_pass_a_websocket() {
+    for start in [nginx, caddy] {
+        let (gateway, app) = (gateway(), Mock::raw(websocket_app));
+        let (front, _proxy) = start(&gateway, app.port);
+        let mut wire = Wire::connect(front);
+        wire.send(
+            "GET /open HTTP/1.1\r\nHost: wiki.example.org\r\nConnection: Upgrade\r\nUpgrade: WebSocket\r\n\
+             Sec-WebSocket-Key: a\r\nSec-WebSocket-Protocol: chat\r\n\r\n",
+        );
+        assert_eq!(wire.head().unwrap().status(), 101);
+    }
 }
 
 #[test]
