@@ -36,6 +36,17 @@ pub enum Verdict<'a> {
     },
 }
 
+impl std::fmt::Display for Verdict<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Allow => write!(formatter, "is allowed"),
+            Self::NeedsLogin => write!(formatter, "needs a login"),
+            Self::NeedsFreshLogin => write!(formatter, "needs a fresh login"),
+            Self::Deny { unmet } => write!(formatter, "needs another {unmet}"),
+        }
+    }
+}
+
 /// One app's rules. Where none matches, any login will do.
 pub struct Rules {
     longest_first: Vec<Rule>,
@@ -61,9 +72,12 @@ impl Rules {
             .into_iter()
             .flat_map(|method| paths.iter().map(move |path| self.judge(path, method, person, now)));
         let first = verdicts.next().unwrap_or(Verdict::NeedsLogin);
-        match verdicts.find(|other| std::mem::discriminant(other) != std::mem::discriminant(&first)) {
+        match verdicts.find(|other| std::mem::discriminant(other) != std::mem::discriminant(&first))
+        {
             None => Ok(first),
-            Some(other) => Err(Code::AmbiguousPath.because(format!("the verdict is {first:?}, but {other:?} if the app reads the path or method another way"))),
+            Some(other) => Err(Code::AmbiguousPath.because(format!(
+                "the request {first}, but {other} if the app reads the path or method another way"
+            ))),
         }
     }
 

@@ -18,7 +18,9 @@ pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
 
 /// The same for a WebDAV `Destination`, so that the app writes where the rules were asked about.
 pub fn destination_inward(headers: &mut HeaderMap, app: &App, upstream_path: &str) {
-    let Ok(Some(Destination { origin, path, .. })) = Destination::find(headers) else { return };
+    let Ok(Some(Destination { origin, path: Some(path), .. })) = Destination::find(headers) else {
+        return;
+    };
     if Reading::literal(path).is_within(&Reading::literal(app.url.path()))
         && let Ok(mapped) = format!("{origin}{}", inner_path(path, app, upstream_path)).try_into()
     {

@@ -14,7 +14,7 @@ use crate::config::{App, Host};
 use crate::crypto::base64;
 use crate::crypto::seal::Seal;
 use crate::store::Lineage;
-use crate::web::cookies::{OwnCookies, cookie_pieces, retain_cookies, split_pair};
+use crate::web::cookies::{OwnCookies, bare_name, cookie_pieces, retain_cookies, split_pair};
 
 /// In a query, any other name is more likely the app's own parameter than its session ID.
 const SESSION_IDS_IN_QUERIES: [&str; 4] = ["PHPSESSID", "JSESSIONID", "CFID", "CFTOKEN"];
@@ -170,12 +170,6 @@ fn names_session_id(pair: &str) -> bool {
     SESSION_IDS_IN_QUERIES
         .iter()
         .any(|known| bare_name(&name).eq_ignore_ascii_case(known.as_bytes()))
-}
-
-/// PHP drops the spaces before a name, and ends it at NUL.
-fn bare_name(name: &[u8]) -> &[u8] {
-    let mut words = name.split(|byte| matches!(byte, b'\0' | b'+' | b' '));
-    words.find(|word| !word.is_empty()).unwrap_or_default()
 }
 
 /// Drops the `;name=value` parameters that `keep` refuses. A proxy behind us may decode a `%3B`.

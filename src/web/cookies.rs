@@ -107,3 +107,9 @@ pub fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut halves = pair.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
     (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
 }
+
+/// PHP drops the spaces before a name, and ends it at NUL.
+pub fn bare_name(name: &[u8]) -> &[u8] {
+    let mut words = name.split(|byte| matches!(byte, b'\0' | b'+' | b' '));
+    words.find(|word| !word.is_empty()).unwrap_or_default()
+}

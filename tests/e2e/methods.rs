@@ -17,7 +17,9 @@ fn an_override_in_any_spelling_meets_the_rule_on_its_method() {
     };
     let [alice, bob] = ["alice", "bob"].map(|name| gateway.log_in(name).cookie_for("127.0.0.1"));
     let commas = format!("X-HTTP-Method: {}DELETE", ",".repeat(60_000));
-    let overrides: [(&str, &[u8]); 8] = [
+    let overrides: [(&str, &[u8]); 10] = [
+        ("?+_method=DELETE", b"A: b"),
+        ("?_method%00x=DELETE", b"A: b"),
         ("", b"X-HTTP-Method-Override: DELETE,\xff"),
         ("", b"X-HTTP-Method-Override: DELETE\xa0"),
         ("", b"X-HTTP-Method.Override: DELETE"),
@@ -60,8 +62,11 @@ fn a_destination_is_judged_as_a_write_and_its_source_as_a_read() {
         // A folder takes all that is below it along.
         ("MOVE", "/dav", "/mine", [403, 200]),
         ("COPY", "/mine", "/dav", [403, 200]),
+        ("DELETE", "/dav/", "", [403, 200]),
+        ("DELETE", "/dav/other", "", [200, 200]),
         ("POST", "/a?_method=MOVE", "/dav/admin/a", [403, 200]),
-        ("COPY", "/a", "dav/admin/a", [400, 400]),
+        ("COPY", "/a", "dav/admin/a", [403, 200]),
+        ("COPY", "/a", "../a", [400, 400]),
         ("COPY", "/a", "/b\r\nDestination: /dav/admin/a", [400, 400]),
         ("GET", "/a", "anything", [200, 200]),
     ] {

@@ -5,7 +5,9 @@ use http::{HeaderName, Method};
 
 use super::Route;
 use crate::config::as_apps_see;
+use crate::identity::may_traverse;
 use crate::refusal::{Code, Refusal};
+use crate::web::cookies::bare_name;
 
 pub const DESTINATION: HeaderName = HeaderName::from_static("destination");
 const OVERRIDE_HEADERS: [&str; 3] =
@@ -25,7 +27,8 @@ pub struct Action<'r> {
 pub struct Destination<'r> {
     /// Empty if the header is a path alone.
     pub origin: &'r str,
-    pub path: &'r str,
+    /// `None` for a relative one, as CouchDB takes. Apps resolve those in their own ways.
+    pub path: Option<&'r str>,
     pub overwrites: bool,
 }
 
@@ -43,7 +46,7 @@ impl<'r> Action<'r> {
         let mut action = Self::plain(method);
         let listed = || route.reachable_apps().flat_map(|app| app.rules.listed_methods());
         let has_destination = headers.contains_key(DESTINATION);
-        if !has_destination && listed().next().is_none() {
+        if method == "GET" && !has_destination && listed().next().is_none() {
             return Ok(action);
         }
         action.overrides = match MethodOverride::find(query.unwrap_or_default(), headers) {
@@ -79,17 +82,18 @@ impl<'r> Destination<'r> {
             (Ok(text), None) => split_origin(text),
             _ => None,
         }
-        .ok_or_else(|| {
-            Code::BadRequest.because("Destination must be one http(s) URL or absolute path")
-        })?;
+        .ok_or_else(|| Code::BadRequest.because("Destination must be one http(s) URL or path"))?;
         let overwrites = !headers.get_all("overwrite").iter().eq(["F"]);
         Ok(Some(Self { origin, path, overwrites }))
     }
 }
 
-fn split_origin(text: &str) -> Option<(&str, &str)> {
+fn split_origin(text: &str) -> Option<(&str, Option<&str>)> {
     if text.starts_with('/') {
-        return Some(("", text));
+        return Some(("", Some(text)));
+    }
+    if !text.contains(':') && !text.is_empty() && !may_traverse(&format!("/{text}")) {
+        return Some(("", None));
     }
     let (scheme, rest) = text.split_once("://")?;
     let (authority, _) = rest.split_once('/')?;
@@ -98,7 +102,8 @@ fn split_origin(text: &str) -> Option<(&str, &str)> {
     if !is_http || authority.is_empty() || !authority.bytes().all(is_plain) {
         return None;
     }
-    text.split_at_checked(scheme.len() + "://".len() + authority.len())
+    let (origin, path) = text.split_at_checked(scheme.len() + "://".len() + authority.len())?;
+    Some((origin, Some(path)))
 }
 
 /// What a header or query parameter asks the app to take the method for.
@@ -120,8 +125,13 @@ impl MethodOverride {
         }
         let pairs = query.split(['&', ';']).filter(|pair| pair.len() > "_method".len());
         for (name, value) in pairs.flat_map(|pair| form_urlencoded::parse(pair.as_bytes())) {
-            let name = name.split('[').next().unwrap_or_default().to_ascii_lowercase();
-            if is_one_of(&OVERRIDE_PARAMETERS, &name) || is_one_of(&OVERRIDE_HEADERS, &name) {
+            let name = name.to_ascii_lowercase();
+            // PHP reads `_method[]` as `_method`, and ` _method` too.
+            let bare = name.split('[').next().map(|name| bare_name(name.as_bytes()));
+            let bare = bare.and_then(|bare| str::from_utf8(bare).ok()).unwrap_or_default();
+            let is_override =
+                |name| is_one_of(&OVERRIDE_PARAMETERS, name) || is_one_of(&OVERRIDE_HEADERS, name);
+            if is_override(&name) || is_override(bare) {
                 found = found.and(value.as_bytes());
             }
         }
@@ -155,7 +165,9 @@ mod tests {
     fn an_override_is_found_in_any_spelling() {
         let delete = || MethodOverride::One("DELETE".to_owned());
         type Headers = &'static [(&'static str, &'static [u8])];
-        let cases: [(&str, Headers, MethodOverride); 12] = [
+        let cases: [(&str, Headers, MethodOverride); 14] = [
+            ("+_method=DELETE", &[], delete()),
+            ("_method%00x=DELETE", &[], delete()),
             ("method=DELETE&a_method=PUT", &[("x-method", b"PUT")], MethodOverride::None),
             ("_method=", &[("x-http-method", b"")], MethodOverride::None),
             ("", &[("x-http-method-override", b"delete")], delete()),
@@ -179,12 +191,12 @@ mod tests {
     }
 
     #[test]
-    fn a_destination_is_an_http_url_or_an_absolute_path() {
+    fn a_destination_is_an_http_url_or_a_path() {
         for (text, expected) in [
-            ("/a", Some(("", "/a"))),
-            ("HTTPS://[::1]:8443/a?b", Some(("HTTPS://[::1]:8443", "/a?b"))),
+            ("/a", Some(("", Some("/a")))),
+            ("HTTPS://[::1]:8443/a?b", Some(("HTTPS://[::1]:8443", Some("/a?b")))),
             ("../a", None),
-            ("a/b", None),
+            ("a/b", Some(("", None))),
             ("http:/a", None),
             ("http:///a/b", None),
             ("http://host\\admin/a", None),

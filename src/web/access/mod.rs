@@ -66,15 +66,35 @@ fn verdict<'a>(
         route.app.login.check_account(identity)?;
     }
     check_traversal(route, action.methods(), identity, now)?;
+    let verdict = verdict_on_source(route, action, identity, now)?;
     match &action.destination {
-        Some(destination) => verdict_on_copy(route, action, destination, identity, now),
-        None => Ok(verdict),
+        Some(destination) if verdict == Verdict::Allow => {
+            verdict_on_destination(route, action, destination, identity, now)
+        }
+        _ => Ok(verdict),
     }
 }
 
-/// A COPY or MOVE reads all that lies below its source, and writes all that lies below its
-/// destination (RFC 4918, sections 9.8 and 9.9).
-fn verdict_on_copy<'a>(
+/// DELETE, COPY and MOVE act on all that lies below a folder (RFC 4918, sections 9.6, 9.8 and 9.9).
+fn verdict_on_source<'a>(
+    route: &Route<'a>,
+    action: &Action,
+    identity: Option<&Identity>,
+    now: Timestamp,
+) -> Result<Verdict<'a>, Refusal> {
+    let implied: &[&str] = if action.may_be("MOVE") {
+        &["GET", "DELETE"]
+    } else if action.may_be("COPY") {
+        &["GET"]
+    } else if action.may_be("DELETE") {
+        &[]
+    } else {
+        return Ok(Verdict::Allow);
+    };
+    verdict_below(route, action.methods().chain(implied.iter().copied()), identity, now)
+}
+
+fn verdict_on_destination<'a>(
     source: &Route<'a>,
     action: &Action,
     destination: &Destination,
@@ -82,30 +102,30 @@ fn verdict_on_copy<'a>(
     now: Timestamp,
 ) -> Result<Verdict<'a>, Refusal> {
     // Whatever host the header names, since many apps read only its path.
-    let target = Route::find(source.config, source.host, destination.path)
+    let path = destination.path.unwrap_or(source.app.url.path());
+    let target = Route::find(source.config, source.host, path)
         .ok()
         .filter(|target| target.index == source.index)
         .ok_or_else(|| {
             Code::AccessDenied.because("the Destination is not surely within the same app")
         })?;
-    let mut at_source: Vec<_> = action.methods().chain(["GET"]).collect();
-    if action.may_be("MOVE") {
-        at_source.push("DELETE");
-    }
-    let mut at_target: Vec<_> = action.methods().chain(["PUT"]).collect();
-    if destination.overwrites {
-        at_target.push("DELETE");
-    }
-    for (route, methods) in [(source, at_source), (&target, at_target)] {
-        for path in &route.paths {
-            let verdict =
-                route.app.rules.verdict_below(path, methods.iter().copied(), identity, now);
-            if verdict != Verdict::Allow {
-                return Ok(verdict);
-            }
+    let implied: &[&str] = if destination.overwrites { &["PUT", "DELETE"] } else { &["PUT"] };
+    verdict_below(&target, action.methods().chain(implied.iter().copied()), identity, now)
+}
+
+fn verdict_below<'a, 'm>(
+    route: &Route<'a>,
+    methods: impl Iterator<Item = &'m str> + Clone,
+    identity: Option<&Identity>,
+    now: Timestamp,
+) -> Result<Verdict<'a>, Refusal> {
+    for path in &route.paths {
+        let verdict = route.app.rules.verdict_below(path, methods.clone(), identity, now);
+        if verdict != Verdict::Allow {
+            return Ok(verdict);
         }
-        check_traversal(route, methods.iter().copied(), identity, now)?;
     }
+    check_traversal(route, methods, identity, now)?;
     Ok(Verdict::Allow)
 }
 
