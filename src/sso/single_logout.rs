@@ -239,7 +239,11 @@ impl Sso {
             let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
             self.remember_logout(&partner.name, &proven, visit).await?;
             self.leave(visit).await?;
-            return Ok(true);
+            // It may list other browsers' sessions too, which it cannot end.
+            let rest =
+                Ending::Requested { partner: partner.name.clone(), request: request.clone() };
+            let outcome = self.end_everywhere(rest, visit).await;
+            return Ok(outcome.inspect_err(|refusal| visit.log_refusal(refusal)).is_ok());
         }
         // Many providers do not sign these. With nothing to end they must still be answered, or
         // their other apps are not told.

@@ -258,3 +258,18 @@ fn an_assertion_held_back_past_its_logout_logs_nobody_in() {
         assert_eq!(site.account_after(&Begun::at(&site, "/wiki/").answer(name, |xml| xml)), name);
     }
 }
+
+#[test]
+fn an_unsigned_request_that_also_lists_another_browsers_session_is_no_success() {
+    let site = modern("saml2", "", "");
+    let elsewhere = log_in(&site, "amy", "other");
+    for (index, also_listed, status) in
+        [("1", "other", "status:Responder"), ("2", "gone", "status:Success")]
+    {
+        let amy = log_in(&site, "amy", index);
+        let both = format!("{index}</samlp:SessionIndex><samlp:SessionIndex>{also_listed}");
+        let answer = amy.clone().get(&redirect(&site, &logout_request("amy", &both), None));
+        assert_contains(&inflate(&parameter(answer.location(), "SAMLResponse")), status);
+        assert_eq!([is_in(&site, &amy), is_in(&site, &elsewhere)], [false, true]);
+    }
+}
