@@ -16,8 +16,9 @@ const LOOKALIKES: [(&str, &[u8]); 13] = [
     ("\u{ff3c}", b"/"),
     ("\u{fe68}", b"/"),
     ("\u{2216}", b"/"),
-    ("\u{a5}", b"/"),
-    ("\u{20a9}", b"/"),
+    // Backslashes on Japanese and Korean Windows. The colon lets a path begin with a price.
+    ("\u{a5}", b":/"),
+    ("\u{20a9}", b":/"),
 ];
 
 /// Whether `path` has a dot segment, a leading `//` or `/\`, an overlong or `%u` escape, or a
@@ -27,12 +28,9 @@ pub fn may_traverse(path: &str) -> bool {
         return false;
     }
     let decoded = Decoded::new(path.as_bytes());
-    let mut names = decoded.names().skip(1);
-    // `new URL()` and PHP's `parse_url` take what follows `//` for a host.
-    let has_authority = names.next().is_some_and(<[u8]>::is_empty) && names.next().is_some();
     decoded.has_irregular_escape
         || decoded.bytes.iter().any(u8::is_ascii_control)
-        || has_authority
+        || decoded.has_authority()
         || decoded.names().any(|name| dots_in(name) > 0)
 }
 
@@ -90,6 +88,13 @@ impl Decoded {
         decoded
     }
 
+    /// `new URL()` and PHP's `parse_url` take what follows a leading `//` for a host.
+    fn has_authority(&self) -> bool {
+        let mut segments = self.bytes.split(|byte| matches!(byte, b'/' | b'\\')).skip(1);
+        let first = segments.next().unwrap_or_default().trim_ascii_start();
+        matches!(first, [] | [b';', ..]) && segments.next().is_some()
+    }
+
     /// Each segment, up to where a server may take its name to end.
     fn names(&self) -> impl Iterator<Item = &[u8]> {
         self.bytes.split(|byte| matches!(byte, b'/' | b'\\')).map(|segment| {
@@ -118,8 +123,7 @@ impl Decoded {
 
     fn undo_overlong(&mut self) -> bool {
         let (length, high, low) = match *self.bytes.as_slice() {
-            // IIS did not look at the top bits of the last byte.
-            [.., high @ (0xC0 | 0xC1), low] if low != b'%' => (2, high, low),
+            [.., high @ (0xC0 | 0xC1), low] => (2, high, low),
             [.., 0xE0, high @ 0x80..=0x9F, low @ 0x80..=0xFF] => (3, high, low),
             [.., 0xF0, 0x80..=0x8F, high @ 0x80..=0xFF, low @ 0x80..=0xFF] => (4, high, low),
             [.., 0xF8, 0x80..=0x87, 0x80..=0xFF, high @ 0x80..=0xFF, low @ 0x80..=0xFF] => {
@@ -136,8 +140,14 @@ impl Decoded {
             ] => (6, high, low),
             _ => return false,
         };
-        self.has_irregular_escape = true;
-        self.replace_end(length, &[(high & 1) << 6 | low & 0x3F]);
+        let byte = (high & 1) << 6 | low & 0x3F;
+        let is_overlong = (0x80..=0xBF).contains(&low);
+        // Anything else is text in Latin-1 or GBK, but IIS did not look at the last byte's top bits.
+        if !is_overlong && !matches!(byte, b'.' | b'/' | b'\\') {
+            return false;
+        }
+        self.has_irregular_escape |= is_overlong;
+        self.replace_end(length, &[byte]);
         true
     }
 
@@ -188,6 +198,7 @@ mod tests {
             "/%u0061dmin",
             "/a/%EF%BC%8E%EF%BC%8E/b",
             "/a/..%EF%BC%8Fb",
+            "/a/..%C2%A5b",
             "/admin%1f/x",
             "/a%00",
             "/a%250a",
@@ -210,7 +221,12 @@ mod tests {
             "/100%25",
             "/50%ub",
             "/caf%C3%A9/caf%E9/%E0%A4%85/%F0%9F%98%80",
-            "/price/%C2%A5100",
+            "/%C2%A5100/x",
+            "/:w:/r/doc",
+            "/%23tag/x",
+            "/%C1rbol.pdf",
+            "/%B9%DC%C0%ED.doc",
+            "/%C0%CC%B8%A7.hwp",
         ] {
             assert!(!may_traverse(path), "{path}");
         }

@@ -44,7 +44,7 @@ fn doubled_and_escaped_slashes_inside_a_path_go_on_working() {
     let app = Mock::start();
     let gateway = local_gateway(&app.url(), RULES);
     let mut bob = gateway.log_in("bob");
-    for path in ["/a//b", "/q/%2F/x", "/a/b..c/.d", "/a;v=1"] {
+    for path in ["/a//b", "/q/%2F/x", "/a/b..c/.d", "/a;v=1", "/%C1rbol.pdf", "/:w:/r"] {
         assert_eq!(bob.get(&gateway.at(path)).text(), "app", "{path}");
         assert_eq!(Browser::default().get(&gateway.at(&format!("/static{path}"))).text(), "app");
     }
