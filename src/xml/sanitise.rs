@@ -15,7 +15,6 @@ use super::read::declared_prefix;
 use super::signature::{DSIG, DigestedNamespaces};
 use super::write::{declare, escape_attribute, escape_text};
 use super::{Error, Node, PublicKey, Read};
-use crate::crypto::base64;
 
 /// `element` as a document of its own, in which its signature still verifies. `signer` is the key
 /// that verified that signature, if one did.
@@ -36,39 +35,45 @@ pub fn sanitise(element: Node, signer: Option<&PublicKey>) -> Result<String, Err
 /// for white space.
 fn is_plain(signature: Node, signer: &PublicKey) -> bool {
     let unsigned = signature.elements().filter(|part| !part.is((DSIG, "SignedInfo")));
-    let mut parts =
-        unsigned.flat_map(|part| part.descendants()).filter(Node::is_element).chain([signature]);
-    parts.all(|part| {
-        let is_expected = match part.local_name() {
-            "Signature" | "KeyInfo" | "X509Data" => {
-                let mut texts =
-                    part.children().filter(Node::is_text).filter_map(|node| node.text());
-                texts.all(|text| text.trim_ascii().is_empty())
-            }
-            "SignatureValue" => base64::decode(&part.content()).is_some(),
-            "X509Certificate" => {
+    let inner = unsigned.flat_map(|part| part.descendants()).filter(Node::is_element);
+    let signed_prefix = signature.first_element_child().map(prefix_of);
+    let is_blank =
+        |part: Node| part.children().filter(Node::is_text).all(|text| text.content().is_empty());
+    [signature].into_iter().chain(inner).all(|part| {
+        let parent = part.parent_element().map_or("", Read::local_name);
+        let is_expected = match (parent, part.local_name()) {
+            _ if part == signature => is_blank(part),
+            ("Signature", "KeyInfo") | ("KeyInfo", "X509Data") => is_blank(part),
+            // It has verified, so it is the signer's.
+            ("Signature", "SignatureValue") => true,
+            ("X509Data", "X509Certificate") => {
                 part.content().split_ascii_whitespace().collect::<String>()
                     == *signer.certificate_base64
             }
             _ => false,
         };
-        is_expected && part.attributes().len() == 0 && part.tag_name().namespace() == Some(DSIG)
+        is_expected && part.attributes().len() == 0 && Some(prefix_of(part)) == signed_prefix
     })
 }
 
-fn rebuild(signature: Node, signer: &PublicKey) -> Result<String, Error> {
-    let source = text_of(signature, signature.range());
-    let name =
-        source.trim_start_matches('<').split(|c: char| c.is_ascii_whitespace() || c == '>').next();
-    let ds = name.and_then(|name| name.strip_suffix("Signature")).unwrap_or_default();
+/// With its colon, or empty.
+fn prefix_of<'a>(element: Node<'a>) -> &'a str {
+    let tag = text_of(element, element.range()).trim_start_matches('<');
+    let name = tag.split(|c: char| c.is_ascii_whitespace() || matches!(c, '/' | '>')).next();
+    name.and_then(|name| name.strip_suffix(element.local_name())).unwrap_or_default()
+}
 
+fn rebuild(signature: Node, signer: &PublicKey) -> Result<String, Error> {
+    let signed_info = signature.one((DSIG, "SignedInfo"))?;
+    let ds = prefix_of(signed_info);
     let mut text = format!("<{ds}Signature");
     let inherited: Vec<_> = signature.parent().iter().flat_map(Node::namespaces).collect();
-    for namespace in signature.namespaces().filter(|namespace| !inherited.contains(namespace)) {
+    // SignedInfo's, so that its prefix is bound as it was there.
+    for namespace in signed_info.namespaces().filter(|namespace| !inherited.contains(namespace)) {
         declare(namespace, &mut text);
     }
     text.push('>');
-    text.push_str(text_of(signature, signature.one((DSIG, "SignedInfo"))?.range()));
+    text.push_str(text_of(signature, signed_info.range()));
     text.push_str(&format!("<{ds}SignatureValue>"));
     escape_text(&signature.one((DSIG, "SignatureValue"))?.content(), &mut text);
     text.push_str(&format!("</{ds}SignatureValue>"));
