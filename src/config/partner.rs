@@ -42,6 +42,18 @@ impl Partner {
         self.remote.load_full()
     }
 
+    pub fn as_source(&self) -> std::result::Result<&Source, Refusal> {
+        self.source.as_ref().ok_or_else(|| self.lacks("[partner.source]"))
+    }
+
+    pub fn as_destination(&self) -> std::result::Result<&Destination, Refusal> {
+        self.destination.as_ref().ok_or_else(|| self.lacks("[partner.destination]"))
+    }
+
+    fn lacks(&self, table: &str) -> Refusal {
+        Code::UnknownPartner.because(format!("`{}` has no {table}", self.name))
+    }
+
     pub fn speaks(&self, protocol: Protocol) -> bool {
         self.source.as_ref().is_some_and(|source| source.protocol == protocol)
     }

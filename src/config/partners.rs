@@ -1,6 +1,7 @@
 //! All partners, and the ways in which a message selects one.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use url::Url;
 
@@ -12,10 +13,14 @@ use super::{Destination, Partner, Server, Site, Source};
 use crate::identity::{LOCAL, Namespace};
 use crate::protocol::Protocol;
 use crate::protocol::saml1::{Origin, SourceId};
+use crate::refusal::{Code, Refusal};
+
+/// The longest entity ID (SAML 2.0 Core, section 8.3.6).
+const MAX_ISSUER_CHARACTERS: usize = 1024;
 
 #[derive(Default)]
 pub struct Partners {
-    all: Vec<Partner>,
+    all: Vec<Arc<Partner>>,
     by_key: HashMap<Key, usize>,
     by_issuer: HashMap<String, Vec<usize>>,
 }
@@ -103,35 +108,60 @@ impl Partners {
         for issuer in &partner.issuers {
             self.by_issuer.entry(issuer.clone()).or_default().push(self.all.len());
         }
-        self.all.push(partner);
+        self.all.push(Arc::new(partner));
         Ok(())
     }
 
-    fn find(&self, key: &Key) -> Option<&Partner> {
+    fn find(&self, key: &Key) -> Option<&Arc<Partner>> {
         self.all.get(*self.by_key.get(key)?)
     }
 
-    pub fn all(&self) -> &[Partner] {
+    pub fn all(&self) -> &[Arc<Partner>] {
         &self.all
     }
 
-    pub fn named(&self, name: &str) -> Option<&Partner> {
+    pub fn named(&self, name: &str) -> Option<&Arc<Partner>> {
         self.find(&Key::Name(name.to_owned()))
     }
 
-    pub fn with_issuer(&self, issuer: &str) -> impl Iterator<Item = &Partner> + Clone + use<'_> {
+    pub fn require(&self, name: &str) -> std::result::Result<&Arc<Partner>, Refusal> {
+        self.named(name)
+            .ok_or_else(|| Code::UnknownPartner.because(format!("there is no partner {name:?}")))
+    }
+
+    /// The source that has this issuer and speaks this protocol. No other protocol will do, or a
+    /// partner's weakest would be the one that counts.
+    pub fn idp_by_issuer(
+        &self,
+        protocol: Protocol,
+        issuer: &str,
+    ) -> std::result::Result<&Arc<Partner>, Refusal> {
+        let mut candidates = self.with_issuer(issuer).filter(|partner| partner.speaks(protocol));
+        let with_keys =
+            candidates.clone().find(|partner| !partner.remote().verifier.keys.is_empty());
+        with_keys.or(candidates.next()).ok_or_else(|| {
+            let issuer: String = issuer.chars().take(MAX_ISSUER_CHARACTERS).collect();
+            Code::UnknownPartner
+                .because(format!("no source has protocol = \"{protocol}\" and issuer = {issuer:?}"))
+        })
+    }
+
+    pub fn with_issuer(
+        &self,
+        issuer: &str,
+    ) -> impl Iterator<Item = &Arc<Partner>> + Clone + use<'_> {
         self.by_issuer.get(issuer).into_iter().flatten().filter_map(|index| self.all.get(*index))
     }
 
-    pub fn sources(&self) -> impl Iterator<Item = (&Partner, &Source)> {
+    pub fn sources(&self) -> impl Iterator<Item = (&Arc<Partner>, &Source)> {
         self.all.iter().filter_map(|partner| Some((partner, partner.source.as_ref()?)))
     }
 
-    pub fn destinations(&self) -> impl Iterator<Item = (&Partner, &Destination)> {
+    pub fn destinations(&self) -> impl Iterator<Item = (&Arc<Partner>, &Destination)> {
         self.all.iter().filter_map(|partner| Some((partner, partner.destination.as_ref()?)))
     }
 
-    pub fn source_of(&self, protocol: Protocol, origin: &Origin) -> Option<&Partner> {
+    pub fn source_of(&self, protocol: Protocol, origin: &Origin) -> Option<&Arc<Partner>> {
         match origin {
             Origin::Source(id) => self.find(&Key::SourceId(protocol, *id)),
             Origin::Responder(url) => {
@@ -145,7 +175,7 @@ impl Partners {
     }
 
     /// The partner with the longest entry that is the URL's host or a parent domain of it.
-    pub fn destination_of(&self, url: &Url) -> Option<(&Partner, &Destination)> {
+    pub fn destination_of(&self, url: &Url) -> Option<(&Arc<Partner>, &Destination)> {
         let port = url.port_or_known_default()?;
         let mut hosts = std::iter::successors(url.host_str(), |host| {
             url.domain().and(Some(host.split_once('.')?.1))

@@ -15,7 +15,7 @@ impl Handler for Admin {
     async fn handle(&self, request: Request, _: &Connection) -> Response {
         let (status, text) = match request.uri().path() {
             "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
-            "/readyz" => match self.0.current.load().sso.store.health() {
+            "/readyz" => match self.0.current.load().services.store.health() {
                 _ if self.0.door.is_closing() => {
                     (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
                 }
@@ -33,9 +33,9 @@ impl Admin {
     fn metrics(&self) -> String {
         let gateway = self.0.current.load();
         for (gauge, value) in [
-            (&METRICS.sessions, gateway.sso.store.session_count()),
+            (&METRICS.sessions, gateway.services.store.session_count()),
             (&METRICS.connections, self.0.door.connections()),
-            (&METRICS.store_up, usize::from(gateway.sso.store.health().is_ok())),
+            (&METRICS.store_up, usize::from(gateway.services.store.health().is_ok())),
         ] {
             gauge.with_label_values::<&str>(&[]).set(value as i64);
         }

@@ -72,7 +72,7 @@ pub(super) async fn serve(listener: UnixListener, running: Arc<Running>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {
-                drop(tokio::spawn(obey(stream, running.current.load().sso.store.clone())))
+                drop(tokio::spawn(obey(stream, running.current.load().services.store.clone())))
             }
             Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
         }

@@ -50,7 +50,7 @@ impl Gateway {
             Code::NotFound.because(format!("no app's url begins with {origin:?}"))
         })?;
         visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
-        let found = self.sso.find_session(visit).await.map(|user| visit.user = user);
+        let found = sso::find_session(&self.services, visit).await.map(|user| visit.user = user);
 
         let route =
             Route::find(&self.config, visit.host, path.split('?').next().unwrap_or_default())?;

@@ -18,7 +18,7 @@ use crate::crypto::seal::Seal;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Proxy};
 use crate::refusal::{Code, Refusal};
-use crate::sso::{self, Sso};
+use crate::sso::{self, Services};
 use crate::store::{Bounds, Store};
 use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
@@ -30,7 +30,7 @@ pub use run::Running;
 
 pub struct Gateway {
     config: Arc<Config>,
-    sso: Sso,
+    services: Services,
     secret: String,
     /// Both in the order of `config.apps`.
     proxies: Vec<Proxy>,
@@ -45,7 +45,7 @@ impl Gateway {
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, seal)?);
         let proxies = config.apps.iter().map(|app| Proxy::new(app, &config, seal, &jwt)).collect();
         Ok(Self {
-            sso: Sso::new(Arc::clone(&config), store, seal.clone(), jwt.key_set.clone()),
+            services: Services::new(Arc::clone(&config), store, seal.clone(), jwt.key_set.clone()),
             metrics: config.apps.iter().map(|app| METRICS.of_app(&app.name)).collect(),
             own_metrics: METRICS.of_app(""),
             secret,
@@ -60,17 +60,17 @@ impl Gateway {
         mut request: Request,
         visit: &mut Visit<'_>,
     ) -> Result<Response, Refusal> {
-        let Self { config, sso, .. } = self;
+        let Self { config, services, .. } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
         // A public page needs no store, so its failure waits until a login matters.
-        let found = sso.find_session(visit).await.map(|user| visit.user = user);
+        let found = sso::find_session(services, visit).await.map(|user| visit.user = user);
 
         if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
             found?;
-            return Box::pin(sso.serve(request, visit)).await;
+            return Box::pin(sso::serve(services, request, visit)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {
-            return sso.whoami(&request, visit);
+            return sso::whoami(services, &request, visit);
         }
 
         let mut route = Route::find(config, visit.host, request.uri().path())?;
@@ -82,17 +82,17 @@ impl Gateway {
         let visit = &*visit;
         let app = route.app;
         if app.intercept_artifacts
-            && sso.carries_artifact(&request)
+            && sso::carries_artifact(services, &request)
             && !access::decide::<LoggedIn>(&route, &Action::plain("GET"), None, visit.now)
                 .is_allowed()
         {
-            return Box::pin(sso.intercept_artifacts(request, visit)).await;
+            return Box::pin(sso::intercept_artifacts(services, request, visit)).await;
         }
-        if sso.is_marked(&request) {
+        if sso::is_marked(&request) {
             let Some(user) = app.login.admitted(visit.user.as_ref()) else {
-                return Box::pin(sso.challenge(request, visit)).await;
+                return Box::pin(sso::challenge(services, request, visit)).await;
             };
-            request = Box::pin(sso.release(request, user.person(), visit)).await?;
+            request = Box::pin(sso::release_form(services, request, user.person(), visit)).await?;
         }
         let action = Action::of_request(
             &route,
@@ -106,14 +106,14 @@ impl Gateway {
         }
         let is_logout = app.is_logout(&route.paths, request.uri().query());
         if is_logout {
-            Box::pin(sso.leave(visit)).await?;
+            Box::pin(sso::leave(services, visit)).await?;
             if !access.is_allowed() {
-                return sso.logged_out_page();
+                return sso::logged_out_page(services);
             }
         }
         let user = match access {
             Access::Allow(user) => user,
-            Access::LogIn(_) => return Box::pin(sso.challenge(request, visit)).await,
+            Access::LogIn(_) => return Box::pin(sso::challenge(services, request, visit)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
 
@@ -138,7 +138,7 @@ impl Gateway {
 
     fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
         visit.log_refusal(refusal);
-        self.sso.pages.refused(refusal, visit)
+        self.services.pages.refused(refusal, visit)
     }
 
     async fn handle(&self, request: Request, connection: &Connection) -> Response {

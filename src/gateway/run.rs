@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::net::{
     BoxError, Connection, Door, Handler, Listener, Request, Response, Terms, Workers,
 };
-use crate::sso::Sso;
+use crate::sso;
 use crate::store::{Bounds, StateDir, Store};
 use crate::telemetry::log;
 
@@ -97,13 +97,13 @@ impl Running {
         // Swept first, or a longer timeout would revive what has run out.
         let before = self.current.load_full();
         if next.sessions.idle_timeout > before.config.sessions.idle_timeout {
-            before.sso.store.sweep(Timestamp::now()).await;
+            before.services.store.sweep(Timestamp::now()).await;
         }
         let (old, next) = (self.current.load_full(), Arc::new(next));
         if let Some(setting) = old.config.needs_restart_for(&next) {
             return Err(format!("{setting} has changed, which takes a restart").into());
         }
-        let gateway = Gateway::new(Arc::clone(&next), &old.sso.store, old.secret.clone())?;
+        let gateway = Gateway::new(Arc::clone(&next), &old.services.store, old.secret.clone())?;
         self.current.store(Arc::new(gateway));
         self.take_up(&next);
         self.owes_purge.fetch_or(old.config.may_lose_someone_to(&next), SeqCst);
@@ -123,7 +123,7 @@ impl Running {
             );
         }
         self.workers.on_each(log::flush).await;
-        if let Err(error) = gateway.sso.store.save_all_use(Timestamp::now()).await {
+        if let Err(error) = gateway.services.store.save_all_use(Timestamp::now()).await {
             tracing::warn!(cause = error.to_string(), "the sessions' last use was not saved");
         }
         tracing::info!("stopped");
@@ -146,7 +146,7 @@ impl Running {
         warn(&config.expiry_warnings(Timestamp::now()));
         let mut chores = JoinSet::new();
         for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
-            chores.spawn(Sso::keep_metadata_fresh(Arc::clone(config), partner.name.clone()));
+            chores.spawn(sso::keep_metadata_fresh(Arc::clone(config), partner.name.clone()));
         }
         let config = Arc::clone(config);
         chores.spawn(async move {
@@ -163,17 +163,17 @@ impl Running {
     /// Until it has succeeded, such sessions are refused all the same.
     async fn purge(&self) {
         let gateway = self.current.load_full();
-        if gateway.sso.store.health().is_ok() && self.owes_purge.swap(false, SeqCst) {
+        if gateway.services.store.health().is_ok() && self.owes_purge.swap(false, SeqCst) {
             let outcome =
-                control::end_untrusted(&gateway.sso.store, Arc::clone(&gateway.config)).await;
+                control::end_untrusted(&gateway.services.store, Arc::clone(&gateway.config)).await;
             self.owes_purge.fetch_or(outcome.is_err(), SeqCst);
         }
     }
 
     async fn keep_in_touch(self: Arc<Self>) {
-        while self.current.load().sso.store.is_shared() {
+        while self.current.load().services.store.is_shared() {
             sleep(TICK).await;
-            let store = self.current.load().sso.store.clone();
+            let store = self.current.load().services.store.clone();
             store.tick(Timestamp::now()).await;
             let old = self.current.load_full();
             if let Some(secret) = store.shared_secret().filter(|secret| *secret != old.secret)
@@ -190,13 +190,13 @@ impl Running {
             sleep(TICK).await;
             let gateway = self.current.load_full();
             self.purge().await;
-            gateway.sso.store.trim_cache(Timestamp::now()).await;
+            gateway.services.store.trim_cache(Timestamp::now()).await;
             if swept.elapsed()
                 > (gateway.config.sessions.idle_timeout / 20)
                     .unsigned_abs()
                     .min(Duration::from_secs(30))
             {
-                gateway.sso.store.sweep(Timestamp::now()).await;
+                gateway.services.store.sweep(Timestamp::now()).await;
                 swept = tokio::time::Instant::now();
             }
         }

@@ -1,9 +1,18 @@
 //! The step in which every login ends: open a session, go to the target.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
-use super::loops::tries_so_far;
-use super::{Sso, cas_login, single_logout, source_of};
+use super::back_channel::fetch_attributes;
+use super::cookies::{session_tokens, set_session_cookie};
+use super::entry::remember_choice;
+use super::instances::use_up;
+use super::logout::end_session;
+use super::loops::{note_login, tries_so_far};
+use super::post_to_target::post_to_target;
+use super::refresh::offload_for;
+use super::{Services, cas_login, single_logout};
 use crate::config::{Config, Partner, Source};
 use crate::identity::{AccountRule, Identity, Subject, split_dn};
 use crate::protocol::{Checks, Expected, Protocol, Verified};
@@ -16,124 +25,128 @@ use crate::web::pages::redirect;
 use crate::web::paths::hand_off_url;
 use crate::web::return_url::Target;
 
-impl Sso {
-    /// Uses up a verified login's assertions, finds its account and admits it. `message` is a
-    /// [`fingerprint`] of what the browser presented.
-    pub(super) async fn accept(
-        &self,
-        partner: &Partner,
-        mut login: Verified,
-        message: String,
-        target: &Target<'_>,
-        visit: &Visit<'_>,
-    ) -> Answer {
-        let source = source_of(partner)?;
-        for used in login.uses() {
-            self.use_up(partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
-        }
-        if let Some(authority) = &source.attribute_authority {
-            login = self.fetch_attributes(partner, authority, login).await?;
-        }
-        let (subject, index, ends) =
-            (login.subject().clone(), login.session_index.clone(), login.session_ends);
-        let identify =
-            |partner: &Partner| Identity::new(&partner.name, login, &source_of(partner)?.account);
-        let identity = match source.account.rule {
-            AccountRule::Script(_) => self.compute(partner, |_, partner| identify(partner)).await?,
-            AccountRule::Mapping(_) => identify(partner)?,
-        };
-        warn_of_doubtful_account(partner, source, &subject, &identity);
-        let mut data = SessionData::new(identity, message);
-        match source.protocol {
-            Protocol::Saml2 if !subject.name.is_empty() => {
-                data.handle = Some(single_logout::handle_of(&partner.name, &subject.name));
-                data.at_partner = Some((subject, index));
-            }
-            Protocol::Cas => data.handle = index.as_deref().map(cas_login::handle_of),
-            _ => {}
-        }
-        self.admit(data, ends, target, visit).await
+/// Uses up a verified login's assertions, finds its account and admits it. `message` is a
+/// [`fingerprint`] of what the browser presented.
+pub async fn finish_login(
+    services: &Services,
+    partner: &Arc<Partner>,
+    mut login: Verified,
+    message: String,
+    target: &Target<'_>,
+    visit: &Visit<'_>,
+) -> Answer {
+    let source = partner.as_source()?;
+    for used in login.uses() {
+        use_up(services, partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
     }
-
-    /// `ends` is when the partner wants the session to be over.
-    pub(super) async fn admit(
-        &self,
-        mut data: SessionData,
-        ends: Option<Timestamp>,
-        target: &Target<'_>,
-        visit: &Visit<'_>,
-    ) -> Answer {
-        let identity = &data.identity;
-        target.admits(identity.partner())?;
-        if let Some(app) = target.app {
-            app.login.check_account(identity)?;
-        }
-        // Sending the person round again would only bring the same answer.
-        if target.needs_fresh_login(&self.config, identity, visit.now)
-            && tries_so_far(target.url.as_str(), visit) > 0
-        {
-            let claims = identity.claims();
-            return Err(Code::LoginTooWeak.because(format!(
-                "the person authenticated at {:.0} by {:?}, which does not meet the rule's max_age or auth_method",
-                claims.auth_time, claims.auth_method
-            )));
-        }
-        let response = self.go_to(target, identity, visit)?;
-
-        // The same person's earlier sessions live on for other tabs, and end along with this one.
-        let mut lineage = self
-            .tokens(visit)
-            .map(|token| token.lineage)
-            .find(|lineage| lineage.belongs_to(identity, &self.seal));
-        if let Some(earlier) = lineage
-            && self.store.is_closed(earlier.handle(), visit.now).await?
-        {
-            lineage = None;
-        }
-        if lineage.is_none() {
-            self.end_session(visit).await?;
-        }
-        let token =
-            Token::generate(lineage.unwrap_or_else(|| Lineage::begin(identity, &self.seal)));
-        data.lineage = token.lineage.handle();
-        let expires =
-            (visit.now + self.config.sessions.lifetime).min(ends.unwrap_or(Timestamp::MAX));
-        if !self.keeps_assertions {
-            data.identity.forget_assertions();
-        }
-        self.store.open(Session::new(token.id(), &data, visit.now, expires)?).await?;
-        self.note_login(token.id(), target.url.as_str(), visit).await?;
-        METRICS.logins.with_label_values(&[data.identity.partner()]).inc();
-        tracing::info!(
-            request = %visit.id,
-            client = %visit.client.address,
-            partner = data.identity.partner(),
-            account = data.identity.account(),
-            subject = data.identity.claims().subject,
-            "login"
-        );
-        self.set_session_cookie(token, visit)?;
-        self.remember_choice(data.identity.partner(), visit);
-        Ok(response)
+    if let Some(authority) = &source.attribute_authority {
+        login = fetch_attributes(services, partner, authority, login).await?;
     }
-
-    /// Back and reload present a message again. In the session that it opened, that is no replay.
-    pub(super) fn resume(&self, message: &str, target: &Target, visit: &Visit) -> Option<Answer> {
-        visit.offer(target.url.as_str());
-        let person = visit.user.as_ref().filter(|user| user.data.opened_by == message)?.person();
-        Some(target.admits(person.partner()).and_then(|()| self.go_to(target, person, visit)))
-    }
-
-    pub(super) fn go_to(&self, target: &Target, person: &Identity, visit: &Visit) -> Answer {
-        match (target.host, person.claims().assertions.as_slice()) {
-            (Some(host), _) if !host.shares_session && !std::ptr::eq(host, visit.host) => {
-                redirect(&hand_off_url(host, &target.url))
-            }
-            (_, assertions @ [_, ..]) if target.is_posted_to => {
-                self.post_to_target(&target.url, assertions)
-            }
-            _ => redirect(&target.url),
+    let (subject, index, ends) =
+        (login.subject().clone(), login.session_index.clone(), login.session_ends);
+    let identify =
+        |partner: &Partner| Identity::new(&partner.name, login, &partner.as_source()?.account);
+    let identity = match source.account.rule {
+        AccountRule::Script(_) => {
+            offload_for(services, partner, |_, partner| identify(partner)).await?
         }
+        AccountRule::Mapping(_) => identify(partner)?,
+    };
+    warn_of_doubtful_account(partner, source, &subject, &identity);
+    let mut data = SessionData::new(identity, message);
+    match source.protocol {
+        Protocol::Saml2 if !subject.name.is_empty() => {
+            data.handle = Some(single_logout::handle_of(&partner.name, &subject.name));
+            data.at_partner = Some((subject, index));
+        }
+        Protocol::Cas => data.handle = index.as_deref().map(cas_login::handle_of),
+        _ => {}
+    }
+    admit(services, data, ends, target, visit).await
+}
+
+/// `ends` is when the partner wants the session to be over.
+pub async fn admit(
+    services: &Services,
+    mut data: SessionData,
+    ends: Option<Timestamp>,
+    target: &Target<'_>,
+    visit: &Visit<'_>,
+) -> Answer {
+    let identity = &data.identity;
+    target.admits(identity.partner())?;
+    if let Some(app) = target.app {
+        app.login.check_account(identity)?;
+    }
+    // Sending the person round again would only bring the same answer.
+    if target.needs_fresh_login(&services.config, identity, visit.now)
+        && tries_so_far(target.url.as_str(), visit) > 0
+    {
+        let claims = identity.claims();
+        return Err(Code::LoginTooWeak.because(format!(
+            "the person authenticated at {:.0} by {:?}, which does not meet the rule's max_age or auth_method",
+            claims.auth_time, claims.auth_method
+        )));
+    }
+    let response = go_to(services, target, identity, visit)?;
+
+    // The same person's earlier sessions live on for other tabs, and end along with this one.
+    let mut lineage = session_tokens(services, visit)
+        .map(|token| token.lineage)
+        .find(|lineage| lineage.belongs_to(identity, &services.seal));
+    if let Some(earlier) = lineage
+        && services.store.is_closed(earlier.handle(), visit.now).await?
+    {
+        lineage = None;
+    }
+    if lineage.is_none() {
+        end_session(services, visit).await?;
+    }
+    let token =
+        Token::generate(lineage.unwrap_or_else(|| Lineage::begin(identity, &services.seal)));
+    data.lineage = token.lineage.handle();
+    let expires =
+        (visit.now + services.config.sessions.lifetime).min(ends.unwrap_or(Timestamp::MAX));
+    if !services.keeps_assertions {
+        data.identity.forget_assertions();
+    }
+    services.store.open(Session::new(token.id(), &data, visit.now, expires)?).await?;
+    note_login(services, token.id(), target.url.as_str(), visit).await?;
+    METRICS.logins.with_label_values(&[data.identity.partner()]).inc();
+    tracing::info!(
+        request = %visit.id,
+        client = %visit.client.address,
+        partner = data.identity.partner(),
+        account = data.identity.account(),
+        subject = data.identity.claims().subject,
+        "login"
+    );
+    set_session_cookie(services, token, visit)?;
+    remember_choice(services, data.identity.partner(), visit);
+    Ok(response)
+}
+
+/// Back and reload present a message again. In the session that it opened, that is no replay.
+pub fn resume(
+    services: &Services,
+    message: &str,
+    target: &Target,
+    visit: &Visit,
+) -> Option<Answer> {
+    visit.offer(target.url.as_str());
+    let person = visit.user.as_ref().filter(|user| user.data.opened_by == message)?.person();
+    Some(target.admits(person.partner()).and_then(|()| go_to(services, target, person, visit)))
+}
+
+pub fn go_to(services: &Services, target: &Target, person: &Identity, visit: &Visit) -> Answer {
+    match (target.host, person.claims().assertions.as_slice()) {
+        (Some(host), _) if !host.shares_session && !std::ptr::eq(host, visit.host) => {
+            redirect(&hand_off_url(host, &target.url))
+        }
+        (_, assertions @ [_, ..]) if target.is_posted_to => {
+            post_to_target(services, &target.url, assertions)
+        }
+        _ => redirect(&target.url),
     }
 }
 
@@ -169,7 +182,7 @@ pub fn checks_for<'a>(
     partner: &'a Partner,
     now: Timestamp,
 ) -> Result<Checks<'a>, Refusal> {
-    let (site, source, remote) = (&config.site, source_of(partner)?, partner.remote());
+    let (site, source, remote) = (&config.site, partner.as_source()?, partner.remote());
     if let Some(end) = remote.valid_until.filter(|end| *end <= now) {
         return Err(
             Code::MetadataExpired.because(format!("the metadata's validUntil was {end:.0}"))

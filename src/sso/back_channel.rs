@@ -1,6 +1,7 @@
 //! Calls a partner's SOAP responder.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
@@ -8,7 +9,8 @@ use http::{HeaderValue, Method, StatusCode};
 use jiff::Timestamp;
 use tokio::sync::Semaphore;
 
-use super::{Sso, source_of};
+use super::Services;
+use super::refresh::{offload_for, verify};
 use crate::config::{BackChannel, Config, Message, Partner};
 use crate::net::{BodyError, CallError, Request, full};
 use crate::offload::is_logout;
@@ -28,81 +30,79 @@ impl Calls {
     }
 }
 
-impl Sso {
-    pub(super) async fn resolve(
-        &self,
-        partner: &Partner,
-        artifacts: Vec<String>,
-    ) -> Result<Verified, Refusal> {
-        let remote = partner.remote();
-        let responder = remote.required_responder(None)?;
-        let (count, channel) = (artifacts.len(), responder.channel);
-        let ask = move |config: &Config, partner: &Partner, id: &str| {
-            saml1_request(config, partner, id)?.resolve(&artifacts)
-        };
-        self.converse(partner, responder, None, ask, move |_, answer, id, checks| {
-            saml1::accept_artifact_response(answer, id, count, channel, checks)
-        })
-        .await
-    }
+pub async fn resolve_artifacts(
+    services: &Services,
+    partner: &Arc<Partner>,
+    artifacts: Vec<String>,
+) -> Result<Verified, Refusal> {
+    let remote = partner.remote();
+    let responder = remote.required_responder(None)?;
+    let (count, channel) = (artifacts.len(), responder.channel);
+    let ask = move |config: &Config, partner: &Partner, id: &str| {
+        saml1_request(config, partner, id)?.resolve(&artifacts)
+    };
+    converse(services, partner, responder, None, ask, move |_, answer, id, checks| {
+        saml1::accept_artifact_response(answer, id, count, channel, checks)
+    })
+    .await
+}
 
-    pub(super) async fn fetch_attributes(
-        &self,
-        partner: &Partner,
-        authority: &BackChannel,
-        login: Verified,
-    ) -> Result<Verified, Refusal> {
-        let (subject, channel) = (login.subject().clone(), authority.channel);
-        let ask = move |config: &Config, partner: &Partner, id: &str| {
-            saml1_request(config, partner, id)?.attributes_of(&subject, &config.site.issuer)
-        };
-        let answer = self.converse(partner, authority, None, ask, move |_, answer, id, checks| {
-            saml1::accept_attributes(answer, id, channel, login.clone(), checks)
-        });
-        answer.await.map_err(|Refusal { code, cause }| {
-            code.because(format!("the attribute query: {cause}"))
-        })
-    }
-
-    /// Sends what `ask` writes and gives the answer to `accept`. Both are told the request's ID.
-    /// CAS wants the `service` in the URL.
-    pub(super) async fn converse<T: Send + 'static>(
-        &self,
-        partner: &Partner,
-        channel: &BackChannel,
-        service: Option<&str>,
-        ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
-        accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
-    ) -> Result<T, Refusal> {
-        let quota = if is_logout() { None } else { self.calls.0.get(&partner.name) };
-        let place = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
-            Code::Unavailable.because(format!(
-                "{} calls to this partner are under way (limits.backchannel_calls)",
-                self.config.limits.backchannel_calls
-            ))
-        })?;
-        let write = |config: &Config, partner: &Partner| {
-            let id = new_id();
-            Ok((ask(config, partner, &id)?, id))
-        };
-        let (request, id) = if partner.signer(Message::Request, &self.config.site).is_none() {
-            write(&self.config, partner)?
-        } else {
-            self.compute(partner, write).await?
-        };
-        let timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
-        let answer = call(channel, service, request).await?;
-        drop((timer, place));
-        self.check(partner, move |config, _, checks| {
-            accept(
-                config,
-                soap::unwrap(xml::parse(&xml::decode(&answer)?)?.root_element())?,
-                &id,
-                checks,
-            )
-        })
+pub async fn fetch_attributes(
+    services: &Services,
+    partner: &Arc<Partner>,
+    authority: &BackChannel,
+    login: Verified,
+) -> Result<Verified, Refusal> {
+    let (subject, channel) = (login.subject().clone(), authority.channel);
+    let ask = move |config: &Config, partner: &Partner, id: &str| {
+        saml1_request(config, partner, id)?.attributes_of(&subject, &config.site.issuer)
+    };
+    let answer = converse(services, partner, authority, None, ask, move |_, answer, id, checks| {
+        saml1::accept_attributes(answer, id, channel, login.clone(), checks)
+    });
+    answer
         .await
-    }
+        .map_err(|Refusal { code, cause }| code.because(format!("the attribute query: {cause}")))
+}
+
+/// Sends what `ask` writes and gives the answer to `accept`. Both are told the request's ID.
+/// CAS wants the `service` in the URL.
+pub async fn converse<T: Send + 'static>(
+    services: &Services,
+    partner: &Arc<Partner>,
+    channel: &BackChannel,
+    service: Option<&str>,
+    ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
+    accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
+) -> Result<T, Refusal> {
+    let quota = if is_logout() { None } else { services.calls.0.get(&partner.name) };
+    let place = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
+        Code::Unavailable.because(format!(
+            "{} calls to this partner are under way (limits.backchannel_calls)",
+            services.config.limits.backchannel_calls
+        ))
+    })?;
+    let write = |config: &Config, partner: &Partner| {
+        let id = new_id();
+        Ok((ask(config, partner, &id)?, id))
+    };
+    let (request, id) = if partner.signer(Message::Request, &services.config.site).is_none() {
+        write(&services.config, partner)?
+    } else {
+        offload_for(services, partner, write).await?
+    };
+    let timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
+    let answer = call(channel, service, request).await?;
+    drop((timer, place));
+    verify(services, partner, move |config, _, checks| {
+        accept(
+            config,
+            soap::unwrap(xml::parse(&xml::decode(&answer)?)?.root_element())?,
+            &id,
+            checks,
+        )
+    })
+    .await
 }
 
 pub fn saml1_request<'a>(
@@ -111,7 +111,7 @@ pub fn saml1_request<'a>(
     id: &'a str,
 ) -> Result<RequestDraft<'a>, Refusal> {
     let signer = partner.signer(Message::Request, &config.site);
-    Ok(RequestDraft { id, version: source_of(partner)?.version, issued: Timestamp::now(), signer })
+    Ok(RequestDraft { id, version: partner.as_source()?.version, issued: Timestamp::now(), signer })
 }
 
 async fn call(

@@ -4,65 +4,60 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use jiff::Timestamp;
 
-use super::Sso;
+use super::Services;
 use crate::config::{Config, Hostlist, Partner};
 use crate::protocol::{saml1, soap};
 use crate::refusal::{Code, Refusal};
 use crate::web::context::Visit;
 use crate::xml::{self, Node};
 
-impl Sso {
-    /// The partners whose `hostlist` and `soap_basic` the caller meets.
-    pub(super) async fn recognise(
-        &self,
-        headers: &HeaderMap,
-        visit: &Visit<'_>,
-    ) -> Result<Vec<String>, Refusal> {
-        let mut callers = Vec::new();
-        let certificate = if visit.connection.certificate.is_some() {
-            "its certificate"
-        } else {
-            "no certificate"
+/// The partners whose `hostlist` and `soap_basic` the caller meets.
+pub async fn recognise(
+    services: &Services,
+    headers: &HeaderMap,
+    visit: &Visit<'_>,
+) -> Result<Vec<String>, Refusal> {
+    let mut callers = Vec::new();
+    let certificate =
+        if visit.connection.certificate.is_some() { "its certificate" } else { "no certificate" };
+    let mut objection = Code::UnknownCaller.because(format!(
+        "{}, with {certificate}, is in no partner's `hostlist`",
+        visit.client.address
+    ));
+    for (partner, destination) in services.config.partners.destinations() {
+        let is_listed = match destination.hostlist.is_empty() {
+            true => destination.soap_basic.is_some() || partner.require_signature,
+            false => is_listed(services, &destination.hostlist, visit).await,
         };
-        let mut objection = Code::UnknownCaller.because(format!(
-            "{}, with {certificate}, is in no partner's `hostlist`",
-            visit.client.address
-        ));
-        for (partner, destination) in self.config.partners.destinations() {
-            let is_listed = match destination.hostlist.is_empty() {
-                true => destination.soap_basic.is_some() || partner.require_signature,
-                false => self.is_listed(&destination.hostlist, visit).await,
-            };
-            if !is_listed {
-                continue;
-            }
-            if destination
-                .soap_basic
-                .as_ref()
-                .is_none_or(|basic| basic.matches(headers.get(AUTHORIZATION)))
-            {
-                callers.push(partner.name.clone());
-            } else {
-                objection = Code::BadCredentials.because(format!(
-                    "the credentials are missing, or not the soap_basic of `{}`",
-                    partner.name
-                ));
-            }
+        if !is_listed {
+            continue;
         }
-        if callers.is_empty() { Err(objection) } else { Ok(callers) }
+        if destination
+            .soap_basic
+            .as_ref()
+            .is_none_or(|basic| basic.matches(headers.get(AUTHORIZATION)))
+        {
+            callers.push(partner.name.clone());
+        } else {
+            objection = Code::BadCredentials.because(format!(
+                "the credentials are missing, or not the soap_basic of `{}`",
+                partner.name
+            ));
+        }
     }
+    if callers.is_empty() { Err(objection) } else { Ok(callers) }
+}
 
-    async fn is_listed(&self, hostlist: &Hostlist, visit: &Visit<'_>) -> bool {
-        if hostlist.has(visit.client.address, visit.connection.certificate.as_ref()) {
+async fn is_listed(services: &Services, hostlist: &Hostlist, visit: &Visit<'_>) -> bool {
+    if hostlist.has(visit.client.address, visit.connection.certificate.as_ref()) {
+        return true;
+    }
+    for name in &hostlist.names {
+        if services.resolver.resolves_to(name, visit.client.address).await {
             return true;
         }
-        for name in &hostlist.names {
-            if self.resolver.resolves_to(name, visit.client.address).await {
-                return true;
-            }
-        }
-        false
     }
+    false
 }
 
 /// Reads the request, and keeps those of the `recognised` partners whose rules on signing it meets.

@@ -3,7 +3,9 @@
 use http::header::{LOCATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-use super::Sso;
+use super::Services;
+use super::entry::begin_login;
+use super::held_form::hold_form;
 use crate::config::Host;
 use crate::net::{Request, Response};
 use crate::web::context::Visit;
@@ -12,23 +14,21 @@ use crate::web::paths::login_url;
 use crate::web::return_url::Target;
 use crate::web::{Answer, fetch};
 
-impl Sso {
-    pub async fn challenge(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-        let mut url = format!("{}{path}", visit.host.origin);
-        if !fetch::is_navigation(request.headers()) {
-            return Ok(unauthorized(login_url(visit.host, &url, None).as_str()));
-        }
-        let is_browser = fetch::is_browser(request.headers());
-        if ![Method::GET, Method::HEAD].contains(request.method()) {
-            url = self.hold(request, url, visit).await?;
-        }
-        // Only a script can see the URL's #fragment, which a partner's login form would lose.
-        if is_browser {
-            return self.pages.carry_fragment(&login_url(visit.host, &url, None));
-        }
-        self.begin_login(&Target::ours(&self.config, &url, None)?, None, visit).await
+pub async fn challenge(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+    let mut url = format!("{}{path}", visit.host.origin);
+    if !fetch::is_navigation(request.headers()) {
+        return Ok(unauthorized(login_url(visit.host, &url, None).as_str()));
     }
+    let is_browser = fetch::is_browser(request.headers());
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        url = hold_form(services, request, url, visit).await?;
+    }
+    // Only a script can see the URL's #fragment, which a partner's login form would lose.
+    if is_browser {
+        return services.pages.carry_fragment(&login_url(visit.host, &url, None));
+    }
+    begin_login(services, &Target::ours(&services.config, &url, None)?, None, visit).await
 }
 
 /// For scripts, images and WebSockets, which could only fail on a redirect to a login page.

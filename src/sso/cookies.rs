@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Sso;
+use super::Services;
 use crate::crypto::random;
 use crate::identity::LOCAL;
 use crate::refusal::Refusal;
@@ -31,114 +31,121 @@ enum SessionCookie {
     Unbound(Token),
 }
 
-impl Sso {
-    pub async fn find_session(&self, visit: &Visit<'_>) -> Result<Option<LoggedIn>, Refusal> {
-        for cookie in self.session_cookies(visit) {
-            let user = match cookie {
-                SessionCookie::ForThisHost(token) => self.session_of(token, visit.now).await?,
-                SessionCookie::Unbound(token) => Box::pin(self.session_of(token, visit.now))
-                    .await?
-                    .filter(|user| !user.data.is_host_bound),
-            };
-            if let Some(user) = user {
-                self.store.touch(&user.session, visit.now).await;
-                return Ok(Some(user));
-            }
-        }
-        Ok(None)
-    }
-
-    /// The session tokens that the browser presents, live or not.
-    pub(super) fn tokens<'a>(&'a self, visit: &'a Visit) -> impl Iterator<Item = Token> + 'a {
-        self.session_cookies(visit).map(|cookie| match cookie {
-            SessionCookie::ForThisHost(token) | SessionCookie::Unbound(token) => token,
-        })
-    }
-
-    fn session_cookies<'a>(&'a self, visit: &'a Visit) -> impl Iterator<Item = SessionCookie> + 'a {
-        let host = visit.host;
-        let read = move |value| match Token::parse(value) {
-            Some(token) if host.shares_session => Some(SessionCookie::ForThisHost(token)),
-            Some(token) => Some(SessionCookie::Unbound(token)),
-            None => Token::open_at(&host.origin, value, &self.seal).map(SessionCookie::ForThisHost),
+pub async fn find_session(
+    services: &Services,
+    visit: &Visit<'_>,
+) -> Result<Option<LoggedIn>, Refusal> {
+    for cookie in session_cookies(services, visit) {
+        let user = match cookie {
+            SessionCookie::ForThisHost(token) => session_of(services, token, visit.now).await?,
+            SessionCookie::Unbound(token) => Box::pin(session_of(services, token, visit.now))
+                .await?
+                .filter(|user| !user.data.is_host_bound),
         };
-        visit.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)
-    }
-
-    /// A host of its own gets the token sealed for it, so that its cookie opens no other host.
-    pub(super) fn set_session_cookie(&self, token: Token, visit: &Visit) -> Result<(), Refusal> {
-        let host = visit.host;
-        let value = if host.shares_session {
-            token.encode()
-        } else {
-            token.seal_for(&host.origin, &self.seal)?
-        };
-        visit.set_cookie("", &value, None);
-        Ok(())
-    }
-
-    pub(super) async fn session_of(
-        &self,
-        token: Token,
-        now: Timestamp,
-    ) -> Result<Option<LoggedIn>, Refusal> {
-        let Some(session) = self.store.session(token.id(), now).await? else { return Ok(None) };
-        let data = session.data()?;
-        if data.trusted_by.load(Ordering::Relaxed) != self.generation {
-            let person = &data.identity;
-            // Opened before anything wanted its assertion: a new login will bring one.
-            let lacks_assertion = self.keeps_assertions
-                && person.partner() != LOCAL
-                && person.claims().assertions.is_empty();
-            if lacks_assertion || !self.config.still_trusts(person) {
-                return Ok(None);
-            }
-            data.trusted_by.store(self.generation, Ordering::Relaxed);
+        if let Some(user) = user {
+            services.store.touch(&user.session, visit.now).await;
+            return Ok(Some(user));
         }
-        Ok(Some(LoggedIn { token, session, data }))
     }
+    Ok(None)
+}
 
-    /// Leaves `state` with the browser, and returns the ID under which it can be had back.
-    /// Nothing is stored here, so strangers who begin flows take no room.
-    pub(super) fn begin_flow(
-        &self,
-        purpose: &str,
-        state: &impl Serialize,
-        visit: &Visit,
-    ) -> Result<String, Refusal> {
-        let id = random::hex::<16>();
-        let value =
-            self.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
-        let open: Vec<_> = visit.cookies_under(FLOW).collect();
-        let mut bytes = flow_bytes(&value, visit);
-        // Browsers list the oldest first.
-        for (earlier, value) in open.iter().rev() {
-            bytes += flow_bytes(value, visit);
-            if bytes > MAX_BYTES_OF_FLOWS {
-                end_flow(earlier, visit);
-            }
+/// The session tokens that the browser presents, live or not.
+pub fn session_tokens<'a>(
+    services: &'a Services,
+    visit: &'a Visit,
+) -> impl Iterator<Item = Token> + 'a {
+    session_cookies(services, visit).map(|cookie| match cookie {
+        SessionCookie::ForThisHost(token) | SessionCookie::Unbound(token) => token,
+    })
+}
+
+fn session_cookies<'a>(
+    services: &'a Services,
+    visit: &'a Visit,
+) -> impl Iterator<Item = SessionCookie> + 'a {
+    let host = visit.host;
+    let read = move |value| match Token::parse(value) {
+        Some(token) if host.shares_session => Some(SessionCookie::ForThisHost(token)),
+        Some(token) => Some(SessionCookie::Unbound(token)),
+        None => Token::open_at(&host.origin, value, &services.seal).map(SessionCookie::ForThisHost),
+    };
+    visit.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)
+}
+
+/// A host of its own gets the token sealed for it, so that its cookie opens no other host.
+pub fn set_session_cookie(services: &Services, token: Token, visit: &Visit) -> Result<(), Refusal> {
+    let host = visit.host;
+    let value = if host.shares_session {
+        token.encode()
+    } else {
+        token.seal_for(&host.origin, &services.seal)?
+    };
+    visit.set_cookie("", &value, None);
+    Ok(())
+}
+
+pub async fn session_of(
+    services: &Services,
+    token: Token,
+    now: Timestamp,
+) -> Result<Option<LoggedIn>, Refusal> {
+    let Some(session) = services.store.session(token.id(), now).await? else { return Ok(None) };
+    let data = session.data()?;
+    if data.trusted_by.load(Ordering::Relaxed) != services.generation {
+        let person = &data.identity;
+        // Opened before anything wanted its assertion: a new login will bring one.
+        let lacks_assertion = services.keeps_assertions
+            && person.partner() != LOCAL
+            && person.claims().assertions.is_empty();
+        if lacks_assertion || !services.config.still_trusts(person) {
+            return Ok(None);
         }
-        visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
-        Ok(id)
+        data.trusted_by.store(services.generation, Ordering::Relaxed);
     }
+    Ok(Some(LoggedIn { token, session, data }))
+}
 
-    pub(super) fn fits_in_flow(&self, state: &impl Serialize, visit: &Visit) -> bool {
-        let sealed = self.seal.close_until("", state, visit.now);
-        sealed.is_ok_and(|value| flow_bytes(&value, visit) <= USUAL_FLOW_BYTES)
+/// Leaves `state` with the browser, and returns the ID under which it can be had back.
+/// Nothing is stored here, so strangers who begin flows take no room.
+pub fn begin_flow(
+    services: &Services,
+    purpose: &str,
+    state: &impl Serialize,
+    visit: &Visit,
+) -> Result<String, Refusal> {
+    let id = random::hex::<16>();
+    let value =
+        services.seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
+    let open: Vec<_> = visit.cookies_under(FLOW).collect();
+    let mut bytes = flow_bytes(&value, visit);
+    // Browsers list the oldest first.
+    for (earlier, value) in open.iter().rev() {
+        bytes += flow_bytes(value, visit);
+        if bytes > MAX_BYTES_OF_FLOWS {
+            end_flow(earlier, visit);
+        }
     }
+    visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
+    Ok(id)
+}
 
-    pub(super) fn flow<T: DeserializeOwned>(
-        &self,
-        purpose: &str,
-        id: &str,
-        visit: &Visit,
-    ) -> Option<T> {
-        self.seal.open_at(
-            &format!("{purpose} {id}"),
-            visit.cookie(&format!("{FLOW}{id}"))?,
-            visit.now,
-        )
-    }
+pub fn fits_in_flow(services: &Services, state: &impl Serialize, visit: &Visit) -> bool {
+    let sealed = services.seal.close_until("", state, visit.now);
+    sealed.is_ok_and(|value| flow_bytes(&value, visit) <= USUAL_FLOW_BYTES)
+}
+
+pub fn flow_state<T: DeserializeOwned>(
+    services: &Services,
+    purpose: &str,
+    id: &str,
+    visit: &Visit,
+) -> Option<T> {
+    services.seal.open_at(
+        &format!("{purpose} {id}"),
+        visit.cookie(&format!("{FLOW}{id}"))?,
+        visit.now,
+    )
 }
 
 /// What a flow's cookie adds to a Cookie header.

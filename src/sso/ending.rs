@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Sso;
+use super::Services;
+use super::instances::end_at_other_instances;
+use super::logged_out::remember_logout;
 use super::logout::log_logout;
 use super::single_logout::handle_of;
 use crate::protocol::saml2::LogoutRequest;
@@ -20,72 +22,74 @@ pub enum Ending {
     Sessions(Vec<SessionId>),
 }
 
-impl Sso {
-    /// Fails unless every instance has done it.
-    pub(super) async fn end_everywhere(
-        &self,
-        ending: Ending,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        self.end_here(&ending, visit).await?;
-        self.end_at_other_instances(ending, visit.now).await
-    }
+/// Fails unless every instance has done it.
+pub async fn end_everywhere(
+    services: &Services,
+    ending: Ending,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    end_here(services, &ending, visit).await?;
+    end_at_other_instances(services, ending, visit.now).await
+}
 
-    pub(super) async fn end_here(&self, ending: &Ending, visit: &Visit<'_>) -> Result<(), Refusal> {
-        match ending {
-            Ending::Requested { partner, request } => {
-                let handle = handle_of(partner, &request.subject.name);
-                if request.is_signed {
-                    self.remember_logout(partner, request, visit).await?;
-                    return self.end_sessions(handle, |data| is_named(data, request), visit).await;
-                }
-                for session in self.store.sessions_with(handle).await? {
-                    if is_named(&session.peek()?, request) {
-                        return Err(not_by_its_browser());
-                    }
-                }
-                Ok(())
+pub async fn end_here(
+    services: &Services,
+    ending: &Ending,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    match ending {
+        Ending::Requested { partner, request } => {
+            let handle = handle_of(partner, &request.subject.name);
+            if request.is_signed {
+                remember_logout(services, partner, request, visit).await?;
+                return end_sessions(services, handle, |data| is_named(data, request), visit).await;
             }
-            Ending::Handle(handle) => self.end_sessions(*handle, |_| true, visit).await,
-            Ending::Sessions(ids) => {
-                for id in ids {
-                    if let Some(session) = self.store.session(*id, visit.now).await? {
-                        self.end_lineage(&session.peek()?, "user", visit).await?;
-                    }
+            for session in services.store.sessions_with(handle).await? {
+                if is_named(&session.peek()?, request) {
+                    return Err(not_by_its_browser());
                 }
-                // An earlier try may have ended the session here, and failed to write that down.
-                Ok(self.store.end(ids).await?)
             }
+            Ok(())
+        }
+        Ending::Handle(handle) => end_sessions(services, *handle, |_| true, visit).await,
+        Ending::Sessions(ids) => {
+            for id in ids {
+                if let Some(session) = services.store.session(*id, visit.now).await? {
+                    end_lineage(services, &session.peek()?, "user", visit).await?;
+                }
+            }
+            // An earlier try may have ended the session here, and failed to write that down.
+            Ok(services.store.end(ids).await?)
         }
     }
+}
 
-    async fn end_sessions(
-        &self,
-        handle: Handle,
-        is_meant: impl Fn(&SessionData) -> bool,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        for session in self.store.sessions_with(handle).await? {
-            let data = session.peek()?;
-            if is_meant(&data) {
-                self.end_lineage(&data, "partner", visit).await?;
-            }
+async fn end_sessions(
+    services: &Services,
+    handle: Handle,
+    is_meant: impl Fn(&SessionData) -> bool,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    for session in services.store.sessions_with(handle).await? {
+        let data = session.peek()?;
+        if is_meant(&data) {
+            end_lineage(services, &data, "partner", visit).await?;
         }
-        // As above: what an earlier try ended may not be on disk yet.
-        Ok(self.store.flush().await?)
     }
+    // As above: what an earlier try ended may not be on disk yet.
+    Ok(services.store.flush().await?)
+}
 
-    async fn end_lineage(
-        &self,
-        data: &SessionData,
-        by: &str,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        self.store.close_lineage(data.lineage, visit.now).await?;
-        self.store.end_all(data.lineage).await?;
-        log_logout(Some(visit), data.identity.partner(), data.identity.account(), by);
-        Ok(())
-    }
+async fn end_lineage(
+    services: &Services,
+    data: &SessionData,
+    by: &str,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    services.store.close_lineage(data.lineage, visit.now).await?;
+    services.store.end_all(data.lineage).await?;
+    log_logout(Some(visit), data.identity.partner(), data.identity.account(), by);
+    Ok(())
 }
 
 pub fn is_named(data: &SessionData, request: &LogoutRequest) -> bool {

@@ -1,9 +1,17 @@
 //! Sends someone who has no session to where they can log in.
 
+use std::sync::Arc;
+
 use jiff::SignedDuration;
 use url::Url;
 
-use super::{Sso, source_of};
+use super::Services;
+use super::cas_login::cas_service;
+use super::hand_off::ask_main_host;
+use super::loops::count_try;
+use super::password::password_form;
+use super::pending::expect_login;
+use super::saml2_login::request_saml2_login;
 use crate::config::{LoginStyle, Partner};
 use crate::identity::LOCAL;
 use crate::protocol::saml2::Binding;
@@ -21,189 +29,190 @@ const CHOICE: &str = ".choice";
 const CHOICE_ON_TRIAL: SignedDuration = SignedDuration::from_secs(60);
 const CHOICE_PROVEN: SignedDuration = SignedDuration::from_hours(180 * 24);
 
-impl Sso {
-    /// `/_sso/login`, with an optional `target` and `partner`.
-    pub(super) async fn login_page(&self, form: &Form, visit: &Visit<'_>) -> Answer {
-        let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
-        let partner = chosen.and_then(|name| self.config.partners.named(name));
-        let target = Target::ours(
-            &self.config,
-            &absolute(wanted.unwrap_or(WHOAMI_PATH), visit.host),
-            partner,
-        )?;
-        if !visit.host.shares_session {
-            return self.begin_login(&target, chosen, visit).await;
-        }
-        let logins = self.startable(&self.logins_for(&target));
-        match chosen {
-            Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
-                visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
-            }
-            None if wanted.is_none() && logins.len() > 1 => {
-                return self.chooser(target.url.as_str(), &logins, visit);
-            }
-            _ => {}
-        }
-        if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
-            target.admits(LOCAL)?;
-            return self.password_form(&target, "", None, visit);
-        }
-        self.begin_login(&target, chosen, visit).await
+/// `/_sso/login`, with an optional `target` and `partner`.
+pub async fn login_page(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
+    let partner = chosen.and_then(|name| services.config.partners.named(name));
+    let target = Target::ours(
+        &services.config,
+        &absolute(wanted.unwrap_or(WHOAMI_PATH), visit.host),
+        partner,
+    )?;
+    if !visit.host.shares_session {
+        return begin_login(services, &target, chosen, visit).await;
     }
-
-    pub(super) async fn begin_login(
-        &self,
-        target: &Target<'_>,
-        chosen: Option<&str>,
-        visit: &Visit<'_>,
-    ) -> Answer {
-        if !visit.host.shares_session {
-            return match target.host {
-                Some(host) if std::ptr::eq(host, visit.host) && chosen.is_none() => {
-                    self.count_try(target.url.as_str(), visit).await?;
-                    self.ask_main_host(target, visit)
-                }
-                _ => redirect(&login_url(&self.config.hosts.main, target.url.as_str(), chosen)),
-            };
+    let logins = startable(services, &logins_for(services, &target));
+    match chosen {
+        Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
+            visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
         }
-        let logins = match chosen {
-            Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
-            None => self.logins_for(target),
+        None if wanted.is_none() && logins.len() > 1 => {
+            return show_chooser(services, target.url.as_str(), &logins, visit);
+        }
+        _ => {}
+    }
+    if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
+        target.admits(LOCAL)?;
+        return password_form(services, &target, "", None, visit);
+    }
+    begin_login(services, &target, chosen, visit).await
+}
+
+pub async fn begin_login(
+    services: &Services,
+    target: &Target<'_>,
+    chosen: Option<&str>,
+    visit: &Visit<'_>,
+) -> Answer {
+    if !visit.host.shares_session {
+        return match target.host {
+            Some(host) if std::ptr::eq(host, visit.host) && chosen.is_none() => {
+                count_try(services, target.url.as_str(), visit).await?;
+                ask_main_host(services, target, visit)
+            }
+            _ => redirect(&login_url(&services.config.hosts.main, target.url.as_str(), chosen)),
         };
-        self.ask_to_log_in(target.url.as_str(), &logins, visit).await
     }
+    let logins = match chosen {
+        Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
+        None => logins_for(services, target),
+    };
+    ask_to_log_in(services, target.url.as_str(), &logins, visit).await
+}
 
-    /// `target` is where they were going, and `logins` are those that it takes.
-    pub(super) async fn ask_to_log_in(
-        &self,
-        target: &str,
-        logins: &[String],
-        visit: &Visit<'_>,
-    ) -> Answer {
-        let startable = self.startable(logins);
-        let remembered =
-            visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
-        match (startable.as_slice(), remembered) {
-            ([], _) => {
-                Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url")))
-            }
-            ([only], _) => self.send_to(only, target, visit).await,
-            (_, Some(name)) => self.send_to(name, target, visit).await,
-            (several, None) => self.chooser(target, several, visit),
+/// `target` is where they were going, and `logins` are those that it takes.
+pub async fn ask_to_log_in(
+    services: &Services,
+    target: &str,
+    logins: &[String],
+    visit: &Visit<'_>,
+) -> Answer {
+    let startable = startable(services, logins);
+    let remembered =
+        visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
+    match (startable.as_slice(), remembered) {
+        ([], _) => Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url"))),
+        ([only], _) => send_to(services, only, target, visit).await,
+        (_, Some(name)) => send_to(services, name, target, visit).await,
+        (several, None) => show_chooser(services, target, several, visit),
+    }
+}
+
+pub fn remember_choice(services: &Services, partner: &str, visit: &Visit) {
+    if services.config.partners.sources().count() + usize::from(services.config.login.is_some()) > 1
+    {
+        visit.set_cookie(CHOICE, partner, Some(CHOICE_PROVEN));
+    }
+}
+
+fn logins_for(services: &Services, target: &Target) -> Vec<String> {
+    match target.app {
+        Some(app) => app.login.names.clone(),
+        None => services
+            .config
+            .partners
+            .sources()
+            .map(|(partner, _)| partner.name.clone())
+            .chain([LOCAL.to_owned()])
+            .collect(),
+    }
+}
+
+/// Those of `logins` that can be begun from here.
+fn startable(services: &Services, logins: &[String]) -> Vec<String> {
+    let can_start = |name: &&String| match name.as_str() {
+        LOCAL => services.config.login.is_some(),
+        name => services
+            .config
+            .partners
+            .require(name)
+            .is_ok_and(|partner| partner.source.is_some() && partner.remote().login.is_some()),
+    };
+    logins.iter().filter(can_start).cloned().collect()
+}
+
+fn show_chooser(services: &Services, target: &str, logins: &[String], visit: &Visit) -> Answer {
+    let link = |name: &String| {
+        let label = services
+            .config
+            .partners
+            .named(name)
+            .map_or("An account on this site", |partner| &partner.label);
+        let note = if visit.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
+        Link {
+            text: format!("{label}{note}"),
+            url: login_url(&services.config.hosts.main, target, Some(name)).into(),
+        }
+    };
+    services
+        .pages
+        .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
+}
+
+async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
+    if name == LOCAL {
+        return redirect(&login_url(&services.config.hosts.main, target, Some(LOCAL)));
+    }
+    let partner = services.config.partners.require(name)?;
+    visit.concerns(name);
+    count_try(services, target, visit).await?;
+    let service = partner
+        .remote()
+        .login
+        .clone()
+        .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
+    let protocol = partner.as_source()?.protocol;
+    if protocol == Protocol::Saml1 {
+        return request_saml1_login(services, partner, service.url, target, visit);
+    }
+    let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
+    let (flow, site) =
+        (expect_login(services, partner, target, visit).await?, &services.config.site);
+    match protocol {
+        Protocol::Cas => {
+            let mut url = service.url;
+            url.query_pairs_mut()
+                .append_pair("service", cas_service(services, &flow).as_str())
+                .extend_pairs(wishes.fresh.then_some(("renew", "true")));
+            redirect(&url)
+        }
+        Protocol::Wsfed => redirect(&wsfed::sign_in_url(
+            &service.url,
+            &site.issuer,
+            &site.wsfed_url,
+            &flow,
+            visit.now,
+            &wishes,
+        )),
+        Protocol::Saml1 | Protocol::Saml2 => {
+            request_saml2_login(services, partner, service, flow, wishes).await
         }
     }
+}
 
-    pub(super) fn remember_choice(&self, partner: &str, visit: &Visit) {
-        if self.config.partners.sources().count() + usize::from(self.config.login.is_some()) > 1 {
-            visit.set_cookie(CHOICE, partner, Some(CHOICE_PROVEN));
+fn request_saml1_login(
+    services: &Services,
+    partner: &Arc<Partner>,
+    mut url: Url,
+    target: &str,
+    visit: &Visit,
+) -> Answer {
+    let (site, source) = (&services.config.site, partner.as_source()?);
+    let shire =
+        if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
+    let time = visit.now.as_second().to_string();
+    url.query_pairs_mut().extend_pairs(match source.login_style {
+        LoginStyle::Shibboleth => vec![
+            ("providerId", site.issuer.as_str()),
+            ("shire", shire.as_str()),
+            ("target", target),
+            ("time", &time),
+        ],
+        // Only the artifact profile's parameter can be renamed.
+        LoginStyle::Target if partner.remote().responder(None).is_none() => {
+            vec![("TARGET", target)]
         }
-    }
-
-    fn logins_for(&self, target: &Target) -> Vec<String> {
-        match target.app {
-            Some(app) => app.login.names.clone(),
-            None => self
-                .config
-                .partners
-                .sources()
-                .map(|(partner, _)| partner.name.clone())
-                .chain([LOCAL.to_owned()])
-                .collect(),
-        }
-    }
-
-    /// Those of `logins` that can be begun from here.
-    fn startable(&self, logins: &[String]) -> Vec<String> {
-        let can_start = |name: &&String| match name.as_str() {
-            LOCAL => self.config.login.is_some(),
-            name => self
-                .partner(name)
-                .is_ok_and(|partner| partner.source.is_some() && partner.remote().login.is_some()),
-        };
-        logins.iter().filter(can_start).cloned().collect()
-    }
-
-    fn chooser(&self, target: &str, logins: &[String], visit: &Visit) -> Answer {
-        let link = |name: &String| {
-            let label = self
-                .config
-                .partners
-                .named(name)
-                .map_or("An account on this site", |partner| &partner.label);
-            let note = if visit.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
-            Link {
-                text: format!("{label}{note}"),
-                url: login_url(&self.config.hosts.main, target, Some(name)).into(),
-            }
-        };
-        self.pages
-            .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
-    }
-
-    async fn send_to(&self, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
-        if name == LOCAL {
-            return redirect(&login_url(&self.config.hosts.main, target, Some(LOCAL)));
-        }
-        let partner = self.partner(name)?;
-        visit.concerns(name);
-        self.count_try(target, visit).await?;
-        let service = partner
-            .remote()
-            .login
-            .clone()
-            .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
-        let protocol = source_of(partner)?.protocol;
-        if protocol == Protocol::Saml1 {
-            return self.request_saml1_login(partner, service.url, target, visit);
-        }
-        let wishes = Target::ours(&self.config, target, Some(partner))?.wishes();
-        let (flow, site) = (self.expect_login(partner, target, visit).await?, &self.config.site);
-        match protocol {
-            Protocol::Cas => {
-                let mut url = service.url;
-                url.query_pairs_mut()
-                    .append_pair("service", self.cas_service(&flow).as_str())
-                    .extend_pairs(wishes.fresh.then_some(("renew", "true")));
-                redirect(&url)
-            }
-            Protocol::Wsfed => redirect(&wsfed::sign_in_url(
-                &service.url,
-                &site.issuer,
-                &site.wsfed_url,
-                &flow,
-                visit.now,
-                &wishes,
-            )),
-            Protocol::Saml1 | Protocol::Saml2 => {
-                self.request_saml2_login(partner, service, flow, wishes).await
-            }
-        }
-    }
-
-    fn request_saml1_login(
-        &self,
-        partner: &Partner,
-        mut url: Url,
-        target: &str,
-        visit: &Visit,
-    ) -> Answer {
-        let (site, source) = (&self.config.site, source_of(partner)?);
-        let shire =
-            if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
-        let time = visit.now.as_second().to_string();
-        url.query_pairs_mut().extend_pairs(match source.login_style {
-            LoginStyle::Shibboleth => vec![
-                ("providerId", site.issuer.as_str()),
-                ("shire", shire.as_str()),
-                ("target", target),
-                ("time", &time),
-            ],
-            // Only the artifact profile's parameter can be renamed.
-            LoginStyle::Target if partner.remote().responder(None).is_none() => {
-                vec![("TARGET", target)]
-            }
-            LoginStyle::Target => vec![(site.target_parameter.as_str(), target)],
-        });
-        redirect(&url)
-    }
+        LoginStyle::Target => vec![(site.target_parameter.as_str(), target)],
+    });
+    redirect(&url)
 }

@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::Sso;
+use super::Services;
 use crate::config::{Destination, Partner, Site};
 use crate::identity::{Identity, Subject};
 use crate::protocol::new_id;
@@ -97,90 +97,86 @@ impl Issued {
     }
 }
 
-impl Sso {
-    /// Logs an assertion, and keeps it for AssertionIDReference.
-    pub(super) async fn record(
-        &self,
-        assertion: &Issued,
-        account: &str,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        self.store
-            .put(Key::new(Kind::Issued, &[&assertion.id]), assertion, assertion.until)
-            .await?;
-        METRICS.issued.with_label_values(&[&assertion.partner]).inc();
-        tracing::info!(request = %visit.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
-        Ok(())
-    }
+/// Logs an assertion, and keeps it for AssertionIDReference.
+pub async fn record_issued(
+    services: &Services,
+    assertion: &Issued,
+    account: &str,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    services
+        .store
+        .put(Key::new(Kind::Issued, &[&assertion.id]), assertion, assertion.until)
+        .await?;
+    METRICS.issued.with_label_values(&[&assertion.partner]).inc();
+    tracing::info!(request = %visit.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
+    Ok(())
+}
 
-    pub(super) async fn artifact_for(
-        &self,
-        assertion: Issued,
-        session: SessionId,
-    ) -> Result<String, Refusal> {
-        let site = &self.config.site;
-        let artifact =
-            Artifact::generate(site.source_id, site.instances.as_ref().map(|all| all.own.id))
-                .encode();
-        let until = assertion.until;
-        self.store
-            .put(Key::new(Kind::Artifact, &[&artifact]), &Waiting { assertion, session }, until)
-            .await?;
-        Ok(artifact)
-    }
+pub async fn artifact_for(
+    services: &Services,
+    assertion: Issued,
+    session: SessionId,
+) -> Result<String, Refusal> {
+    let site = &services.config.site;
+    let artifact =
+        Artifact::generate(site.source_id, site.instances.as_ref().map(|all| all.own.id)).encode();
+    let until = assertion.until;
+    services
+        .store
+        .put(Key::new(Kind::Artifact, &[&artifact]), &Waiting { assertion, session }, until)
+        .await?;
+    Ok(artifact)
+}
 
-    /// All the assertions or none. Another partner's attempt leaves an artifact alive.
-    pub(super) async fn redeem(
-        &self,
-        artifacts: &[String],
-        inquiry: &Inquiry,
-        callers: &[String],
-        now: Timestamp,
-    ) -> Result<Vec<Issued>, Refusal> {
-        let unknown =
-            || Code::ArtifactUnresolved.because("the artifact is unknown, used or expired");
-        let mut keys = Vec::new();
-        for text in artifacts {
-            let key = Key::new(Kind::Artifact, &[&Artifact::parse(text)?.encode()]);
-            let Waiting { assertion, session } =
-                self.store.get(key, now).await?.ok_or_else(unknown)?;
-            assertion
-                .is_for(inquiry, callers)
-                .map_err(|why| Code::ArtifactUnresolved.because(why))?;
-            if self.store.session(session, now).await?.is_none() {
-                return Err(Code::ArtifactUnresolved
-                    .because("the session that the artifact came from has ended"));
-            }
-            keys.push(key);
+/// All the assertions or none. Another partner's attempt leaves an artifact alive.
+pub async fn redeem(
+    services: &Services,
+    artifacts: &[String],
+    inquiry: &Inquiry,
+    callers: &[String],
+    now: Timestamp,
+) -> Result<Vec<Issued>, Refusal> {
+    let unknown = || Code::ArtifactUnresolved.because("the artifact is unknown, used or expired");
+    let mut keys = Vec::new();
+    for text in artifacts {
+        let key = Key::new(Kind::Artifact, &[&Artifact::parse(text)?.encode()]);
+        let Waiting { assertion, session } =
+            services.store.get(key, now).await?.ok_or_else(unknown)?;
+        assertion.is_for(inquiry, callers).map_err(|why| Code::ArtifactUnresolved.because(why))?;
+        if services.store.session(session, now).await?.is_none() {
+            return Err(Code::ArtifactUnresolved
+                .because("the session that the artifact came from has ended"));
         }
-        let mut redeemed = Vec::new();
-        for key in keys {
-            redeemed
-                .push(self.store.take::<Waiting>(key, now).await?.ok_or_else(unknown)?.assertion);
-        }
-        Ok(redeemed)
+        keys.push(key);
     }
+    let mut redeemed = Vec::new();
+    for key in keys {
+        redeemed
+            .push(services.store.take::<Waiting>(key, now).await?.ok_or_else(unknown)?.assertion);
+    }
+    Ok(redeemed)
+}
 
-    pub(super) async fn recall(
-        &self,
-        ids: &[String],
-        inquiry: &Inquiry,
-        callers: &[String],
-        now: Timestamp,
-    ) -> Result<Vec<Issued>, Refusal> {
-        let mut recalled: Vec<Issued> = Vec::new();
-        for id in ids {
-            let assertion: Option<Issued> =
-                self.store.get(Key::new(Kind::Issued, &[id]), now).await?;
-            let assertion = assertion.ok_or_else(|| {
-                Code::NothingToTell.because(format!("the assertion {id:?} is unknown or expired"))
-            })?;
-            assertion.is_for(inquiry, callers).map_err(|why| Code::NothingToTell.because(why))?;
-            // One ID may stand only once in a response.
-            if recalled.iter().all(|earlier| earlier.id != *id) {
-                recalled.push(assertion);
-            }
+pub async fn recall(
+    services: &Services,
+    ids: &[String],
+    inquiry: &Inquiry,
+    callers: &[String],
+    now: Timestamp,
+) -> Result<Vec<Issued>, Refusal> {
+    let mut recalled: Vec<Issued> = Vec::new();
+    for id in ids {
+        let assertion: Option<Issued> =
+            services.store.get(Key::new(Kind::Issued, &[id]), now).await?;
+        let assertion = assertion.ok_or_else(|| {
+            Code::NothingToTell.because(format!("the assertion {id:?} is unknown or expired"))
+        })?;
+        assertion.is_for(inquiry, callers).map_err(|why| Code::NothingToTell.because(why))?;
+        // One ID may stand only once in a response.
+        if recalled.iter().all(|earlier| earlier.id != *id) {
+            recalled.push(assertion);
         }
-        Ok(recalled)
     }
+    Ok(recalled)
 }

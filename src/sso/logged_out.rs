@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Sso;
+use super::Services;
 use crate::protocol::Verified;
 use crate::protocol::saml2::LogoutRequest;
 use crate::refusal::{Code, Refusal};
@@ -31,50 +31,46 @@ impl LoggedOut {
     }
 }
 
-impl Sso {
-    pub(super) async fn remember_logout(
-        &self,
-        partner: &str,
-        request: &LogoutRequest,
-        visit: &Visit<'_>,
-    ) -> Result<(), Refusal> {
-        let LogoutRequest { used, subject, session_indexes, .. } = request;
-        let mut record = LoggedOut { received: visit.now, issued: used.issued, lapses: None };
-        let mut keys = vec![key(partner, &subject.name, None)];
-        if !session_indexes.is_empty() {
-            record.lapses = Some(used.lapses);
-            keys = session_indexes
-                .iter()
-                .map(|index| key(partner, &subject.name, Some(index)))
-                .collect();
-        }
-        let writes =
-            keys.into_iter().map(|key| self.store.put(key, &record, used.remembered_until()));
-        futures_util::future::try_join_all(writes).await?;
-        Ok(())
+pub async fn remember_logout(
+    services: &Services,
+    partner: &str,
+    request: &LogoutRequest,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    let LogoutRequest { used, subject, session_indexes, .. } = request;
+    let mut record = LoggedOut { received: visit.now, issued: used.issued, lapses: None };
+    let mut keys = vec![key(partner, &subject.name, None)];
+    if !session_indexes.is_empty() {
+        record.lapses = Some(used.lapses);
+        keys =
+            session_indexes.iter().map(|index| key(partner, &subject.name, Some(index))).collect();
     }
+    let writes =
+        keys.into_iter().map(|key| services.store.put(key, &record, used.remembered_until()));
+    futures_util::future::try_join_all(writes).await?;
+    Ok(())
+}
 
-    pub(super) async fn refuse_if_logged_out(
-        &self,
-        partner: &str,
-        login: &Verified,
-        asked: Option<Timestamp>,
-        now: Timestamp,
-    ) -> Result<(), Refusal> {
-        let name = &login.subject().name;
-        let by_index = login.session_index.as_deref().map(|index| key(partner, name, Some(index)));
-        for key in by_index.into_iter().chain([key(partner, name, None)]) {
-            if let Some(logout) = self.store.get::<LoggedOut>(key, now).await?
-                && login.uses().iter().any(|used| logout.covers(used.issued, asked, now))
-            {
-                return Err(Code::Expired.because(format!(
-                    "the provider logged this session out at {:.0}, before its assertion arrived",
-                    logout.received
-                )));
-            }
+pub async fn refuse_if_logged_out(
+    services: &Services,
+    partner: &str,
+    login: &Verified,
+    asked: Option<Timestamp>,
+    now: Timestamp,
+) -> Result<(), Refusal> {
+    let name = &login.subject().name;
+    let by_index = login.session_index.as_deref().map(|index| key(partner, name, Some(index)));
+    for key in by_index.into_iter().chain([key(partner, name, None)]) {
+        if let Some(logout) = services.store.get::<LoggedOut>(key, now).await?
+            && login.uses().iter().any(|used| logout.covers(used.issued, asked, now))
+        {
+            return Err(Code::Expired.because(format!(
+                "the provider logged this session out at {:.0}, before its assertion arrived",
+                logout.received
+            )));
         }
-        Ok(())
     }
+    Ok(())
 }
 
 fn key(partner: &str, subject: &str, session_index: Option<&str>) -> Key {

@@ -2,24 +2,20 @@
 
 use url::Url;
 
-use super::Sso;
+use super::Services;
 use super::assertion_guard::without_assertion;
 use crate::web::Answer;
 
 pub const FIELD: &str = "ASSERTION";
 
-impl Sso {
-    pub(super) fn post_to_target(&self, target: &Url, assertions: &[String]) -> Answer {
-        let mut action = target.clone();
-        // An outside URL has no guard of ours before it, and a query would win over the form.
-        if let Some(query) =
-            target.query().and_then(|query| without_assertion(query.as_bytes(), &[]))
-        {
-            action.set_query(Some(&String::from_utf8_lossy(&query)));
-        }
-        let fields = assertions.iter().map(|assertion| (FIELD, form_encode(assertion)));
-        self.pages.self_submitting(action.as_str(), fields.collect())
+pub fn post_to_target(services: &Services, target: &Url, assertions: &[String]) -> Answer {
+    let mut action = target.clone();
+    // An outside URL has no guard of ours before it, and a query would win over the form.
+    if let Some(query) = target.query().and_then(|query| without_assertion(query.as_bytes(), &[])) {
+        action.set_query(Some(&String::from_utf8_lossy(&query)));
     }
+    let fields = assertions.iter().map(|assertion| (FIELD, form_encode(assertion)));
+    services.pages.self_submitting(action.as_str(), fields.collect())
 }
 
 /// What Java's `URLEncoder` does. The browser then encodes the value a second time.

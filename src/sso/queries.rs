@@ -1,10 +1,13 @@
 //! Answers partners' questions about people.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use url::Url;
 
-use super::issued::{Issued, draft, subject_for};
-use super::{Sso, destination_of};
+use super::Services;
+use super::issued::{Issued, draft, record_issued, subject_for};
+use super::refresh::offload_for;
 use crate::config::{Config, Destination, Partner};
 use crate::directory;
 use crate::identity::{AccountMapper, Identity, LOCAL, Subject, first_dn_value};
@@ -14,103 +17,100 @@ use crate::store::{Key, Kind, Session};
 use crate::web::access::{self, Route};
 use crate::web::context::Visit;
 
-impl Sso {
-    /// Lets `partner` ask about `name` for as long as this session lives.
-    pub(super) async fn note_sent(
-        &self,
-        partner: &Partner,
-        name: &str,
-        session: &Session,
-    ) -> Result<(), Refusal> {
-        Ok(self
-            .store
-            .put(Key::new(Kind::Sent, &[&partner.name, name]), &session.id, session.expires)
-            .await?)
-    }
+/// Lets `partner` ask about `name` for as long as this session lives.
+pub async fn note_sent(
+    services: &Services,
+    partner: &Arc<Partner>,
+    name: &str,
+    session: &Session,
+) -> Result<(), Refusal> {
+    Ok(services
+        .store
+        .put(Key::new(Kind::Sent, &[&partner.name, name]), &session.id, session.expires)
+        .await?)
+}
 
-    pub(super) async fn answer_query(
-        &self,
-        (subject, query): (&Subject, &Query),
-        inquiry: &Inquiry,
-        version: Version,
-        callers: &[String],
-        visit: &Visit<'_>,
-    ) -> Result<Issued, Refusal> {
-        let mut partners: Vec<_> =
-            callers.iter().filter_map(|name| self.config.partners.named(name)).collect();
-        // Shibboleth names itself in Resource, which tells partners at one address apart.
-        if let Query::Attributes { resource: Some(resource), .. } = query
-            && let Some(&named) = partners.iter().find(|partner| partner.issuers.contains(resource))
-        {
-            partners = vec![named];
-        }
-        for partner in partners {
-            if subject.qualifier.is_some()
-                && subject.qualifier != destination_of(partner)?.name_qualifier
-            {
-                continue;
-            }
-            let Some(person) = self.person_known_to(partner, &subject.name, visit.now).await?
-            else {
-                continue;
-            };
-            visit.concerns(&partner.name);
-            let (account, subject, query, now) =
-                (person.account().to_owned(), subject.clone(), query.clone(), visit.now);
-            let assertion = self.compute(partner, move |config, partner| {
-                let (site, destination) = (&config.site, destination_of(partner)?);
-                let mut draft =
-                    draft(site, partner, destination, subject, now, site.assertion_timeout);
-                draft.version = version;
-                draft.statements = statements(config, destination, query, &person, now)?;
-                Issued::new(&draft, partner, site)
-            });
-            let assertion = assertion.await?;
-            if !inquiry.can_take(&assertion.xml) {
-                return Err(Code::NothingToTell
-                    .because("RespondWith leaves out the statement that answers this query"));
-            }
-            self.record(&assertion, &account, visit).await?;
-            return Ok(assertion);
-        }
-        Err(Code::NothingToTell.because(format!(
-            "nobody called {:?} has a session from which they went to one of {callers:?}",
-            subject.name
-        )))
+pub async fn answer_query(
+    services: &Services,
+    (subject, query): (&Subject, &Query),
+    inquiry: &Inquiry,
+    version: Version,
+    callers: &[String],
+    visit: &Visit<'_>,
+) -> Result<Issued, Refusal> {
+    let mut partners: Vec<_> =
+        callers.iter().filter_map(|name| services.config.partners.named(name)).collect();
+    // Shibboleth names itself in Resource, which tells partners at one address apart.
+    if let Query::Attributes { resource: Some(resource), .. } = query
+        && let Some(&named) = partners.iter().find(|partner| partner.issuers.contains(resource))
+    {
+        partners = vec![named];
     }
-
-    async fn person_known_to(
-        &self,
-        partner: &Partner,
-        name: &str,
-        now: Timestamp,
-    ) -> Result<Option<Identity>, Refusal> {
-        let destination = destination_of(partner)?;
-        if let Some(id) = self.store.get(Key::new(Kind::Sent, &[&partner.name, name]), now).await?
-            && let Some(session) = self.store.session(id, now).await?
+    for partner in partners {
+        if subject.qualifier.is_some()
+            && subject.qualifier != partner.as_destination()?.name_qualifier
         {
-            return Ok(Some(session.peek()?.identity).filter(|person| {
-                destination.login.takes(person.partner()) && self.config.still_trusts(person)
-            }));
+            continue;
         }
-        let Some(login) = self
-            .config
-            .login
-            .as_ref()
-            .filter(|_| destination.query_anyone && destination.login.takes(LOCAL))
+        let Some(person) = person_known_to(services, partner, &subject.name, visit.now).await?
         else {
-            return Ok(None);
+            continue;
         };
-        let found = directory::find(login, first_dn_value(name).as_deref().unwrap_or(name)).await?;
-        let person = found
-            .describe(&self.config.site.issuer)
-            .map(|known| Identity::new(LOCAL, known, &AccountMapper::unchanged()))
-            .transpose()?;
-        // The name must be the very one under which this partner would have been sent the person.
-        Ok(person.filter(|person| {
-            subject_for(destination, person).is_ok_and(|subject| subject.name == name)
-        }))
+        visit.concerns(&partner.name);
+        let (account, subject, query, now) =
+            (person.account().to_owned(), subject.clone(), query.clone(), visit.now);
+        let assertion = offload_for(services, partner, move |config, partner| {
+            let (site, destination) = (&config.site, partner.as_destination()?);
+            let mut draft = draft(site, partner, destination, subject, now, site.assertion_timeout);
+            draft.version = version;
+            draft.statements = statements(config, destination, query, &person, now)?;
+            Issued::new(&draft, partner, site)
+        });
+        let assertion = assertion.await?;
+        if !inquiry.can_take(&assertion.xml) {
+            return Err(Code::NothingToTell
+                .because("RespondWith leaves out the statement that answers this query"));
+        }
+        record_issued(services, &assertion, &account, visit).await?;
+        return Ok(assertion);
     }
+    Err(Code::NothingToTell.because(format!(
+        "nobody called {:?} has a session from which they went to one of {callers:?}",
+        subject.name
+    )))
+}
+
+async fn person_known_to(
+    services: &Services,
+    partner: &Arc<Partner>,
+    name: &str,
+    now: Timestamp,
+) -> Result<Option<Identity>, Refusal> {
+    let destination = partner.as_destination()?;
+    if let Some(id) = services.store.get(Key::new(Kind::Sent, &[&partner.name, name]), now).await?
+        && let Some(session) = services.store.session(id, now).await?
+    {
+        return Ok(Some(session.peek()?.identity).filter(|person| {
+            destination.login.takes(person.partner()) && services.config.still_trusts(person)
+        }));
+    }
+    let Some(login) = services
+        .config
+        .login
+        .as_ref()
+        .filter(|_| destination.query_anyone && destination.login.takes(LOCAL))
+    else {
+        return Ok(None);
+    };
+    let found = directory::find(login, first_dn_value(name).as_deref().unwrap_or(name)).await?;
+    let person = found
+        .describe(&services.config.site.issuer)
+        .map(|known| Identity::new(LOCAL, known, &AccountMapper::unchanged()))
+        .transpose()?;
+    // The name must be the very one under which this partner would have been sent the person.
+    Ok(person.filter(|person| {
+        subject_for(destination, person).is_ok_and(|subject| subject.name == name)
+    }))
 }
 
 fn statements(

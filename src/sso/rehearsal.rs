@@ -1,10 +1,11 @@
 //! A login's checks, run on a message for the operator to see. No store, network or session.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use serde::Serialize;
 
 use super::admit::checks_for;
-use super::source_of;
 use crate::config::{Config, Partner};
 use crate::identity::Identity;
 use crate::protocol::saml2::{self, Delivery};
@@ -57,7 +58,7 @@ pub fn rehearse(
         {
             return Err(failed.code.because(&failed.evidence));
         }
-        let person = Identity::new(&partner.name, login?, &source_of(partner)?.account)?;
+        let person = Identity::new(&partner.name, login?, &partner.as_source()?.account)?;
         if let Some(target) =
             arrival.map(|arrival| arrival.target(config, partner, text)).transpose()?.flatten()
         {
@@ -90,7 +91,7 @@ impl<'a> Arrival<'a> {
         partner: &Partner,
         text: &str,
     ) -> Result<Option<&'a str>, Refusal> {
-        let protocol = source_of(partner)?.protocol;
+        let protocol = partner.as_source()?.protocol;
         let consumer = config.site.consumer_for(protocol);
         if let Some(url) =
             self.at.and_then(|at| url::Url::parse(at).ok()).filter(|url| url != consumer)
@@ -116,12 +117,12 @@ fn likely_sender<'a>(
     config: &'a Config,
     protocols: &[Protocol],
     summary: &Summary,
-) -> Result<&'a Partner, Refusal> {
+) -> Result<&'a Arc<Partner>, Refusal> {
     let issuer = summary.issuer.clone().unwrap_or_default();
     let sources =
         config.partners.sources().filter(|(_, source)| protocols.contains(&source.protocol));
     let candidates: Vec<_> = sources.map(|(partner, _)| partner).collect();
-    let nameless = |partner: &&&Partner| summary.soap && partner.issuers.is_empty();
+    let nameless = |partner: &&&Arc<Partner>| summary.soap && partner.issuers.is_empty();
     let found = candidates
         .iter()
         .find(|partner| partner.issuers.contains(&issuer))
@@ -142,7 +143,7 @@ fn accept(
     summary: &Summary,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
-    let (site, source, document) = (&config.site, source_of(partner)?, xml::parse(text)?);
+    let (site, source, document) = (&config.site, partner.as_source()?, xml::parse(text)?);
     let message =
         if summary.soap { soap::unwrap(document.root_element())? } else { document.root_element() };
     let channel =

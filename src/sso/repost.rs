@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::Sso;
+use super::Services;
 use super::cookies::{has_flow_cookie, has_session_cookie};
 use crate::offload::{Work, offload_if_large};
 use crate::refusal::Code;
@@ -28,26 +28,22 @@ pub fn needs_repost(form: &Form, flow: Option<&str>, visit: &Visit) -> bool {
     !has_arrived && !form.has(RESENT)
 }
 
-impl Sso {
-    /// Only the fields with these `names` are posted again.
-    pub(super) async fn repost(&self, form: &Form, names: &[&str], url: &Url) -> Answer {
-        let names: Vec<String> = names.iter().map(|name| (*name).to_owned()).collect();
-        let pages = Arc::clone(&self.pages);
-        let form = form.clone();
-        let url = url.clone();
-        offload_if_large(Work::Scan(form.bytes), move || {
-            let known = || form.pairs().filter(|(name, _)| names.iter().any(|known| known == name));
-            // A browser sends each of these as three bytes, and the page needs five.
-            let escaped = known()
-                .flat_map(|(_, value)| value.bytes())
-                .filter(|byte| b"\"'<>&".contains(byte));
-            if escaped.count() > form.bytes / 3 {
-                return Err(Code::BadRequest.because("the form is not encoded as a browser would"));
-            }
-            let fields =
-                known().chain([(RESENT, "1")]).map(|(name, value)| (name, value.to_owned()));
-            pages.self_submitting(url.as_str(), fields.collect())
-        })
-        .await
-    }
+/// Only the fields with these `names` are posted again.
+pub async fn repost(services: &Services, form: &Form, names: &[&str], url: &Url) -> Answer {
+    let names: Vec<String> = names.iter().map(|name| (*name).to_owned()).collect();
+    let pages = Arc::clone(&services.pages);
+    let form = form.clone();
+    let url = url.clone();
+    offload_if_large(Work::Scan(form.bytes), move || {
+        let known = || form.pairs().filter(|(name, _)| names.iter().any(|known| known == name));
+        // A browser sends each of these as three bytes, and the page needs five.
+        let escaped =
+            known().flat_map(|(_, value)| value.bytes()).filter(|byte| b"\"'<>&".contains(byte));
+        if escaped.count() > form.bytes / 3 {
+            return Err(Code::BadRequest.because("the form is not encoded as a browser would"));
+        }
+        let fields = known().chain([(RESENT, "1")]).map(|(name, value)| (name, value.to_owned()));
+        pages.self_submitting(url.as_str(), fields.collect())
+    })
+    .await
 }

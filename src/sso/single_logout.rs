@@ -6,13 +6,18 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use url::Url;
 
+use super::Services;
+use super::back_channel::converse;
 use super::cas_server::LOGOUT_PATH;
 use super::cookies::FLOW_LIFETIME;
-use super::ending::{Ending, is_named, not_by_its_browser};
+use super::ending::{Ending, end_everywhere, is_named, not_by_its_browser};
+use super::instances::use_up;
+use super::logged_out::remember_logout;
+use super::logout::{leave, logged_out_page_saying};
 use super::receiver::fault;
-use super::repost::needs_repost;
-use super::saml2_login::{Outgoing, draft};
-use super::{Sso, source_of};
+use super::refresh::{offload_for, verify};
+use super::repost::{needs_repost, repost};
+use super::saml2_login::{Outgoing, draft, send_by_browser};
 use crate::config::{Config, Message, Partner};
 use crate::net::{Request, read_body};
 use crate::offload::offload;
@@ -41,237 +46,242 @@ enum Carrier {
     Soap,
 }
 
-impl Sso {
-    /// The way on through the partner's own logout, if it has one. Our session has ended already.
-    pub(super) async fn log_out_at_partner(
-        &self,
-        user: &LoggedIn,
-        target: Option<&Url>,
-        visit: &Visit<'_>,
-    ) -> Result<Option<crate::net::Response>, Refusal> {
-        let Ok(partner) = self.partner(user.person().partner()) else { return Ok(None) };
-        let (remote, main) = (partner.remote(), &self.config.hosts.main);
-        let back = target.cloned().unwrap_or_else(|| main.url_of(LOGOUT_PATH));
-        let answer =
-            match (source_of(partner)?.protocol, &remote.logout, user.data.at_partner.clone()) {
-                (Protocol::Saml2, Some(service), Some((subject, index))) => {
-                    let id = new_id();
-                    self.store
-                        .put(
-                            Key::new(Kind::Sent, &[PURPOSE, &partner.name, &id]),
-                            &target.map(Url::as_str),
-                            visit.now + FLOW_LIFETIME,
-                        )
-                        .await?;
-                    let outgoing = Outgoing {
-                        id,
-                        service: service.clone(),
-                        is_request: true,
-                        relay_state: None,
-                    };
-                    self.send_by_browser(partner, outgoing, move |_, _, draft| {
-                        Ok(draft.logout_request(&subject, index.as_deref()))
-                    })
-                    .await
-                }
-                (Protocol::Saml2, None, Some((subject, index))) => {
-                    let Some(channel) = &remote.soap_logout else { return Ok(None) };
-                    let url = channel.endpoint.url.clone();
-                    let ask = move |config: &Config, partner: &Partner, id: &str| {
-                        let draft = draft(config, partner, id, Some(&url), Message::Request);
-                        draft.enveloped(draft.logout_request(&subject, index.as_deref()))
-                    };
-                    let answer =
-                        self.converse(partner, channel, None, ask, |config, answer, _, checks| {
-                            saml2::read_logout(answer, false, &config.site.slo_url, checks)
-                        });
-                    let is_done = matches!(
-                        answer.await.inspect_err(|refusal| visit.log_refusal(refusal)),
-                        Ok(Logout::Response { is_done: true, .. })
-                    );
-                    self.after_logout(target.map(Url::as_str), is_done)
-                }
-                (Protocol::Wsfed, logout, _) => match logout.as_ref().or(remote.login.as_ref()) {
-                    Some(service) => redirect(&wsfed::sign_out_url(
-                        &service.url,
-                        &self.config.site.issuer,
-                        &back,
-                    )),
-                    None => return Ok(None),
-                },
-                (Protocol::Cas | Protocol::Saml1, Some(service), _) => {
-                    let mut url = service.url.clone();
-                    url.query_pairs_mut()
-                        .extend_pairs(partner.speaks(Protocol::Cas).then_some(("service", back)));
-                    redirect(&url)
-                }
-                _ => return Ok(None),
-            };
-        answer.map(Some)
-    }
-
-    /// `/_sso/saml2/slo`, by any of its three bindings.
-    pub(super) async fn single_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
-            return Ok(self
-                .soap_logout(request, visit)
-                .await
-                .unwrap_or_else(|refusal| fault(&refusal, visit)));
-        }
-        let query = request
-            .uri()
-            .query()
-            .filter(|_| request.method() == http::Method::GET)
-            .map(str::to_owned);
-        let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
-        let form = Form::read(request, form::WITH_MESSAGE).await?;
-        let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
-        let (text, carrier) = match query {
-            Some(query) => (
-                Arc::new(saml2::redirect::inflate(form.required(field)?)?),
-                Carrier::Query(query, field),
-            ),
-            None => (form.base64_xml(field).await?.text, Carrier::Form),
-        };
-        match self.read_logout(text, carrier, visit).await? {
-            (partner, Logout::Request(request)) => {
-                // A signed request needs no cookie, and may be in a frame where our page cannot show.
-                if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) {
-                    return self
-                        .repost(&form, &[field, "RelayState"], &self.config.site.slo_url)
-                        .await;
-                }
-                let is_done = self.end_requested(partner, &request, visit).await?;
-                let Some(service) = partner.remote().logout.clone() else {
-                    return self.after_logout(None, is_done);
-                };
-                let outgoing = Outgoing {
-                    id: new_id(),
-                    service,
-                    is_request: false,
-                    relay_state: form.optional("RelayState")?.map(str::to_owned),
-                };
-                self.send_by_browser(partner, outgoing, move |_, _, draft| {
-                    Ok(draft.logout_response(&request.used.id, is_done))
-                })
-                .await
-            }
-            (partner, Logout::Response { in_response_to, is_done }) => {
-                let target = self.logout_target(partner, &in_response_to, visit).await?;
-                self.after_logout(target.as_deref(), is_done)
-            }
-        }
-    }
-
-    /// Where the browser was to go after our LogoutRequest with this `id`.
-    async fn logout_target(
-        &self,
-        partner: &Partner,
-        id: &str,
-        visit: &Visit<'_>,
-    ) -> Result<Option<String>, Refusal> {
-        // The first release kept it among the pending logins.
-        for kind in [Kind::Sent, Kind::Pending] {
-            let key = Key::new(kind, &[PURPOSE, &partner.name, id]);
-            if let Some(target) = self.store.get(key, visit.now).await? {
-                return Ok(target);
-            }
-        }
-        Err(Code::WrongRequest.because("we sent no such logout request"))
-    }
-
-    async fn soap_logout(&self, request: Request, visit: &Visit<'_>) -> Answer {
-        let text = Arc::new(xml::decode(&read_body(request.into_body(), form::SMALL).await?)?);
-        let (partner, Logout::Request(request)) =
-            self.read_logout(text, Carrier::Soap, visit).await?
-        else {
-            return Err(Code::BadXml.because("the message is not a LogoutRequest"));
-        };
-        let is_done = self.end_requested(partner, &request, visit).await?;
-        let answer = self.compute(partner, move |config, partner| {
+/// The way on through the partner's own logout, if it has one. Our session has ended already.
+pub async fn log_out_at_partner(
+    services: &Services,
+    user: &LoggedIn,
+    target: Option<&Url>,
+    visit: &Visit<'_>,
+) -> Result<Option<crate::net::Response>, Refusal> {
+    let Ok(partner) = services.config.partners.require(user.person().partner()) else {
+        return Ok(None);
+    };
+    let (remote, main) = (partner.remote(), &services.config.hosts.main);
+    let back = target.cloned().unwrap_or_else(|| main.url_of(LOGOUT_PATH));
+    let answer = match (partner.as_source()?.protocol, &remote.logout, user.data.at_partner.clone())
+    {
+        (Protocol::Saml2, Some(service), Some((subject, index))) => {
             let id = new_id();
-            let draft = draft(config, partner, &id, None, Message::Response);
-            draft.enveloped(draft.logout_response(&request.used.id, is_done))
-        });
-        Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
-    }
-
-    async fn read_logout(
-        &self,
-        text: Arc<String>,
-        carrier: Carrier,
-        visit: &Visit<'_>,
-    ) -> Result<(&Partner, Logout), Refusal> {
-        fn message<'a>(root: Node<'a>, carrier: &Carrier) -> Result<Node<'a>, Refusal> {
-            if matches!(carrier, Carrier::Soap) { soap::unwrap(root) } else { Ok(root) }
+            services
+                .store
+                .put(
+                    Key::new(Kind::Sent, &[PURPOSE, &partner.name, &id]),
+                    &target.map(Url::as_str),
+                    visit.now + FLOW_LIFETIME,
+                )
+                .await?;
+            let outgoing =
+                Outgoing { id, service: service.clone(), is_request: true, relay_state: None };
+            send_by_browser(services, partner, outgoing, move |_, _, draft| {
+                Ok(draft.logout_request(&subject, index.as_deref()))
+            })
+            .await
         }
-        let arrived = Arc::new((text, carrier));
-        let peeked = Arc::clone(&arrived);
-        let issuer = offload(move || {
-            Logout::claimed_issuer(message(xml::parse(&peeked.0)?.root_element(), &peeked.1)?)
-        })
-        .await?;
-        let partner = self.issuing(Protocol::Saml2, &issuer)?;
-        visit.concerns(&partner.name);
-        let logout = self.check(partner, move |config, _, checks| {
-            let (text, carrier) = &*arrived;
-            let is_query_signed = matches!(carrier, Carrier::Query(query, field) if saml2::redirect::verify(query, field, &checks.expected.verifier)?);
-            saml2::read_logout(message(xml::parse(text)?.root_element(), carrier)?, is_query_signed, &config.site.slo_url, checks)
-        });
-        Ok((partner, logout.await?))
-    }
-
-    /// Returns whether all that the request names has ended.
-    async fn end_requested(
-        &self,
-        partner: &Partner,
-        request: &LogoutRequest,
-        visit: &Visit<'_>,
-    ) -> Result<bool, Refusal> {
-        let own = visit.user.as_ref().filter(|user| {
-            user.person().partner() == partner.name && is_named(&user.data, request)
-        });
-        if let Some(user) = own
-            && !request.is_signed
-        {
-            // Of all that it lists, only the SessionIndex of this session is known to be true.
-            let own_index = user.data.at_partner.iter().filter_map(|(_, index)| index.clone());
-            let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
-            self.remember_logout(&partner.name, &proven, visit).await?;
-            self.leave(visit).await?;
-            // It may list other browsers' sessions too, which it cannot end.
-            let rest =
-                Ending::Requested { partner: partner.name.clone(), request: request.clone() };
-            let outcome = self.end_everywhere(rest, visit).await;
-            return Ok(outcome.inspect_err(|refusal| visit.log_refusal(refusal)).is_ok());
+        (Protocol::Saml2, None, Some((subject, index))) => {
+            let Some(channel) = &remote.soap_logout else { return Ok(None) };
+            let url = channel.endpoint.url.clone();
+            let ask = move |config: &Config, partner: &Partner, id: &str| {
+                let draft = draft(config, partner, id, Some(&url), Message::Request);
+                draft.enveloped(draft.logout_request(&subject, index.as_deref()))
+            };
+            let answer =
+                converse(services, partner, channel, None, ask, |config, answer, _, checks| {
+                    saml2::read_logout(answer, false, &config.site.slo_url, checks)
+                });
+            let is_done = matches!(
+                answer.await.inspect_err(|refusal| visit.log_refusal(refusal)),
+                Ok(Logout::Response { is_done: true, .. })
+            );
+            after_logout(services, target.map(Url::as_str), is_done)
         }
-        // Many providers do not sign these. With nothing to end they must still be answered, or
-        // their other apps are not told.
-        if request.is_signed {
-            self.use_up(&format!("logout {}", partner.name), &request.used, visit.now).await?;
-        } else if visit.user.is_some() || request.session_indexes.is_empty() {
-            return Err(not_by_its_browser());
-        }
-        let ending = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
-        let is_done = match self.end_everywhere(ending, visit).await {
-            Ok(()) => true,
-            Err(refusal) if refusal.code == Code::InstanceUnreachable => {
-                visit.log_refusal(&refusal);
-                false
+        (Protocol::Wsfed, logout, _) => match logout.as_ref().or(remote.login.as_ref()) {
+            Some(service) => {
+                redirect(&wsfed::sign_out_url(&service.url, &services.config.site.issuer, &back))
             }
-            Err(refusal) => return Err(refusal),
-        };
-        if own.is_some() {
-            self.leave(visit).await?;
+            None => return Ok(None),
+        },
+        (Protocol::Cas | Protocol::Saml1, Some(service), _) => {
+            let mut url = service.url.clone();
+            url.query_pairs_mut()
+                .extend_pairs(partner.speaks(Protocol::Cas).then_some(("service", back)));
+            redirect(&url)
         }
-        Ok(is_done)
-    }
+        _ => return Ok(None),
+    };
+    answer.map(Some)
+}
 
-    pub(super) fn after_logout(&self, target: Option<&str>, is_done_at_partner: bool) -> Answer {
-        match target.and_then(|target| Url::parse(target).ok()) {
-            Some(target) if is_done_at_partner => redirect(&target),
-            _ if is_done_at_partner => self.logged_out_page_saying("You are logged out here, and at your login provider."),
-            _ => self.logged_out_page_saying("Your login provider could not log you out everywhere. Close the browser to be sure."),
+/// `/_sso/saml2/slo`, by any of its three bindings.
+pub async fn single_logout(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
+        return Ok(soap_logout(services, request, visit)
+            .await
+            .unwrap_or_else(|refusal| fault(&refusal, visit)));
+    }
+    let query =
+        request.uri().query().filter(|_| request.method() == http::Method::GET).map(str::to_owned);
+    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+    let form = Form::read(request, form::WITH_MESSAGE).await?;
+    let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
+    let (text, carrier) = match query {
+        Some(query) => (
+            Arc::new(saml2::redirect::inflate(form.required(field)?)?),
+            Carrier::Query(query, field),
+        ),
+        None => (form.base64_xml(field).await?.text, Carrier::Form),
+    };
+    match read_logout(services, text, carrier, visit).await? {
+        (partner, Logout::Request(request)) => {
+            // A signed request needs no cookie, and may be in a frame where our page cannot show.
+            if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) {
+                return repost(
+                    services,
+                    &form,
+                    &[field, "RelayState"],
+                    &services.config.site.slo_url,
+                )
+                .await;
+            }
+            let is_done = end_requested(services, partner, &request, visit).await?;
+            let Some(service) = partner.remote().logout.clone() else {
+                return after_logout(services, None, is_done);
+            };
+            let outgoing = Outgoing {
+                id: new_id(),
+                service,
+                is_request: false,
+                relay_state: form.optional("RelayState")?.map(str::to_owned),
+            };
+            send_by_browser(services, partner, outgoing, move |_, _, draft| {
+                Ok(draft.logout_response(&request.used.id, is_done))
+            })
+            .await
         }
+        (partner, Logout::Response { in_response_to, is_done }) => {
+            let target = logout_target(services, partner, &in_response_to, visit).await?;
+            after_logout(services, target.as_deref(), is_done)
+        }
+    }
+}
+
+/// Where the browser was to go after our LogoutRequest with this `id`.
+async fn logout_target(
+    services: &Services,
+    partner: &Arc<Partner>,
+    id: &str,
+    visit: &Visit<'_>,
+) -> Result<Option<String>, Refusal> {
+    // The first release kept it among the pending logins.
+    for kind in [Kind::Sent, Kind::Pending] {
+        let key = Key::new(kind, &[PURPOSE, &partner.name, id]);
+        if let Some(target) = services.store.get(key, visit.now).await? {
+            return Ok(target);
+        }
+    }
+    Err(Code::WrongRequest.because("we sent no such logout request"))
+}
+
+async fn soap_logout(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let text = Arc::new(xml::decode(&read_body(request.into_body(), form::SMALL).await?)?);
+    let (partner, Logout::Request(request)) =
+        read_logout(services, text, Carrier::Soap, visit).await?
+    else {
+        return Err(Code::BadXml.because("the message is not a LogoutRequest"));
+    };
+    let is_done = end_requested(services, partner, &request, visit).await?;
+    let answer = offload_for(services, partner, move |config, partner| {
+        let id = new_id();
+        let draft = draft(config, partner, &id, None, Message::Response);
+        draft.enveloped(draft.logout_response(&request.used.id, is_done))
+    });
+    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+}
+
+async fn read_logout<'a>(
+    services: &'a Services,
+    text: Arc<String>,
+    carrier: Carrier,
+    visit: &Visit<'_>,
+) -> Result<(&'a Arc<Partner>, Logout), Refusal> {
+    fn message<'a>(root: Node<'a>, carrier: &Carrier) -> Result<Node<'a>, Refusal> {
+        if matches!(carrier, Carrier::Soap) { soap::unwrap(root) } else { Ok(root) }
+    }
+    let arrived = Arc::new((text, carrier));
+    let peeked = Arc::clone(&arrived);
+    let issuer = offload(move || {
+        Logout::claimed_issuer(message(xml::parse(&peeked.0)?.root_element(), &peeked.1)?)
+    })
+    .await?;
+    let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
+    visit.concerns(&partner.name);
+    let logout = verify(services, partner, move |config, _, checks| {
+        let (text, carrier) = &*arrived;
+        let is_query_signed = matches!(carrier, Carrier::Query(query, field) if saml2::redirect::verify(query, field, &checks.expected.verifier)?);
+        saml2::read_logout(
+            message(xml::parse(text)?.root_element(), carrier)?,
+            is_query_signed,
+            &config.site.slo_url,
+            checks,
+        )
+    });
+    Ok((partner, logout.await?))
+}
+
+/// Returns whether all that the request names has ended.
+async fn end_requested(
+    services: &Services,
+    partner: &Arc<Partner>,
+    request: &LogoutRequest,
+    visit: &Visit<'_>,
+) -> Result<bool, Refusal> {
+    let own = visit
+        .user
+        .as_ref()
+        .filter(|user| user.person().partner() == partner.name && is_named(&user.data, request));
+    if let Some(user) = own
+        && !request.is_signed
+    {
+        // Of all that it lists, only the SessionIndex of this session is known to be true.
+        let own_index = user.data.at_partner.iter().filter_map(|(_, index)| index.clone());
+        let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
+        remember_logout(services, &partner.name, &proven, visit).await?;
+        leave(services, visit).await?;
+        // It may list other browsers' sessions too, which it cannot end.
+        let rest = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
+        let outcome = end_everywhere(services, rest, visit).await;
+        return Ok(outcome.inspect_err(|refusal| visit.log_refusal(refusal)).is_ok());
+    }
+    // Many providers do not sign these. With nothing to end they must still be answered, or
+    // their other apps are not told.
+    if request.is_signed {
+        use_up(services, &format!("logout {}", partner.name), &request.used, visit.now).await?;
+    } else if visit.user.is_some() || request.session_indexes.is_empty() {
+        return Err(not_by_its_browser());
+    }
+    let ending = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
+    let is_done = match end_everywhere(services, ending, visit).await {
+        Ok(()) => true,
+        Err(refusal) if refusal.code == Code::InstanceUnreachable => {
+            visit.log_refusal(&refusal);
+            false
+        }
+        Err(refusal) => return Err(refusal),
+    };
+    if own.is_some() {
+        leave(services, visit).await?;
+    }
+    Ok(is_done)
+}
+
+pub fn after_logout(services: &Services, target: Option<&str>, is_done_at_partner: bool) -> Answer {
+    match target.and_then(|target| Url::parse(target).ok()) {
+        Some(target) if is_done_at_partner => redirect(&target),
+        _ if is_done_at_partner => {
+            logged_out_page_saying(services, "You are logged out here, and at your login provider.")
+        }
+        _ => logged_out_page_saying(
+            services,
+            "Your login provider could not log you out everywhere. Close the browser to be sure.",
+        ),
     }
 }

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::issued::{Issued, draft, subject_for};
-use super::{Sso, destination_of};
+use super::Services;
+use super::entry::ask_to_log_in;
+use super::issued::{Issued, artifact_for, draft, record_issued, subject_for};
+use super::queries::note_sent;
+use super::refresh::offload_for;
 use crate::config::{Destination, Partner};
 use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Statement, Status};
@@ -17,175 +20,164 @@ use crate::web::{Answer, return_url};
 
 /// Where someone is going, and by which profile.
 struct Journey<'a> {
-    partner: &'a Partner,
+    partner: &'a Arc<Partner>,
     destination: &'a Destination,
     profile: Confirmation,
     /// A URL, or a Shibboleth SP's opaque state.
     target: &'a str,
 }
 
-impl Sso {
-    /// `profile` is that of the path that was called.
-    pub(super) async fn transfer(
-        &self,
-        form: &Form,
-        profile: Confirmation,
-        visit: &Visit<'_>,
-    ) -> Answer {
-        let site = &self.config.site;
-        let (mut here, parameter) = match profile {
-            Confirmation::Artifact => (site.artifact_url.clone(), site.target_parameter.as_str()),
-            Confirmation::Bearer => (site.post_url.clone(), "TARGET"),
-        };
-        let journey = match form.optional("providerId")? {
-            Some(provider) => self.shibboleth_journey(provider, form, profile)?,
-            None => {
-                let target = form.required(parameter)?;
-                let (partner, destination) = return_url::destination(&self.config, target)?;
-                Journey { partner, destination, profile, target }
-            }
-        };
-        let Journey { partner, destination, profile, target } = journey;
-        visit.concerns(&partner.name);
-        let mut consumer = consumer_url(destination, profile).cloned().ok_or_else(|| {
-            Code::ForeignTarget
-                .because("the partner has no URL for this profile (artifact_url or post_url)")
-        })?;
-        let Some(user) =
-            visit.user.as_ref().filter(|user| destination.login.takes(user.person().partner()))
-        else {
-            for name in [parameter, "providerId", "shire", "target"] {
-                here.query_pairs_mut()
-                    .extend_pairs(form.optional(name)?.map(|value| (name, value)));
-            }
-            return self.ask_to_log_in(here.as_str(), &destination.login.names, visit).await;
-        };
-
-        let assertion = self.vouch(partner, user, profile, None, visit).await?;
-        if profile == Confirmation::Bearer {
-            let response =
-                self.post_response(partner, assertion, consumer.clone(), visit.now).await?;
-            return self.pages.self_submitting(
-                consumer.as_str(),
-                vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
-            );
+/// `profile` is that of the path that was called.
+pub async fn transfer(
+    services: &Services,
+    form: &Form,
+    profile: Confirmation,
+    visit: &Visit<'_>,
+) -> Answer {
+    let site = &services.config.site;
+    let (mut here, parameter) = match profile {
+        Confirmation::Artifact => (site.artifact_url.clone(), site.target_parameter.as_str()),
+        Confirmation::Bearer => (site.post_url.clone(), "TARGET"),
+    };
+    let journey = match form.optional("providerId")? {
+        Some(provider) => shibboleth_journey(services, provider, form, profile)?,
+        None => {
+            let target = form.required(parameter)?;
+            let (partner, destination) = return_url::destination(&services.config, target)?;
+            Journey { partner, destination, profile, target }
         }
-        let artifact = self.artifact_for(assertion, user.session.id).await?;
-        consumer
-            .query_pairs_mut()
-            .append_pair(&site.target_parameter, target)
-            .append_pair(&site.artifact_parameter, &artifact);
-        redirect(&consumer)
-    }
-
-    /// Issues the assertion that logs `user` in at a partner. `audience` replaces the partner's own.
-    pub(super) async fn vouch(
-        &self,
-        partner: &Partner,
-        user: &LoggedIn,
-        profile: Confirmation,
-        audience: Option<String>,
-        visit: &Visit<'_>,
-    ) -> Result<Issued, Refusal> {
-        destination_of(partner)?.login.check_account(user.person())?;
-        if user.person().claims().stays_here {
-            return Err(Code::PartnerNotAllowed
-                .because("the login has a ProxyRestriction, so it may not go on to another site"));
+    };
+    let Journey { partner, destination, profile, target } = journey;
+    visit.concerns(&partner.name);
+    let mut consumer = consumer_url(destination, profile).cloned().ok_or_else(|| {
+        Code::ForeignTarget
+            .because("the partner has no URL for this profile (artifact_url or post_url)")
+    })?;
+    let Some(user) =
+        visit.user.as_ref().filter(|user| destination.login.takes(user.person().partner()))
+    else {
+        for name in [parameter, "providerId", "shire", "target"] {
+            here.query_pairs_mut().extend_pairs(form.optional(name)?.map(|value| (name, value)));
         }
-        let (now, data) = (visit.now, Arc::clone(&user.data));
-        let (assertion, name) = self
-            .compute(partner, move |config, partner| {
-                let (site, destination, person) =
-                    (&config.site, destination_of(partner)?, &data.identity);
-                let lifetime = if profile == Confirmation::Artifact {
-                    site.artifact_timeout
-                } else {
-                    site.assertion_timeout
-                };
-                let mut draft = draft(
-                    site,
-                    partner,
-                    destination,
-                    subject_for(destination, person)?,
-                    now,
-                    lifetime,
-                );
-                draft.audience = audience.or(draft.audience);
-                draft.confirmation = Some(profile);
-                draft.statements = vec![
-                    Statement::authentication(person.claims()),
-                    Statement::Attributes {
-                        namespace: destination.attribute_namespace.clone(),
-                        attributes: destination.attributes.apply(person)?,
-                    },
-                ];
-                Ok((Issued::new(&draft, partner, site)?, draft.subject.name))
-            })
-            .await?;
-        self.record(&assertion, user.person().account(), visit).await?;
-        self.note_sent(partner, &name, &user.session).await?;
-        Ok(assertion)
-    }
+        return ask_to_log_in(services, here.as_str(), &destination.login.names, visit).await;
+    };
 
-    /// `shire` is a stranger's word, so it may only choose between the partner's own URLs.
-    fn shibboleth_journey<'a>(
-        &'a self,
-        provider: &str,
-        form: &'a Form,
-        called: Confirmation,
-    ) -> Result<Journey<'a>, Refusal> {
-        let found = self
-            .config
-            .partners
-            .with_issuer(provider)
-            .find_map(|partner| Some((partner, partner.destination.as_ref()?)));
-        let (partner, destination) = found.ok_or_else(|| {
-            Code::UnknownPartner.because(format!("no destination has issuer = {provider:?}"))
+    let assertion = vouch(services, partner, user, profile, None, visit).await?;
+    if profile == Confirmation::Bearer {
+        let response =
+            post_response(services, partner, assertion, consumer.clone(), visit.now).await?;
+        return services.pages.self_submitting(
+            consumer.as_str(),
+            vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
+        );
+    }
+    let artifact = artifact_for(services, assertion, user.session.id).await?;
+    consumer
+        .query_pairs_mut()
+        .append_pair(&site.target_parameter, target)
+        .append_pair(&site.artifact_parameter, &artifact);
+    redirect(&consumer)
+}
+
+/// Issues the assertion that logs `user` in at a partner. `audience` replaces the partner's own.
+pub async fn vouch(
+    services: &Services,
+    partner: &Arc<Partner>,
+    user: &LoggedIn,
+    profile: Confirmation,
+    audience: Option<String>,
+    visit: &Visit<'_>,
+) -> Result<Issued, Refusal> {
+    partner.as_destination()?.login.check_account(user.person())?;
+    if user.person().claims().stays_here {
+        return Err(Code::PartnerNotAllowed
+            .because("the login has a ProxyRestriction, so it may not go on to another site"));
+    }
+    let (now, data) = (visit.now, Arc::clone(&user.data));
+    let (assertion, name) = offload_for(services, partner, move |config, partner| {
+        let (site, destination, person) = (&config.site, partner.as_destination()?, &data.identity);
+        let lifetime = if profile == Confirmation::Artifact {
+            site.artifact_timeout
+        } else {
+            site.assertion_timeout
+        };
+        let mut draft =
+            draft(site, partner, destination, subject_for(destination, person)?, now, lifetime);
+        draft.audience = audience.or(draft.audience);
+        draft.confirmation = Some(profile);
+        draft.statements = vec![
+            Statement::authentication(person.claims()),
+            Statement::Attributes {
+                namespace: destination.attribute_namespace.clone(),
+                attributes: destination.attributes.apply(person)?,
+            },
+        ];
+        Ok((Issued::new(&draft, partner, site)?, draft.subject.name))
+    })
+    .await?;
+    record_issued(services, &assertion, user.person().account(), visit).await?;
+    note_sent(services, partner, &name, &user.session).await?;
+    Ok(assertion)
+}
+
+/// `shire` is a stranger's word, so it may only choose between the partner's own URLs.
+fn shibboleth_journey<'a>(
+    services: &'a Services,
+    provider: &str,
+    form: &'a Form,
+    called: Confirmation,
+) -> Result<Journey<'a>, Refusal> {
+    let found = services
+        .config
+        .partners
+        .with_issuer(provider)
+        .find_map(|partner| Some((partner, partner.destination.as_ref()?)));
+    let (partner, destination) = found.ok_or_else(|| {
+        Code::UnknownPartner.because(format!("no destination has issuer = {provider:?}"))
+    })?;
+    let shire = form.optional("shire")?;
+    let is_wanted = |url: &Url| shire.is_none_or(|shire| Url::parse(shire).as_ref() == Ok(url));
+    let mut profiles = [called, Confirmation::Bearer, Confirmation::Artifact].into_iter();
+    let profile = profiles
+        .find(|profile| consumer_url(destination, *profile).is_some_and(is_wanted))
+        .ok_or_else(|| {
+            Code::ForeignTarget.because(format!(
+                "shire {:?} is neither the post_url nor the artifact_url of `{}`",
+                shire.unwrap_or_default(),
+                partner.name
+            ))
         })?;
-        let shire = form.optional("shire")?;
-        let is_wanted = |url: &Url| shire.is_none_or(|shire| Url::parse(shire).as_ref() == Ok(url));
-        let mut profiles = [called, Confirmation::Bearer, Confirmation::Artifact].into_iter();
-        let profile = profiles
-            .find(|profile| consumer_url(destination, *profile).is_some_and(is_wanted))
-            .ok_or_else(|| {
-                Code::ForeignTarget.because(format!(
-                    "shire {:?} is neither the post_url nor the artifact_url of `{}`",
-                    shire.unwrap_or_default(),
-                    partner.name
-                ))
-            })?;
-        Ok(Journey {
-            partner,
-            destination,
-            profile,
-            target: form.optional("target")?.unwrap_or("default"),
-        })
-    }
+    Ok(Journey {
+        partner,
+        destination,
+        profile,
+        target: form.optional("target")?.unwrap_or("default"),
+    })
+}
 
-    /// The profile demands a signed response, whatever `sign` says.
-    async fn post_response(
-        &self,
-        partner: &Partner,
-        assertion: Issued,
-        recipient: Url,
-        issued: jiff::Timestamp,
-    ) -> Result<String, Refusal> {
-        self.compute(partner, move |config, partner| {
-            let signer = partner.mandatory_signer(&config.site)?;
-            let draft = ResponseDraft {
-                version: destination_of(partner)?.version,
-                issued,
-                in_response_to: None,
-                // Shibboleth compares it with its own URL up to the query.
-                recipient: Some(&recipient[..url::Position::AfterPath]),
-                status: Status::Success,
-                message: None,
-                assertions: vec![assertion.xml],
-            };
-            Ok(base64::encode(draft.write(Some(signer))?.as_bytes()))
-        })
-        .await
-    }
+/// The profile demands a signed response, whatever `sign` says.
+async fn post_response(
+    services: &Services,
+    partner: &Arc<Partner>,
+    assertion: Issued,
+    recipient: Url,
+    issued: jiff::Timestamp,
+) -> Result<String, Refusal> {
+    offload_for(services, partner, move |config, partner| {
+        let signer = partner.mandatory_signer(&config.site)?;
+        let draft = ResponseDraft {
+            version: partner.as_destination()?.version,
+            issued,
+            in_response_to: None,
+            // Shibboleth compares it with its own URL up to the query.
+            recipient: Some(&recipient[..url::Position::AfterPath]),
+            status: Status::Success,
+            message: None,
+            assertions: vec![assertion.xml],
+        };
+        Ok(base64::encode(draft.write(Some(signer))?.as_bytes()))
+    })
+    .await
 }
 
 fn consumer_url(destination: &Destination, profile: Confirmation) -> Option<&Url> {

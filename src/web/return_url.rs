@@ -1,5 +1,7 @@
 //! The one place that decides whether a browser may be sent to an address.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use url::{Position, Url};
 
@@ -24,7 +26,11 @@ pub struct Target<'a> {
 
 impl<'a> Target<'a> {
     /// `from` is the source whose login is arriving, which may list outside URLs of its own.
-    pub fn ours(config: &'a Config, text: &str, from: Option<&Partner>) -> Result<Self, Refusal> {
+    pub fn ours(
+        config: &'a Config,
+        text: &str,
+        from: Option<&Arc<Partner>>,
+    ) -> Result<Self, Refusal> {
         let url = parse(config, text)?;
         let lists_it = |list: &[Url]| {
             list.iter().any(|listed| listed[..Position::AfterPath] == url[..Position::AfterPath])
@@ -114,7 +120,7 @@ pub fn absolute(target: &str, host: &Host) -> String {
 pub fn destination<'a>(
     config: &'a Config,
     text: &str,
-) -> Result<(&'a Partner, &'a Destination), Refusal> {
+) -> Result<(&'a Arc<Partner>, &'a Destination), Refusal> {
     let url = parse(config, text)?;
     config
         .partners
@@ -126,7 +132,7 @@ pub fn destination<'a>(
 pub fn cas_service<'a>(
     config: &'a Config,
     text: &str,
-) -> Result<(&'a Partner, &'a Destination, Url), Refusal> {
+) -> Result<(&'a Arc<Partner>, &'a Destination, Url), Refusal> {
     let url = parse(config, text)?;
     let paths =
         readings(url.path()).ok_or_else(|| foreign(&url, "has too many possible readings"))?;
@@ -157,10 +163,10 @@ pub fn cas_service<'a>(
 pub fn at_login_origin<'a>(
     config: &Config,
     text: &str,
-    mut partners: impl Iterator<Item = &'a Partner>,
+    mut partners: impl Iterator<Item = &'a Arc<Partner>>,
 ) -> Result<Url, Refusal> {
     let url = parse(config, text)?;
-    let is_there = |partner: &Partner| {
+    let is_there = |partner: &Arc<Partner>| {
         partner.remote().login.as_ref().is_some_and(|login| login.url.origin() == url.origin())
     };
     if partners.any(is_there) {

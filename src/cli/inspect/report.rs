@@ -104,7 +104,8 @@ impl Inspector<'_> {
         });
 
         let mut warnings = self.warnings(&summary, document.root_element(), parameter("SigAlg"));
-        let verifier = Verifier { keys: self.keys_for(partner), allow_legacy: true };
+        let verifier =
+            Verifier { keys: self.keys_for(partner.map(|partner| &**partner)), allow_legacy: true };
         let signed = signables.into_iter().filter(|(element, _)| xml::is_signed(*element));
         let mut outcomes: Vec<_> = signed
             .map(|(element, id)| verifier.verify(element, id).map(drop).map_err(Refusal::from))
