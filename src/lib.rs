@@ -29,6 +29,8 @@ mod web;
 
 mod proxy;
 
+mod delivery;
+
 mod sso;
 
 mod gateway;

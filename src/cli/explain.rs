@@ -8,9 +8,9 @@ use crate::config::{App, Config};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::random;
 use crate::crypto::seal::Seal;
+use crate::delivery::headers::IdentityHeaders;
 use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
-use crate::proxy::IdentityHeaders;
 use crate::refusal::{Code, Refusal};
 use crate::web::access::{self, Access, Action, Route};
 

@@ -10,6 +10,7 @@ use http::{HeaderName, HeaderValue};
 
 use crate::config::Config;
 use crate::crypto::base64;
+use crate::delivery::post_to_target::guard::guard_assertion;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
@@ -18,7 +19,7 @@ use crate::web::client_ip::Client;
 use crate::web::fetch::is_navigation;
 use crate::web::return_url::Target;
 use crate::xml::{self, PublicKey, Read, Verifier};
-use crate::{cli, proxy, sso};
+use crate::{cli, proxy};
 
 pub use cost::cost;
 
@@ -150,6 +151,6 @@ pub fn request(bytes: &[u8]) {
         MethodOverride::find(request.uri().query().unwrap_or_default(), request.headers());
         let _ = (Destination::find(request.headers()), is_navigation(request.headers()));
         thread_local!(static RUNTIME: tokio::runtime::Runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap());
-        let _ = RUNTIME.with(|runtime| runtime.block_on(sso::guard_assertion(request, None)));
+        let _ = RUNTIME.with(|runtime| runtime.block_on(guard_assertion(request, None)));
     }
 }

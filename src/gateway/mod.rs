@@ -15,6 +15,7 @@ use jiff::Timestamp;
 use crate::config::Config;
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
+use crate::delivery::post_to_target::guard::{guard_assertion, is_guarded};
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Proxy};
 use crate::refusal::{Code, Refusal};
@@ -126,8 +127,8 @@ impl Gateway {
             url.set_query(request.uri().query());
             return redirect(&url);
         }
-        if sso::is_guarded(&route) {
-            request = Box::pin(sso::guard_assertion(request, user.map(LoggedIn::person))).await?;
+        if is_guarded(&route) {
+            request = Box::pin(guard_assertion(request, user.map(LoggedIn::person))).await?;
         }
         self.proxy_of(&route)?.forward(request, app, visit, user, is_logout).await
     }

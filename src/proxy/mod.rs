@@ -3,8 +3,6 @@
 mod clean;
 mod forward;
 mod forwarded;
-mod identity;
-mod jwt;
 mod pool;
 mod relay;
 mod rewrite;
@@ -14,4 +12,4 @@ mod wire;
 
 pub use clean::clean;
 pub use forward::Proxy;
-pub use identity::IdentityHeaders;
+pub use wire::push_line;

@@ -1,24 +1,17 @@
-//! Ending a session.
+//! `/_sso/logout`: ends the session, and then tells the identity provider.
 
 use super::Services;
-use super::cas_server::LOGOUT_PATH;
-use super::cookies::{FLOW_LIFETIME, session_tokens};
-use super::ending::{Ending, end_everywhere};
-use super::hand_off::HANDED_OFF;
-use super::single_logout::{after_logout, log_out_at_partner};
+use super::issue::cas::LOGOUT_PATH;
+use super::login::logout::log_out_at_partner;
+use super::session::end::leave;
+use super::session::pages::{after_logout, logged_out_page};
 use crate::net::Request;
 use crate::offload::as_logout;
-use crate::refusal::Refusal;
-use crate::store::Handle;
-use crate::telemetry::metrics::METRICS;
 use crate::web::context::Visit;
 use crate::web::form::{self, Form};
-use crate::web::pages::{ConfirmLogout, Link, Notice, redirect};
-use crate::web::paths::LOGIN_PATH;
+use crate::web::pages::{ConfirmLogout, redirect};
 use crate::web::return_url::{Target, absolute, cas_service};
 use crate::web::{Answer, fetch};
-
-pub const LEFT: &str = ".left";
 
 pub async fn log_out(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     let is_foreign = fetch::is_from(visit.host, request.headers()) == Some(false);
@@ -66,67 +59,4 @@ pub async fn log_out(services: &Services, request: Request, visit: &Visit<'_>) -
         Some(target) => redirect(&target),
         None => logged_out_page(services),
     }
-}
-
-pub fn logged_out_page(services: &Services) -> Answer {
-    logged_out_page_saying(
-        services,
-        "Your login provider may still remember you. On a shared computer, close the browser too.",
-    )
-}
-
-pub fn logged_out_page_saying(services: &Services, text: &str) -> Answer {
-    services.pages.show(
-        "You are logged out",
-        &Notice {
-            text,
-            link: Some(Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() }),
-        },
-    )
-}
-
-/// Logs this browser out.
-pub async fn leave(services: &Services, visit: &Visit<'_>) -> Result<(), Refusal> {
-    end_session(services, visit).await?;
-    // The session may be at another instance, if the load balancer has changed its mind.
-    let ids: Vec<_> = session_tokens(services, visit).map(|token| token.id()).collect();
-    if visit.user.is_none() && !ids.is_empty() {
-        end_everywhere(services, Ending::Sessions(ids), visit).await?;
-    }
-    visit.remove_cookie("");
-    // A form still open in another tab is this person's, whoever logs in next.
-    if let Some(user) = &visit.user {
-        visit.set_cookie(
-            LEFT,
-            &services.seal.close_until(LEFT, &user.token.lineage, visit.now + FLOW_LIFETIME)?,
-            Some(FLOW_LIFETIME),
-        );
-    }
-    Ok(())
-}
-
-/// Ends every session that this browser is known to have.
-pub async fn end_session(services: &Services, visit: &Visit<'_>) -> Result<(), Refusal> {
-    let mut lineages: Vec<_> = visit.user.iter().map(|user| user.data.lineage).collect();
-    for (name, sealed) in visit
-        .cookies_under(HANDED_OFF)
-        .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
-    {
-        lineages.extend(services.seal.open_at::<Handle>(HANDED_OFF, sealed, visit.now));
-        visit.remove_cookie(&format!("{HANDED_OFF}{name}"));
-    }
-    for lineage in lineages {
-        services.store.close_lineage(lineage, visit.now).await?;
-        services.store.end_all(lineage).await?;
-    }
-    if let Some(person) = visit.person() {
-        log_logout(Some(visit), person.partner(), person.account(), "user");
-    }
-    Ok(())
-}
-
-pub fn log_logout(visit: Option<&Visit>, partner: &str, account: &str, by: &str) {
-    METRICS.logouts.with_label_values(&[partner]).inc();
-    let request = visit.map(|visit| tracing::field::display(visit.id));
-    tracing::info!(request, partner, account, by, "logout");
 }

@@ -1,10 +1,12 @@
 //! What the endpoints share, under one configuration.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
-use super::back_channel::Calls;
-use super::refresh::Refreshes;
+use tokio::sync::{Mutex, Semaphore};
+
 use crate::config::Config;
 use crate::crypto::seal::Seal;
 use crate::net::Resolver;
@@ -40,5 +42,25 @@ impl Services {
             config,
             store,
         }
+    }
+}
+
+/// For each partner with metadata, when a bad signature last made us fetch it.
+pub struct Refreshes(pub HashMap<String, Arc<Mutex<Option<Instant>>>>);
+
+impl Refreshes {
+    pub fn new(config: &Config) -> Self {
+        let described = config.partners.all().iter().filter(|partner| partner.metadata.is_some());
+        Self(described.map(|partner| (partner.name.clone(), Arc::default())).collect())
+    }
+}
+
+/// The calls that each partner may have under way, so that one which hangs holds up no other.
+pub struct Calls(pub HashMap<String, Semaphore>);
+
+impl Calls {
+    pub fn new(config: &Config) -> Self {
+        let room = || Semaphore::new(config.limits.backchannel_calls.get().into());
+        Self(config.partners.sources().map(|(partner, _)| (partner.name.clone(), room())).collect())
     }
 }

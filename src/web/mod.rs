@@ -12,6 +12,9 @@ pub mod context;
 pub mod return_url;
 
 pub mod pages;
+pub mod state;
+
+pub mod repost;
 
 /// What a handler gives: a response, or the refusal that is shown in its place.
 pub type Answer = Result<crate::net::Response, crate::refusal::Refusal>;

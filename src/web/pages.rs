@@ -3,7 +3,7 @@
 use askama::Template;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION, PRAGMA, REFERRER_POLICY,
-    X_CONTENT_TYPE_OPTIONS,
+    WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderValue, StatusCode};
 use url::Url;
@@ -198,4 +198,17 @@ pub fn respond(
 
 fn header_value(text: &str) -> Result<HeaderValue, Refusal> {
     HeaderValue::from_str(text).map_err(|error| Code::Internal.because(error))
+}
+
+/// For scripts, images and WebSockets, which could only fail on a redirect to a login page.
+pub fn unauthorized(login_url: &str) -> Response {
+    let mut response = json(&serde_json::json!({ "login_url": login_url }));
+    *response.status_mut() = StatusCode::UNAUTHORIZED;
+    for (name, text) in [
+        (LOCATION, login_url.to_owned()),
+        (WWW_AUTHENTICATE, format!("SAML login_url=\"{login_url}\"")),
+    ] {
+        response.headers_mut().extend(HeaderValue::try_from(text).map(|value| (name, value)));
+    }
+    response
 }

@@ -1,0 +1,226 @@
+//! Keeps people from editing the Post to Target form.
+//!
+//! The form passes through the browser, and the app believes what is in it. So at a listed URL,
+//! whatever could be read as ASSERTION is taken out and the session's own is put in its place.
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Uri};
+use hyper::body::Body as _;
+use percent_encoding::percent_decode;
+use regex::bytes::Regex;
+
+use crate::identity::{Identity, Reading};
+use crate::net::{Request, full, read_body};
+use crate::offload::{Work, offload_if_large};
+use crate::refusal::{Code, Refusal};
+use crate::web::access::Route;
+use crate::web::cookies::{cookie_pieces, retain_cookies};
+
+/// Room for the largest assertion, encoded twice.
+const MAX_BODY_BYTES: usize = 6 << 20;
+
+/// Whether the app might take this path for a listed one.
+pub fn is_guarded(route: &Route) -> bool {
+    let mut listed = route
+        .reachable_apps()
+        .flat_map(|app| &app.post_to_target)
+        .filter(|url| url[..url::Position::BeforePath] == route.host.origin);
+    if route.may_traverse {
+        return listed.next().is_some();
+    }
+    let readings = &route.paths;
+    listed.map(|url| url.path()).any(|path| {
+        let (folder, file) = path.rsplit_once('/').unwrap_or_default();
+        let (whole, folder) = (Reading::literal(path), Reading::literal(folder));
+        let is_index = |name: &[u8]| name.starts_with(b"index.") || name.starts_with(b"default.");
+        // A script also answers below itself and without its extension; a folder, by its index.
+        let stem = path
+            .rsplit_once('.')
+            .filter(|_| file.contains('.'))
+            .map(|(stem, _)| Reading::literal(stem));
+        readings.iter().any(|reading| {
+            let in_folder =
+                reading.below(&folder).map(|rest| rest.strip_prefix(b"/").unwrap_or(rest));
+            match file {
+                "" => in_folder.is_some_and(|name| name.is_empty() || is_index(name)),
+                _ => {
+                    reading.is_within(&whole)
+                        || stem.as_ref().is_some_and(|stem| {
+                            reading.below(stem).is_some_and(|rest| rest.len() < 2)
+                        })
+                        || (is_index(file.to_lowercase().as_bytes())
+                            && in_folder.is_some_and(<[u8]>::is_empty))
+                }
+            }
+        })
+    })
+}
+
+pub async fn guard_assertion(
+    request: Request,
+    person: Option<&Identity>,
+) -> Result<Request, Refusal> {
+    let (mut head, body) = request.into_parts();
+    // ASP.NET and PHP can look a parameter up among the cookies too.
+    retain_cookies(&mut head.headers, |name, value| {
+        !cookie_pieces(name, value).any(|piece| is_assertion(name_of(piece)))
+    });
+    if let Some(query) = head.uri.query().and_then(|query| without_assertion(query.as_bytes(), &[]))
+    {
+        let separator: &[u8] = if query.is_empty() { b"" } else { b"?" };
+        let address = [head.uri.path().as_bytes(), separator, &query].concat();
+        head.uri = Uri::try_from(address).map_err(|error| Code::BadRequest.because(error))?;
+    }
+    if body.is_end_stream() {
+        return Ok(Request::from_parts(head, body));
+    }
+
+    let kind = BodyKind::of(&head.headers)?;
+    let bytes = read_body(body, MAX_BODY_BYTES).await?;
+    let verified = person.map(|person| person.claims().assertions.clone()).unwrap_or_default();
+    let bytes =
+        offload_if_large(Work::Scan(bytes.len()), move || guard_body(kind, bytes, &verified))
+            .await?;
+    head.headers.insert(CONTENT_LENGTH, HeaderValue::from(bytes.len()));
+    Ok(Request::from_parts(head, full(bytes)))
+}
+
+fn guard_body(kind: BodyKind, bytes: Bytes, verified: &[String]) -> Result<Bytes, Refusal> {
+    match (kind, without_assertion(&bytes, verified)) {
+        (BodyKind::Form, Some(rewritten)) => Ok(rewritten.into()),
+        (BodyKind::Form, None) => Ok(bytes),
+        (BodyKind::Multipart, None) if has_only_other_parts(&bytes) => Ok(bytes),
+        (BodyKind::Multipart, _) => Err(uncheckable(
+            "a part of the body is called ASSERTION, or its headers are too unusual to tell",
+        )),
+    }
+}
+
+/// Replaces the ASSERTION fields of a form by `verified`. `None` if there are none.
+pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
+    let pairs = || form.split(|&byte| byte == b'&');
+    let first = pairs().position(has_assertion)?;
+    let ours: Vec<_> =
+        verified.iter().map(|xml| format!("{FIELD}={}", form_encode(&form_encode(xml)))).collect();
+    let later = pairs().skip(first).filter(|pair| !has_assertion(pair));
+    let mut rewritten = Vec::with_capacity(form.len());
+    for pair in pairs().take(first).chain(ours.iter().map(String::as_bytes)).chain(later) {
+        rewritten.extend_from_slice(pair);
+        rewritten.push(b'&');
+    }
+    rewritten.pop();
+    Some(rewritten)
+}
+
+fn has_assertion(pair: &[u8]) -> bool {
+    if pair.len() < FIELD.len() {
+        return false;
+    }
+    // Some parsers split at `;` as well.
+    let mut hidden = pair.split(|&byte| byte == b';').skip(1).filter(|piece| piece.contains(&b'='));
+    is_assertion(name_of(pair)) || hidden.any(|piece| is_assertion(name_of(piece)))
+}
+
+fn name_of(pair: &[u8]) -> &[u8] {
+    pair.split(|&byte| byte == b'=').next().unwrap_or_default()
+}
+
+/// Frameworks decode twice, fold case, skip stray `%` and spaces, read `%uXXXX`, and treat
+/// `ASSERTION[0]` or `ASSERTION.x` as ASSERTION.
+fn is_assertion(name: &[u8]) -> bool {
+    if name.len() < FIELD.len() {
+        return false;
+    }
+    let once = Cow::from(percent_decode(name));
+    let twice = Cow::from(percent_decode(&once));
+    if twice.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u")) {
+        return true;
+    }
+    let characters = twice.utf8_chunks().flat_map(|chunk| {
+        let invalid = (!chunk.invalid().is_empty()).then_some(char::REPLACEMENT_CHARACTER);
+        chunk.valid().chars().chain(invalid)
+    });
+    let is_in_word = |c: &char| c.is_alphanumeric() || matches!(c, '_' | '-');
+    let first_word = characters
+        .filter(|c| !matches!(c, '%' | '\\' | '\u{307}'))
+        .skip_while(|c| !is_in_word(c))
+        .take_while(is_in_word);
+    first_word
+        .flat_map(char::to_uppercase)
+        .map(|c| if c == 'İ' { 'I' } else { c })
+        .eq(FIELD.chars())
+}
+
+enum BodyKind {
+    Form,
+    Multipart,
+}
+
+impl BodyKind {
+    /// Refuses a body in which we could not be sure to see every field that the app would.
+    fn of(headers: &HeaderMap) -> Result<Self, Refusal> {
+        let mut types = headers.get_all(CONTENT_TYPE).iter();
+        let declared = types
+            .next()
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase());
+        if headers.contains_key(CONTENT_ENCODING) || types.next().is_some() {
+            return Err(uncheckable("the body has a Content-Encoding, or two Content-Types"));
+        }
+        let declared = declared.unwrap_or_default();
+        let mut pieces = declared.split(';').map(str::trim);
+        let kind = match pieces.next().unwrap_or_default() {
+            "" | "application/x-www-form-urlencoded" => Some(Self::Form),
+            "multipart/form-data" => Some(Self::Multipart),
+            _ => None,
+        };
+        let is_harmless = |parameter: &str| match parameter.split_once('=') {
+            Some(("boundary", value)) => !value.contains("charset"),
+            Some(("charset", value)) => {
+                let plain = value.trim_matches('"');
+                let numbered = |family| {
+                    plain
+                        .strip_prefix(family)
+                        .is_some_and(|number: &str| number.parse::<u8>().is_ok())
+                };
+                matches!(plain, "utf-8" | "us-ascii")
+                    || numbered("iso-8859-")
+                    || numbered("windows-125")
+            }
+            _ => parameter.is_empty(),
+        };
+        kind.filter(|_| pieces.all(is_harmless))
+            .ok_or_else(|| uncheckable(&format!("the Content-Type is {declared:?}")))
+    }
+}
+
+/// Parsers disagree on where parts begin, so every mention of the header counts, wherever it
+/// stands, and each must be as plain as a browser writes it.
+fn has_only_other_parts(body: &[u8]) -> bool {
+    static PATTERNS: LazyLock<Option<[Regex; 2]>> = LazyLock::new(|| {
+        let plain = r#"content-disposition: form-data; name="([^"\\;=\r\n]+)"(?:; filename="[^"\\=\r\n]*")?\r\n(?:content-type: [\w.+/;= -]+\r\n)?\r\n"#;
+        Some([
+            Regex::new("(?i-u)content-(?:disposition|id:)").ok()?,
+            Regex::new(&format!("(?i-u){plain}")).ok()?,
+        ])
+    });
+    PATTERNS.as_ref().is_some_and(|[mention, plain]| {
+        let names = plain.captures_iter(body).filter_map(|found| found.get(1));
+        names.filter(|name| !is_assertion(name.as_bytes())).count()
+            == mention.find_iter(body).count()
+    })
+}
+
+fn uncheckable(problem: &str) -> Refusal {
+    Code::UncheckableBody.because(format!("{problem}; a post_to_target URL takes only plain forms"))
+}
+
+pub const FIELD: &str = "ASSERTION";
+
+/// What Java's `URLEncoder` does. The browser then encodes the value a second time.
+pub fn form_encode(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}

@@ -1,0 +1,5 @@
+//! Hands an app the assertion itself, as Sun's Post to Target did.
+
+pub mod guard;
+
+pub mod form;

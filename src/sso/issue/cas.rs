@@ -1,0 +1,119 @@
+//! A CAS server for apps that have an old CAS client: `login`, `samlValidate` and `logout`.
+
+use http::StatusCode;
+use jiff::SignedDuration;
+
+use super::saml1::assertion::vouch;
+use super::saml1::inquiry::answer_inquiry;
+use super::tickets::Ticket;
+use crate::crypto::random;
+use crate::net::{Request, Response, read_body};
+use crate::offload::{Work, offload_if_large};
+use crate::protocol::saml1::{
+    self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
+};
+use crate::protocol::soap;
+use crate::sso::Services;
+use crate::sso::login::start::ask_to_log_in;
+use crate::sso::transport::soap::fault;
+use crate::store::{Key, Kind};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::{redirect, respond};
+use crate::web::paths::{CAS_LOGIN_PATH, wants_renewal};
+use crate::web::{Answer, return_url};
+use crate::xml;
+
+pub const LOGOUT_PATH: &str = "/_sso/cas/logout";
+pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
+/// With `renew`, a login counts if it is at most this old.
+const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
+
+pub async fn cas_login(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    // The Java client speaks of TARGET and SAMLart; the others, of service and ticket.
+    let (parameter, answer) =
+        if form.has("service") { ("service", "ticket") } else { ("TARGET", "SAMLart") };
+    let service = form.required(parameter)?;
+    let (partner, destination, mut url) = return_url::cas_service(&services.config, service)?;
+    visit.concerns(&partner.name);
+    let mut here = services.config.hosts.main.url_of(CAS_LOGIN_PATH);
+    here.query_pairs_mut()
+        .append_pair(parameter, service)
+        .extend_pairs(form.optional("renew")?.map(|value| ("renew", value)));
+
+    let user = visit.user.as_ref().filter(|user| {
+        let is_recent =
+            visit.now.duration_since(user.person().claims().auth_time) <= RENEWED_WITHIN;
+        destination.login.takes(user.person().partner()) && (is_recent || !wants_renewal(&here))
+    });
+    let Some(user) = user else {
+        if form.optional("gateway")?.is_some_and(|value| value != "false") && !wants_renewal(&here)
+        {
+            return redirect(&url);
+        }
+        return ask_to_log_in(services, here.as_str(), &destination.login.names, visit).await;
+    };
+    let assertion =
+        vouch(services, partner, user, Confirmation::Artifact, Some(service.to_owned()), visit)
+            .await?;
+    let server_id = services
+        .config
+        .site
+        .instances
+        .as_ref()
+        .map(|all| all.own.id.to_string())
+        .unwrap_or_default();
+    let (ticket, until) = (format!("ST-{}{server_id}", random::hex::<20>()), assertion.until);
+    services
+        .store
+        .put(
+            Key::new(Kind::Artifact, &["cas", &ticket]),
+            &Ticket {
+                service: service.to_owned(),
+                assertion,
+                session: Some(user.session.id),
+                is_renewed: wants_renewal(&here),
+            },
+            until,
+        )
+        .await?;
+    url.query_pairs_mut().append_pair(answer, &ticket);
+    redirect(&url)
+}
+
+pub async fn cas_validate(services: &Services, request: Request, visit: &Visit<'_>) -> Response {
+    validate_ticket(services, request, visit).await.unwrap_or_else(|refusal| fault(&refusal, visit))
+}
+
+async fn validate_ticket(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let query = Form::of_query(request.uri())?;
+    let service = query.required("TARGET")?.to_owned();
+    let renew = query.all("renew").any(|value| value != "false");
+    let body = read_body(request.into_body(), form::SMALL).await?;
+    let ticket = offload_if_large(Work::ParseXml(body.len()), move || {
+        saml1::Request::cas_ticket(soap::unwrap(xml::parse(&xml::decode(&body)?)?.root_element())?)
+    })
+    .await?;
+    let inquiry = Inquiry::new(Question::Ticket { ticket, service, renew });
+    // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
+    let (status, assertions) =
+        match answer_inquiry(services, &inquiry, Version::V1_1, &[], visit).await {
+            Ok(assertions) => {
+                (Status::Success, assertions.into_iter().map(|issued| issued.xml).collect())
+            }
+            Err(refusal) => {
+                visit.log_refusal(&refusal);
+                (Status::Denied, Vec::new())
+            }
+        };
+    let draft = ResponseDraft {
+        version: Version::V1_1,
+        issued: visit.now,
+        in_response_to: None,
+        recipient: None,
+        status,
+        message: None,
+        assertions,
+    };
+    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(draft.write(None)?)))
+}

@@ -1,0 +1,10 @@
+//! Vouches for people to partner sites, as the identity provider. Each protocol has a file or a folder.
+
+pub mod grant;
+pub mod issued;
+
+pub mod tickets;
+
+pub mod saml1;
+
+pub mod cas;

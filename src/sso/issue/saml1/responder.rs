@@ -1,0 +1,80 @@
+//! The SOAP receiver: the envelope around our answers to partners.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::callers::{read_request, recognise};
+use super::inquiry::answer_inquiry;
+use crate::config::Message;
+use crate::net::{Request, Response, read_body};
+use crate::offload::offload;
+use crate::protocol::saml1::{ResponseDraft, Status};
+use crate::protocol::soap;
+use crate::refusal::{Code, Refusal};
+use crate::sso::Services;
+use crate::sso::transport::soap::fault;
+use crate::sso::transport::verify::offload_for;
+use crate::web::context::Visit;
+use crate::web::pages::respond;
+
+const MAX_REQUEST_BYTES: usize = 256 * 1024;
+
+pub async fn receive_soap(services: &Services, request: Request, visit: &Visit<'_>) -> Response {
+    match answer_soap(services, request, visit).await {
+        Ok(message) => respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(message)),
+        Err(refusal) => fault(&refusal, visit),
+    }
+}
+
+async fn answer_soap(
+    services: &Services,
+    request: Request,
+    visit: &Visit<'_>,
+) -> Result<String, Refusal> {
+    let recognised = recognise(services, request.headers(), visit).await?;
+    let body = read_body(request.into_body(), MAX_REQUEST_BYTES).await?;
+    let (config, issued) = (Arc::clone(&services.config), visit.now);
+    let (request, callers) =
+        offload(move || read_request(&config, &body, recognised, issued)).await?;
+
+    let (status, message, assertions) = match request.inquiry {
+        Err((status, message)) => {
+            visit.log_refusal(&Code::BadRequest.because(&message));
+            (status, Some(message), Vec::new())
+        }
+        Ok(inquiry) => match answer_inquiry(services, &inquiry, request.version, &callers, visit)
+            .await
+        {
+            Ok(assertions) => (Status::Success, None, assertions),
+            Err(refusal) => {
+                visit.log_refusal(&refusal);
+                let (status, message) = match refusal.code {
+                    // Unknown, used, expired and another's all look alike to the caller.
+                    Code::ArtifactUnresolved | Code::NothingToTell => (Status::Success, None),
+                    Code::BadArtifact => (Status::Requester, Some(refusal.cause)),
+                    code => (Status::Responder, Some(format!("{code} (reference {})", visit.id))),
+                };
+                (status, message, Vec::new())
+            }
+        },
+    };
+    let name = assertions.first().map(|first| &first.partner).or(callers.first());
+    let partner = services.config.partners.require(name.map_or("", String::as_str))?;
+    offload_for(services, partner, move |config, partner| {
+        let (version, in_response_to, message) =
+            (request.version, Some(request.id.as_str()), message.as_deref());
+        let assertions = assertions.into_iter().map(|issued| issued.xml).collect();
+        let draft = ResponseDraft {
+            version,
+            issued,
+            in_response_to,
+            recipient: None,
+            status,
+            message,
+            assertions,
+        };
+        draft.write(partner.signer(Message::Response, &config.site))
+    })
+    .await
+}

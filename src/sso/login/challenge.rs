@@ -1,0 +1,41 @@
+//! What a request for an app gets when it needs a login.
+
+use http::{HeaderMap, Method};
+
+use super::start::begin_login;
+use crate::config::Host;
+use crate::net::Request;
+use crate::sso::Services;
+use crate::sso::session::saved_post::hold_form;
+use crate::web::context::Visit;
+use crate::web::pages::{redirect, unauthorized};
+use crate::web::paths::login_url;
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
+
+pub async fn challenge(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+    let mut url = format!("{}{path}", visit.host.origin);
+    if !fetch::is_navigation(request.headers()) {
+        return Ok(unauthorized(login_url(visit.host, &url, None).as_str()));
+    }
+    let is_browser = fetch::is_browser(request.headers());
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        url = hold_form(services, request, url, visit).await?;
+    }
+    // Only a script can see the URL's #fragment, which a partner's login form would lose.
+    if is_browser {
+        return services.pages.carry_fragment(&login_url(visit.host, &url, None));
+    }
+    begin_login(services, &Target::ours(&services.config, &url, None)?, None, visit).await
+}
+
+/// The same for forward-auth. With the `original` headers, a page load gets a redirect.
+pub fn login_needed(host: &Host, url: &str, original: Option<&HeaderMap>) -> Answer {
+    let login_url = login_url(host, url, None);
+    if original.is_some_and(fetch::is_navigation) {
+        redirect(&login_url)
+    } else {
+        Ok(unauthorized(login_url.as_str()))
+    }
+}

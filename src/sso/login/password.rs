@@ -1,0 +1,147 @@
+//! Our own login form.
+
+use std::net::IpAddr;
+
+use http::header::RETRY_AFTER;
+use http::{HeaderValue, StatusCode};
+use ipnet::IpNet;
+use jiff::SignedDuration;
+
+use crate::directory::{self, Known};
+use crate::identity::{AccountMapper, Identity, LOCAL};
+use crate::net::Request;
+use crate::refusal::{Code, Refusal};
+use crate::sso::Services;
+use crate::sso::session::open::admit;
+use crate::store::{Key, Kind, SessionData};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::PasswordForm;
+use crate::web::paths::{WHOAMI_PATH, login_url};
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
+
+const WINDOW: SignedDuration = SignedDuration::from_mins(5);
+/// Multiples of `limits.password_attempts`. The wider limits are higher, so that one stranger
+/// cannot lock out a user, nor one user an office.
+const PER_USER_AND_ADDRESS: i64 = 1;
+const PER_USER: i64 = 10;
+const PER_ADDRESS: i64 = 20;
+
+pub fn password_form(
+    services: &Services,
+    target: &Target,
+    username: &str,
+    problem: Option<Code>,
+    visit: &Visit,
+) -> Answer {
+    let action = login_url(visit.host, target.url.as_str(), None);
+    let form =
+        PasswordForm { action: action.as_str(), username, problem: problem.map(Code::message) };
+    let mut page = services.pages.show("Log in", &form)?;
+    if let Some(code) = problem {
+        *page.status_mut() = StatusCode::from_u16(code.status()).unwrap_or(StatusCode::FORBIDDEN);
+    }
+    if problem == Some(Code::Throttled) {
+        page.headers_mut().insert(RETRY_AFTER, HeaderValue::from(WINDOW.as_secs()));
+    }
+    Ok(page)
+}
+
+pub async fn check_password(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    visit.concerns(LOCAL);
+    if fetch::is_from(visit.host, request.headers()) == Some(false) {
+        return Err(Code::CrossSite
+            .because(format!("the login form did not come from {}", visit.host.origin)));
+    }
+    let form = Form::read(request, form::SMALL).await?;
+    let target =
+        Target::ours(&services.config, form.optional("target")?.unwrap_or(WHOAMI_PATH), None)?;
+    target.admits(LOCAL)?;
+    let username = form.required("username")?.trim();
+    match throttled_attempt(services, username, form.required("password")?, visit).await {
+        Ok(proof) => {
+            let identity = Identity::new(LOCAL, proof, &AccountMapper::unchanged())?;
+            admit(services, SessionData::new(identity, String::new()), None, &target, visit).await
+        }
+        Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
+            visit.log_refusal(&refusal);
+            password_form(services, &target, username, Some(refusal.code), visit)
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+/// Each attempt is counted before it is tried, so that parallel guesses gain nothing, and
+/// given back unless it was a wrong guess.
+async fn throttled_attempt(
+    services: &Services,
+    username: &str,
+    password: &str,
+    visit: &Visit<'_>,
+) -> Result<Known, Refusal> {
+    let login = services
+        .config
+        .login
+        .as_ref()
+        .ok_or_else(|| Code::NotFound.because("there is no [login] table"))?;
+    let address = network_of(visit.client.address);
+    let mut counted = Vec::new();
+    let outcome = async {
+        count_attempt(
+            services,
+            ["from this address", "", &address],
+            PER_ADDRESS,
+            &mut counted,
+            visit,
+        )
+        .await?;
+        // Counted under the account's own name, since a directory takes many spellings of it.
+        let found = directory::find(login, username).await?;
+        let user = found.name.to_lowercase();
+        count_attempt(
+            services,
+            ["for this user from this address", &user, &address],
+            PER_USER_AND_ADDRESS,
+            &mut counted,
+            visit,
+        )
+        .await?;
+        count_attempt(services, ["for this user", &user, ""], PER_USER, &mut counted, visit)
+            .await?;
+        found.authenticate(password, &services.config.site.issuer, visit.now).await
+    }
+    .await;
+    if !matches!(&outcome, Err(refusal) if refusal.code == Code::BadPassword) {
+        for key in counted {
+            services.store.count(key, -1, visit.now, visit.now + WINDOW).await?;
+        }
+    }
+    outcome
+}
+
+async fn count_attempt(
+    services: &Services,
+    whose: [&str; 3],
+    multiple: i64,
+    counted: &mut Vec<Key>,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    let limit = multiple * i64::from(services.config.limits.password_attempts.get());
+    let key = Key::new(Kind::Attempts, &whose);
+    let count = services.store.count(key, 1, visit.now, visit.now + WINDOW).await?;
+    counted.push(key);
+    if count > limit {
+        return Err(Code::Throttled
+            .because(format!("more than {limit} wrong passwords {} in {WINDOW:#}", whose[0])));
+    }
+    Ok(())
+}
+
+/// One IPv6 user has a whole /64 to choose from.
+fn network_of(address: IpAddr) -> String {
+    IpNet::new(address, if address.is_ipv6() { 64 } else { 32 })
+        .unwrap_or(address.into())
+        .trunc()
+        .to_string()
+}

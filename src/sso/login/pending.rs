@@ -1,0 +1,152 @@
+//! A login that we asked a partner for, tied to the browser that was sent there.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Partner;
+use crate::protocol::Protocol;
+use crate::refusal::{Code, Refusal};
+use crate::sso::Services;
+use crate::sso::session::open::go_to;
+use crate::store::{Error, Key, Kind};
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
+use crate::web::return_url::Target;
+use crate::web::state::{FLOW_LIFETIME, begin_flow, fits_in_flow, flow_state};
+
+const PURPOSE: &str = "login";
+
+/// The partner, the target if it fits, and the microsecond of our request. A tuple keeps it short.
+#[derive(Serialize, Deserialize)]
+struct State(String, Option<String>, #[serde(default)] Option<i64>);
+
+/// A login on its way in.
+pub struct Pending<'a> {
+    pub partner: &'a Arc<Partner>,
+    /// `None` if it began at the partner.
+    pub flow: Option<String>,
+    /// When we asked for it.
+    pub asked: Option<Timestamp>,
+    pub target: Target<'a>,
+}
+
+/// Returns the ID that the partner must bring back.
+pub async fn expect_login(
+    services: &Services,
+    partner: &Arc<Partner>,
+    target: &str,
+    visit: &Visit<'_>,
+) -> Result<String, Refusal> {
+    // A bare path is taken to be on public_url.
+    let path = target
+        .strip_prefix(&services.config.hosts.main.origin)
+        .filter(|path| path.starts_with('/') && !path.starts_with("//"));
+    let mut state = State(
+        partner.name.clone(),
+        Some(path.unwrap_or(target).to_owned()),
+        Some(visit.now.as_microsecond()),
+    );
+    // A long target waits in the store, so that many tabs do not make the cookies too large.
+    let is_short = fits_in_flow(&services.seal, &state, visit);
+    if !is_short {
+        state.1 = None;
+    }
+    let id = begin_flow(&services.seal, PURPOSE, &state, visit)?;
+    if !is_short {
+        match services
+            .store
+            .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, visit.now + FLOW_LIFETIME)
+            .await
+        {
+            // Strangers can fill the room, so the login goes on, and ends at the app's first page.
+            Err(Error::Full(what)) => {
+                tracing::warn!(request = %visit.id, "a long target was not kept: the store holds {what}")
+            }
+            outcome => outcome?,
+        }
+    }
+    Ok(id)
+}
+
+pub fn has_pending(services: &Services, id: &str, visit: &Visit) -> bool {
+    flow_state::<State>(&services.seal, PURPOSE, id, visit).is_some()
+}
+
+/// The login that this browser began as `id`.
+pub async fn find_pending<'a>(
+    services: &'a Services,
+    protocol: Protocol,
+    id: &str,
+    visit: &Visit<'_>,
+) -> Result<Pending<'a>, Refusal> {
+    let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, visit) else {
+        visit.offer(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
+        return Err(match visit.cookies.is_empty() {
+            true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
+            false => Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's"),
+        });
+    };
+    let partner =
+        services.config.partners.require(&name).ok().filter(|partner| partner.speaks(protocol));
+    let partner = partner.ok_or_else(|| {
+        Code::UnknownPartner
+            .because(format!("the login was begun with `{name}`, which does not speak {protocol}"))
+    })?;
+    visit.concerns(&name);
+    let target = match target {
+        Some(target) => target,
+        None => services
+            .store
+            .get(Key::new(Kind::Pending, &[PURPOSE, id]), visit.now)
+            .await?
+            .unwrap_or_else(|| home_of(services, partner)),
+    };
+    let target = Target::ours(&services.config, &target, Some(partner))?;
+    visit.offer(target.url.as_str());
+    Ok(Pending {
+        partner,
+        flow: Some(id.to_owned()),
+        asked: asked.and_then(|asked| Timestamp::from_microsecond(asked).ok()),
+        target,
+    })
+}
+
+/// A login that began at the partner. `relay_state` may say where it is going.
+pub fn unsolicited<'a>(
+    services: &'a Services,
+    partner: &'a Arc<Partner>,
+    relay_state: Option<&str>,
+    visit: &Visit,
+) -> Result<Pending<'a>, Refusal> {
+    visit.concerns(&partner.name);
+    let home = home_of(services, partner);
+    if !partner.as_source()?.allow_unsolicited {
+        visit.offer(&home);
+        return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
+    }
+    let target = Target::ours(
+        &services.config,
+        relay_state.filter(|state| !state.is_empty()).unwrap_or(&home),
+        Some(partner),
+    )?;
+    Ok(Pending { partner, flow: None, asked: None, target })
+}
+
+/// Back and reload present a message again, after its flow and so its target are gone.
+pub fn resume_at_home(services: &Services, message: &str, visit: &Visit) -> Option<Answer> {
+    let partner = services.config.partners.require(visit.person()?.partner()).ok()?;
+    let user = visit.user.as_ref().filter(|user| user.data.opened_by == message)?;
+    Some(
+        Target::ours(&services.config, &home_of(services, partner), None)
+            .and_then(|target| go_to(services, &target, user.person(), visit)),
+    )
+}
+
+/// The first app that takes the partner's people.
+fn home_of(services: &Services, partner: &Arc<Partner>) -> String {
+    let app = services.config.apps.iter().find(|app| app.login.takes(&partner.name));
+    app.map_or(WHOAMI_PATH.to_owned(), |app| app.url.to_string())
+}

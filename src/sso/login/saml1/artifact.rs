@@ -1,0 +1,133 @@
+//! Browser/Artifact, as the destination: trades artifacts for assertions, and those for a session.
+
+use std::sync::Arc;
+
+use http::Method;
+use jiff::Timestamp;
+
+use super::request::resolve_artifacts;
+use crate::config::Partner;
+use crate::crypto::digest::fingerprint;
+use crate::net::Request;
+use crate::protocol::saml1::{Artifact, Confirmation, Origin};
+use crate::protocol::{MAX_ASSERTIONS, Protocol};
+use crate::refusal::{Code, Refusal};
+use crate::sso::Services;
+use crate::sso::issue::saml1::transfer::transfer;
+use crate::sso::login::finish::finish_login;
+use crate::sso::session::open::resume;
+use crate::store::{Key, Kind};
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::redirect;
+use crate::web::repost::{needs_repost, repost};
+use crate::web::return_url::Target;
+use crate::web::{Answer, fetch};
+
+/// Whether a request for an app is really a login, arriving at the app's own URL.
+pub fn carries_artifact(services: &Services, request: &Request) -> bool {
+    let site = &services.config.site;
+    request.uri().query().is_some_and(|query| query.contains(&site.artifact_parameter))
+        && request.method() == Method::GET
+        && artifact_form(services, request).is_ok_and(|form| {
+            form.has(&site.artifact_parameter) && form.has(&site.target_parameter)
+        })
+}
+
+fn artifact_form(services: &Services, request: &Request) -> Result<Form, Refusal> {
+    let site = &services.config.site;
+    Form::of_query_named(request.uri(), &[&site.artifact_parameter, &site.target_parameter])
+}
+
+pub async fn intercept_artifacts(
+    services: &Services,
+    request: Request,
+    visit: &Visit<'_>,
+) -> Answer {
+    if !visit.host.shares_session {
+        let mut consumer = services.config.site.artifact_url.clone();
+        consumer.set_query(request.uri().query());
+        return redirect(&consumer);
+    }
+    consume_artifacts(services, &artifact_form(services, &request)?, visit).await
+}
+
+/// Sun's servlet is the artifact consumer and the transfer service in one.
+pub async fn at_artifact_url(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let site = &services.config.site;
+    let is_browser_post = request.method() == Method::POST && fetch::is_browser(request.headers());
+    let form = Form::read(request, form::SMALL).await?;
+    if !form.has(&site.artifact_parameter) {
+        return transfer(services, &form, Confirmation::Artifact, visit).await;
+    }
+    if is_browser_post && needs_repost(&form, None, visit) {
+        let fields = [site.artifact_parameter.as_str(), &site.target_parameter];
+        return repost(&services.pages, &form, &fields, &site.artifact_url).await;
+    }
+    consume_artifacts(services, &form, visit).await
+}
+
+async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    let site = &services.config.site;
+    let artifacts =
+        form.all(&site.artifact_parameter).map(Artifact::parse).collect::<Result<Vec<_>, _>>()?;
+    let partner = issuer_of(services, &artifacts)?;
+    visit.concerns(&partner.name);
+    // Judged first, so that a bad link does not use the artifact up.
+    let target =
+        Target::ours(&services.config, form.required(&site.target_parameter)?, Some(partner))?;
+    target.admits(&partner.name)?;
+
+    let texts: Vec<_> = artifacts.iter().map(Artifact::encode).collect();
+    let message = fingerprint(&texts.join(" "));
+    if let Some(answer) = resume(services, &message, &target, visit) {
+        return answer;
+    }
+    let keys: Vec<_> = texts.iter().map(|text| Key::new(Kind::Used, &["artifact", text])).collect();
+    let replayed = || Code::Replayed.because("the artifact was used before");
+    for key in &keys {
+        if services.store.get::<i64>(*key, visit.now).await?.is_some() {
+            return Err(replayed());
+        }
+    }
+    let login = resolve_artifacts(services, partner, texts.clone()).await;
+    let login = login
+        .map_err(|refusal| texts.iter().fold(refusal, |refusal, text| refusal.without(text)))?;
+    // Only now, so that made-up artifacts take no room.
+    let until = login
+        .uses()
+        .iter()
+        .map(|used| used.lapses)
+        .fold(visit.now + site.artifact_timeout, Timestamp::max);
+    for key in keys {
+        if services.store.count(key, 1, visit.now, until).await? != 1 {
+            return Err(replayed());
+        }
+    }
+    finish_login(services, partner, login, message, &target, visit).await
+}
+
+fn issuer_of<'a>(
+    services: &'a Services,
+    artifacts: &[Artifact],
+) -> Result<&'a Arc<Partner>, Refusal> {
+    let origin = match artifacts {
+        [first, rest @ ..]
+            if rest.len() < MAX_ASSERTIONS
+                && rest.iter().all(|other| other.origin == first.origin) =>
+        {
+            &first.origin
+        }
+        _ => {
+            return Err(Code::BadArtifact.because(format!(
+                "there may be up to {MAX_ASSERTIONS} artifacts, all from one source"
+            )));
+        }
+    };
+    services.config.partners.source_of(Protocol::Saml1, origin).ok_or_else(|| {
+        Code::UnknownPartner.because(match origin {
+            Origin::Source(id) => format!("no partner has source_id = \"{id}\""),
+            Origin::Responder(url) => format!("no partner has soap_url = {url:?}"),
+        })
+    })
+}

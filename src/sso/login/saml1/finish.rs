@@ -1,0 +1,1 @@
+//! The end of a SAML 1.x login, with its attribute query.

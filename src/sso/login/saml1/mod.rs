@@ -1,0 +1,8 @@
+//! SAML 1.x, as the destination site.
+
+pub mod request;
+
+pub mod finish;
+
+pub mod artifact;
+pub mod post;

@@ -1,0 +1,6 @@
+//! SAML 2.0, as the service provider.
+
+pub mod logged_out;
+
+pub mod logout;
+pub mod sso;

@@ -1,0 +1,174 @@
+//! Sends someone who has no session to where they can log in.
+
+use super::cas::cas_service;
+use super::password::password_form;
+use super::pending::expect_login;
+use super::saml1::request::request_saml1_login;
+use super::saml2::sso::request_saml2_login;
+use crate::identity::LOCAL;
+use crate::protocol::{Protocol, wsfed};
+use crate::refusal::Code;
+use crate::sso::Services;
+use crate::sso::session::choice::{CHOICE, CHOICE_ON_TRIAL};
+use crate::sso::session::cross_host::ask_main_host;
+use crate::sso::session::loops::count_try;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::pages::{Chooser, Link, redirect};
+use crate::web::paths::{WHOAMI_PATH, login_url};
+use crate::web::return_url::{Target, absolute};
+
+/// `/_sso/login`, with an optional `target` and `partner`.
+pub async fn login_page(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
+    let partner = chosen.and_then(|name| services.config.partners.named(name));
+    let target = Target::ours(
+        &services.config,
+        &absolute(wanted.unwrap_or(WHOAMI_PATH), visit.host),
+        partner,
+    )?;
+    if !visit.host.shares_session {
+        return begin_login(services, &target, chosen, visit).await;
+    }
+    let logins = startable(services, &logins_for(services, &target));
+    match chosen {
+        Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
+            visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
+        }
+        None if wanted.is_none() && logins.len() > 1 => {
+            return show_chooser(services, target.url.as_str(), &logins, visit);
+        }
+        _ => {}
+    }
+    if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
+        target.admits(LOCAL)?;
+        return password_form(services, &target, "", None, visit);
+    }
+    begin_login(services, &target, chosen, visit).await
+}
+
+pub async fn begin_login(
+    services: &Services,
+    target: &Target<'_>,
+    chosen: Option<&str>,
+    visit: &Visit<'_>,
+) -> Answer {
+    if !visit.host.shares_session {
+        return match target.host {
+            Some(host) if std::ptr::eq(host, visit.host) && chosen.is_none() => {
+                count_try(services, target.url.as_str(), visit).await?;
+                ask_main_host(services, target, visit)
+            }
+            _ => redirect(&login_url(&services.config.hosts.main, target.url.as_str(), chosen)),
+        };
+    }
+    let logins = match chosen {
+        Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
+        None => logins_for(services, target),
+    };
+    ask_to_log_in(services, target.url.as_str(), &logins, visit).await
+}
+
+/// `target` is where they were going, and `logins` are those that it takes.
+pub async fn ask_to_log_in(
+    services: &Services,
+    target: &str,
+    logins: &[String],
+    visit: &Visit<'_>,
+) -> Answer {
+    let startable = startable(services, logins);
+    let remembered =
+        visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
+    match (startable.as_slice(), remembered) {
+        ([], _) => Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url"))),
+        ([only], _) => send_to(services, only, target, visit).await,
+        (_, Some(name)) => send_to(services, name, target, visit).await,
+        (several, None) => show_chooser(services, target, several, visit),
+    }
+}
+
+fn logins_for(services: &Services, target: &Target) -> Vec<String> {
+    match target.app {
+        Some(app) => app.login.names.clone(),
+        None => services
+            .config
+            .partners
+            .sources()
+            .map(|(partner, _)| partner.name.clone())
+            .chain([LOCAL.to_owned()])
+            .collect(),
+    }
+}
+
+/// Those of `logins` that can be begun from here.
+fn startable(services: &Services, logins: &[String]) -> Vec<String> {
+    let can_start = |name: &&String| match name.as_str() {
+        LOCAL => services.config.login.is_some(),
+        name => services
+            .config
+            .partners
+            .require(name)
+            .is_ok_and(|partner| partner.source.is_some() && partner.remote().login.is_some()),
+    };
+    logins.iter().filter(can_start).cloned().collect()
+}
+
+fn show_chooser(services: &Services, target: &str, logins: &[String], visit: &Visit) -> Answer {
+    let link = |name: &String| {
+        let label = services
+            .config
+            .partners
+            .named(name)
+            .map_or("An account on this site", |partner| &partner.label);
+        let note = if visit.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
+        Link {
+            text: format!("{label}{note}"),
+            url: login_url(&services.config.hosts.main, target, Some(name)).into(),
+        }
+    };
+    services
+        .pages
+        .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
+}
+
+async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
+    if name == LOCAL {
+        return redirect(&login_url(&services.config.hosts.main, target, Some(LOCAL)));
+    }
+    let partner = services.config.partners.require(name)?;
+    visit.concerns(name);
+    count_try(services, target, visit).await?;
+    let service = partner
+        .remote()
+        .login
+        .clone()
+        .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
+    let protocol = partner.as_source()?.protocol;
+    if protocol == Protocol::Saml1 {
+        return request_saml1_login(services, partner, service.url, target, visit);
+    }
+    let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
+    let (flow, site) =
+        (expect_login(services, partner, target, visit).await?, &services.config.site);
+    match protocol {
+        Protocol::Cas => {
+            let mut url = service.url;
+            url.query_pairs_mut()
+                .append_pair("service", cas_service(services, &flow).as_str())
+                .extend_pairs(wishes.fresh.then_some(("renew", "true")));
+            redirect(&url)
+        }
+        Protocol::Wsfed => redirect(&wsfed::sign_in_url(
+            &service.url,
+            &site.issuer,
+            &site.wsfed_url,
+            &flow,
+            visit.now,
+            &wishes,
+        )),
+        Protocol::Saml1 | Protocol::Saml2 => {
+            request_saml2_login(services, partner, service, flow, wishes).await
+        }
+    }
+}

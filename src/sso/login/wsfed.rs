@@ -1,0 +1,84 @@
+//! `/_sso/wsfed`: sign-in results, and the issuer's sign-out clean-up.
+
+use super::finish::complete;
+use super::pending::{find_pending, resume_at_home, unsolicited};
+use crate::net::Request;
+use crate::protocol::{Protocol, wsfed};
+use crate::refusal::Code;
+use crate::sso::Services;
+use crate::sso::issue::cas::LOGOUT_PATH;
+use crate::sso::session::end::leave;
+use crate::sso::session::pages::logged_out_page;
+use crate::sso::transport::verify::verify;
+use crate::web::context::Visit;
+use crate::web::form::{self, Form};
+use crate::web::pages::{Link, Notice, redirect};
+use crate::web::paths::is_flow_id;
+use crate::web::repost::{needs_repost, repost};
+use crate::web::{Answer, fetch, return_url};
+use crate::xml;
+
+pub async fn consume_wsfed(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+    let form = Form::read(request, form::WITH_MESSAGE).await?;
+    if is_foreign_post && needs_repost(&form, form.optional("wctx")?, visit) {
+        let fields = ["wa", "wresult", "wctx", "wreply"];
+        return repost(&services.pages, &form, &fields, &services.config.site.wsfed_url).await;
+    }
+    match form.required("wa")? {
+        "wsignin1.0" => sign_in(services, &form, visit).await,
+        "wsignoutcleanup1.0" => clean_up(services, form.optional("wreply")?, visit).await,
+        other => Err(Code::BadRequest.because(format!("wa is {other:?}"))),
+    }
+}
+
+async fn sign_in(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    let posted = form.plain_xml("wresult").await?;
+    if let Some(answer) = resume_at_home(services, &posted.fingerprint, visit) {
+        return answer;
+    }
+    let context = form.optional("wctx")?;
+    let pending = match context.filter(|id| is_flow_id(id)) {
+        Some(id) => find_pending(services, Protocol::Wsfed, id, visit).await?,
+        None => {
+            let issuer = posted.peek(wsfed::claimed_issuer).await?;
+            unsolicited(
+                services,
+                services.config.partners.idp_by_issuer(Protocol::Wsfed, &issuer)?,
+                context,
+                visit,
+            )?
+        }
+    };
+    let checked = posted.text;
+    let login = verify(services, pending.partner, move |config, _, checks| {
+        wsfed::accept(xml::parse(&checked)?.root_element(), &config.site.wsfed_url, checks)
+    });
+    let login = login.await?;
+    complete(services, pending, login, posted.fingerprint, visit).await
+}
+
+/// The protocol does not authenticate this, so it ends only a session that came by it.
+async fn clean_up(services: &Services, reply: Option<&str>, visit: &Visit<'_>) -> Answer {
+    let partner =
+        visit.person().and_then(|person| services.config.partners.require(person.partner()).ok());
+    let came_by_wsfed = partner.is_some_and(|partner| partner.speaks(Protocol::Wsfed));
+    if came_by_wsfed {
+        leave(services, visit).await?;
+    }
+    if let Some(reply) = reply {
+        let partners =
+            services.config.partners.all().iter().filter(|partner| partner.speaks(Protocol::Wsfed));
+        return redirect(&return_url::at_login_origin(&services.config, reply, partners)?);
+    }
+    if came_by_wsfed {
+        return logged_out_page(services);
+    }
+    let text = if visit.user.is_some() {
+        "Your session here did not come from this login provider, so it goes on."
+    } else {
+        "Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."
+    };
+    let link = Link { text: "Log out".to_owned(), url: LOGOUT_PATH.to_owned() };
+    services.pages.show("No session was ended", &Notice { text, link: Some(link) })
+}

@@ -1,0 +1,127 @@
+//! Carries a session from the main host to one that its cookie does not reach.
+//!
+//! The other host gives the browser a flow cookie and sends it to the main host, which sends it
+//! back with a code. The code works once, and only beside that cookie.
+
+use jiff::SignedDuration;
+use serde::{Deserialize, Serialize};
+
+use super::cookies::{HANDED_OFF, set_session_cookie};
+use super::find::session_of;
+use super::open::go_to;
+use crate::config::Host;
+use crate::crypto::digest::fingerprint;
+use crate::refusal::Code;
+use crate::sso::Services;
+use crate::sso::login::start::begin_login;
+use crate::store::Token;
+use crate::web::Answer;
+use crate::web::context::Visit;
+use crate::web::form::Form;
+use crate::web::pages::redirect;
+use crate::web::paths::{HAND_OFF_PATH, hand_off_url};
+use crate::web::return_url::Target;
+use crate::web::state::{begin_flow, end_flow, flow_state};
+
+const PURPOSE: &str = "hand-off";
+const CODE_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    token: Token,
+    flow: String,
+    target: String,
+}
+
+pub async fn hand_off(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+    if let Some(code) = form.optional("code")? {
+        return take_over(services, code, visit).await;
+    }
+    let target = Target::ours(&services.config, form.required("target")?, None)?;
+    match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
+        (Some(flow), Some(host)) if visit.host.shares_session => {
+            hand_over(services, flow, host, &target, visit).await
+        }
+        (None, Some(host)) if std::ptr::eq(host, visit.host) => {
+            ask_main_host(services, &target, visit)
+        }
+        _ => Err(Code::ForeignTarget.because("the target is not on a host that needs a hand-off")),
+    }
+}
+
+pub fn ask_main_host(services: &Services, target: &Target, visit: &Visit) -> Answer {
+    let mut url = hand_off_url(&services.config.hosts.main, &target.url);
+    url.query_pairs_mut().append_pair("flow", &begin_flow(&services.seal, PURPOSE, &(), visit)?);
+    redirect(&url)
+}
+
+async fn hand_over(
+    services: &Services,
+    flow: &str,
+    host: &Host,
+    target: &Target<'_>,
+    visit: &Visit<'_>,
+) -> Answer {
+    let user = visit.user.as_ref().filter(|user| {
+        target.admits(user.person().partner()).is_ok()
+            && !target.needs_fresh_login(&services.config, user.person(), visit.now)
+    });
+    let Some(user) = user else {
+        return begin_login(services, target, None, visit).await;
+    };
+    // One cookie for a lineage, however often its person logs in again.
+    let name: String = fingerprint(&format!("{:?}", user.token.lineage.0))
+        .chars()
+        .filter(char::is_ascii_alphanumeric)
+        .take(8)
+        .collect();
+    visit.set_cookie(
+        &format!("{HANDED_OFF}{name}"),
+        &services.seal.close_until(HANDED_OFF, &user.data.lineage, user.session.expires)?,
+        Some(user.session.expires.duration_since(visit.now)),
+    );
+
+    let ticket =
+        Ticket { token: user.token, flow: flow.to_owned(), target: target.url.to_string() };
+    let mut url = host.url_of(HAND_OFF_PATH);
+    url.query_pairs_mut().append_pair(
+        "code",
+        &services.seal.close_until(
+            &format!("{PURPOSE} {}", host.origin),
+            &ticket,
+            visit.now + CODE_LIFETIME,
+        )?,
+    );
+    redirect(&url)
+}
+
+async fn take_over(services: &Services, code: &str, visit: &Visit<'_>) -> Answer {
+    let ticket: Ticket = services
+        .seal
+        .open_at(&format!("{PURPOSE} {}", visit.host.origin), code, visit.now)
+        .ok_or_else(|| {
+            Code::Expired.because("the hand-off code has expired, or is not for this host")
+        })?;
+    let target = Target::ours(&services.config, &ticket.target, None)?;
+    visit.offer(target.url.as_str());
+    // Used up even by the wrong browser, which may have been lured into fetching it.
+    if !services
+        .store
+        .use_once(&[PURPOSE, &ticket.flow], visit.now, visit.now + CODE_LIFETIME)
+        .await?
+    {
+        return Err(Code::Replayed.because("the hand-off code was used before"));
+    }
+    services.store.flush().await?;
+    flow_state::<()>(&services.seal, PURPOSE, &ticket.flow, visit).ok_or_else(|| {
+        Code::NoCookie
+            .because("the hand-off was begun in another browser, or this one blocks cookies")
+    })?;
+    end_flow(&ticket.flow, visit);
+    let user = session_of(services, ticket.token, visit.now)
+        .await?
+        .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
+    let response = go_to(services, &target, user.person(), visit)?;
+    set_session_cookie(services, ticket.token, visit)?;
+    Ok(response)
+}

@@ -1,0 +1,15 @@
+//! Finds, opens and ends sessions. Nothing else does, and nothing here names a protocol.
+
+pub mod choice;
+pub mod cookies;
+pub mod loops;
+pub mod pages;
+pub mod whoami;
+
+pub mod end;
+pub mod find;
+
+pub mod open;
+pub mod saved_post;
+
+pub mod cross_host;

@@ -1,0 +1,38 @@
+//! The pages that a logout ends on.
+
+use url::Url;
+
+use crate::sso::Services;
+use crate::web::Answer;
+use crate::web::pages::{Link, Notice, redirect};
+use crate::web::paths::LOGIN_PATH;
+
+pub fn logged_out_page(services: &Services) -> Answer {
+    logged_out_page_saying(
+        services,
+        "Your login provider may still remember you. On a shared computer, close the browser too.",
+    )
+}
+
+pub fn logged_out_page_saying(services: &Services, text: &str) -> Answer {
+    services.pages.show(
+        "You are logged out",
+        &Notice {
+            text,
+            link: Some(Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() }),
+        },
+    )
+}
+
+pub fn after_logout(services: &Services, target: Option<&str>, is_done_at_partner: bool) -> Answer {
+    match target.and_then(|target| Url::parse(target).ok()) {
+        Some(target) if is_done_at_partner => redirect(&target),
+        _ if is_done_at_partner => {
+            logged_out_page_saying(services, "You are logged out here, and at your login provider.")
+        }
+        _ => logged_out_page_saying(
+            services,
+            "Your login provider could not log you out everywhere. Close the browser to be sure.",
+        ),
+    }
+}

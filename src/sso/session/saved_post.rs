@@ -1,0 +1,154 @@
+//! Keeps a form that was posted after its session expired, and delivers it after the login.
+//!
+//! The login's target is the form's URL with a mark at the end. When the browser comes to GET
+//! that, the gateway sends the app the original POST instead, byte for byte.
+
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFERER};
+use http::{HeaderName, HeaderValue, Method, Uri};
+use serde::{Deserialize, Serialize};
+
+use super::cookies::{LEFT, session_tokens};
+use crate::crypto::base64;
+use crate::identity::Identity;
+use crate::net::{Request, full, read_body};
+use crate::offload::{Work, offload_if_large};
+use crate::refusal::{Code, Refusal};
+use crate::sso::Services;
+use crate::store::{Key, Kind, Lineage};
+use crate::web::context::Visit;
+use crate::web::fetch;
+use crate::web::paths::{MARK, WHOAMI_PATH, login_url, split_mark};
+use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, flow_state};
+
+const PURPOSE: &str = "form";
+/// What an app needs to read the form and to see that it is no forgery.
+const KEPT_HEADERS: [HeaderName; 4] =
+    [CONTENT_TYPE, ORIGIN, REFERER, HeaderName::from_static("sec-fetch-site")];
+
+#[derive(Serialize, Deserialize)]
+struct Held {
+    url: String,
+    headers: [Option<String>; 4],
+    body: String,
+    /// Whose form it is, if someone had been logged in.
+    lineage: Option<Lineage>,
+}
+
+pub fn not_held(visit: &Visit, why: &dyn std::fmt::Display) -> Refusal {
+    visit.offer(login_url(visit.host, WHOAMI_PATH, None).as_str());
+    Code::FormNotHeld.because(why)
+}
+
+/// Returns the marked URL.
+pub async fn hold_form(
+    services: &Services,
+    request: Request,
+    url: String,
+    visit: &Visit<'_>,
+) -> Result<String, Refusal> {
+    let not_held = |why: &dyn std::fmt::Display| not_held(visit, why);
+    let (head, body) = request.into_parts();
+    if head.method != Method::POST || head.headers.contains_key(CONTENT_ENCODING) {
+        return Err(not_held(&format_args!(
+            "a {} request needs a login, and only a plain POST can be held",
+            head.method
+        )));
+    }
+    // Replaying another site's form would carry out its forgery with the session attached.
+    if fetch::is_from(visit.host, &head.headers) != Some(true) {
+        return Err(not_held(&format_args!(
+            "nothing shows that the form came from {}",
+            visit.host.origin
+        )));
+    }
+    let body = read_body(body, services.config.sessions.max_held_form)
+        .await
+        .map_err(|error| not_held(&format_args!("{error} (session.max_held_form)")))?;
+    let url = split_mark(&url).map_or(url.as_str(), |(unmarked, _)| unmarked);
+    let mut held = Held {
+        url: url.to_owned(),
+        headers: KEPT_HEADERS.map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
+        body: String::new(),
+        lineage: session_tokens(services, visit)
+            .next()
+            .map(|token| token.lineage)
+            .or_else(|| services.seal.open_at(LEFT, visit.cookie(LEFT)?, visit.now)),
+    };
+    let (id, until) = (begin_flow(&services.seal, PURPOSE, &(), visit)?, visit.now + FLOW_LIFETIME);
+    // Sealed, since forms hold passwords and the store may be on disk.
+    let seal = services.seal.clone();
+    let sealed = offload_if_large(Work::Scan(body.len()), move || {
+        held.body = base64::encode(&body);
+        seal.close_until(PURPOSE, &held, until)
+    });
+    let sealed = sealed.await.map_err(|refusal| not_held(&refusal.cause))?;
+    services
+        .store
+        .put(Key::new(Kind::HeldForm, &[&id]), &sealed, until)
+        .await
+        .map_err(|error| not_held(&error))?;
+    // Outlasts the form, so that someone who comes too late is told.
+    services
+        .store
+        .put(
+            Key::new(Kind::Pending, &[PURPOSE, &id]),
+            &(),
+            visit.now + services.config.sessions.lifetime,
+        )
+        .await?;
+    Ok(format!("{url}{}{MARK}{id}", if url.contains('?') { '&' } else { '?' }))
+}
+
+pub fn is_marked(request: &Request) -> bool {
+    request.uri().query().is_some_and(|query| query.contains(MARK))
+}
+
+/// Takes the mark off, and turns the request into the held form if it is the first to ask.
+pub async fn release_form(
+    services: &Services,
+    mut request: Request,
+    person: &Identity,
+    visit: &Visit<'_>,
+) -> Result<Request, Refusal> {
+    let marked = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
+    let Some((path, id)) = split_mark(&marked) else { return Ok(request) };
+    *request.uri_mut() = Uri::try_from(path).map_err(|error| Code::BadRequest.because(error))?;
+    let undelivered = Key::new(Kind::Pending, &[PURPOSE, id]);
+    if request.method() != Method::GET
+        || services.store.get::<()>(undelivered, visit.now).await?.is_none()
+    {
+        return Ok(request);
+    }
+    let lost = |why: &str| Code::FormLost.because(why);
+    flow_state::<()>(&services.seal, PURPOSE, id, visit)
+        .ok_or_else(|| lost("the form was sent from another browser, or over 30 minutes ago"))?;
+    end_flow(id, visit);
+    let sealed: Option<String> =
+        services.store.take(Key::new(Kind::HeldForm, &[id]), visit.now).await?;
+    services.store.take::<()>(undelivered, visit.now).await?;
+    let sealed = sealed.unwrap_or_default();
+    let seal = services.seal.clone();
+    let now = visit.now;
+    let opened = offload_if_large(Work::Scan(sealed.len()), move || {
+        let held: Option<Held> = seal.open_at(PURPOSE, &sealed, now);
+        Ok(held.map(|held| (base64::decode(&held.body).unwrap_or_default(), held)))
+    });
+    let (body, held) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
+    if held.lineage.is_some_and(|lineage| !lineage.belongs_to(person, &services.seal)) {
+        return Err(lost("the form was sent by another account than the one that logged in"));
+    }
+    let here = format!("{}{path}", visit.host.origin);
+    if url::Url::parse(&held.url) != url::Url::parse(&here) {
+        return Err(lost("the form was for another URL"));
+    }
+
+    for (name, value) in KEPT_HEADERS.into_iter().zip(held.headers) {
+        request.headers_mut().remove(&name);
+        request
+            .headers_mut()
+            .extend(value.and_then(|value| Some((name, HeaderValue::try_from(value).ok()?))));
+    }
+    request.headers_mut().insert(CONTENT_LENGTH, body.len().into());
+    *request.method_mut() = Method::POST;
+    Ok(request.map(|_| full(body)))
+}

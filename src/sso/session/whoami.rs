@@ -1,0 +1,43 @@
+//! The page that shows who someone is.
+
+use http::StatusCode;
+use http::header::ACCEPT;
+
+use crate::net::Request;
+use crate::sso::Services;
+use crate::sso::issue::cas::LOGOUT_PATH;
+use crate::web::context::Visit;
+use crate::web::pages::{Link, Notice, Whoami, json, unauthorized};
+use crate::web::paths::LOGIN_PATH;
+use crate::web::{Answer, fetch};
+
+pub fn whoami(services: &Services, request: &Request, visit: &Visit) -> Answer {
+    match (&visit.user, fetch::text(request.headers(), ACCEPT).contains("application/json")) {
+        (Some(user), false) => services
+            .pages
+            .show("You are logged in", &Whoami { person: user.person(), logout: LOGOUT_PATH }),
+        (Some(user), true) => {
+            let (person, claims) = (user.person(), user.person().claims());
+            Ok(json(&serde_json::json!({
+                "account": person.account(),
+                "partner": person.partner(),
+                "issuer": claims.issuer,
+                "subject": claims.subject,
+                "auth_method": claims.auth_method,
+                "auth_time": format!("{:.0}", claims.auth_time),
+                "expires": format!("{:.0}", user.session.expires),
+                "attributes": claims.attributes,
+            })))
+        }
+        (None, false) => {
+            let link = Some(Link { text: "Log in".to_owned(), url: LOGIN_PATH.to_owned() });
+            let mut page = services.pages.show(
+                "You are not logged in",
+                &Notice { text: "This browser has no session here.", link },
+            )?;
+            *page.status_mut() = StatusCode::UNAUTHORIZED;
+            Ok(page)
+        }
+        (None, true) => Ok(unauthorized(visit.host.url_of(LOGIN_PATH).as_str())),
+    }
+}

@@ -1,0 +1,7 @@
+//! How messages reach partners and other instances, and how theirs are verified.
+
+pub mod instances;
+pub mod verify;
+
+pub mod browser;
+pub mod soap;
