@@ -36,7 +36,6 @@ use login::start::login_page;
 use login::wsfed::consume_wsfed;
 use logout::log_out;
 use metadata::own_metadata;
-use peers::run_errand;
 use session::cross_host::hand_off;
 
 pub use login::challenge::{challenge, login_needed};
@@ -65,7 +64,7 @@ pub async fn serve(services: &Services, request: Request, visit: &Visit<'_>) -> 
         (path, true) if path == site.soap_url.path() => {
             Ok(receive_soap(services, request, visit).await)
         }
-        (INSTANCE_PATH, true) => run_errand(services, request, visit).await,
+        (INSTANCE_PATH, true) => peers::answer_peer(services, request, visit).await,
         _ if visit.connection.is_back_channel => {
             Err(Code::NotFound.because("soap_listen serves only the back channel"))
         }

@@ -1,58 +1,57 @@
 //! `/_sso/instance`: what another instance asks of this one.
 
-use http::StatusCode;
+use serde::Deserialize;
 
 use super::Services;
-use super::issue::saml1::inquiry::answer_here;
-use super::login::replay::use_up_here;
-use super::session::end::end_here;
-use super::transport::instances::{ERRAND, Errand, Outcome, Task};
-use crate::net::{Request, read_body};
-use crate::refusal::Code;
+use super::issue::issued::Issued;
+use super::issue::saml1::inquiry::{ForwardedInquiry, answer_here};
+use super::login::replay::{self, ReplayRecord};
+use super::login::saml2::logout::{self, PartnerLogout};
+use super::session::end::{self, Ending};
+use super::transport::instances;
+use crate::net::Request;
+use crate::refusal::{Code, Refusal};
 use crate::web::Answer;
 use crate::web::context::Visit;
-use crate::web::pages::respond;
 
-/// The other end of [`send`].
-pub async fn run_errand(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+#[derive(Deserialize)]
+enum PeerRequest {
+    Answer(ForwardedInquiry),
+    UseUp(ReplayRecord),
+    End(Ending),
+    Logout(PartnerLogout),
+}
+
+pub async fn answer_peer(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     let site = &services.config.site;
-    let seal = &site
-        .instances
-        .as_ref()
-        .ok_or_else(|| Code::NotFound.because("there is no [[site.instance]]"))?
-        .seal;
-    let errand: Errand = seal
-        .open(ERRAND, &read_body(request.into_body(), crate::xml::MAX_BYTES).await?)
-        .ok_or_else(|| {
-            Code::UnknownCaller.because("the call was not sealed with our instance_secret")
-        })?;
-    if visit.now.duration_since(errand.sent).abs() > site.clock_skew + site.assertion_timeout {
-        return Err(Code::Expired.because(format!(
-            "the other instance's clock says {:.0}; ours, {:.0}",
-            errand.sent, visit.now
-        )));
-    }
-    let answer = match &errand.task {
-        Task::Answer { callers, inquiry, version } => {
-            answer_here(services, inquiry, *version, callers, visit).await
-        }
-        Task::UseUp { issuer, id, until } => {
-            let outcome = use_up_here(services, issuer, id, *until, visit.now).await;
+    let call = instances::receive(site, request, visit.now).await?;
+    let outcome = match carry_out(services, &call.request, visit).await {
+        Ok(assertions) => Ok(assertions),
+        Err(refusal) if is_an_answer(refusal.code) => Err(refusal.cause),
+        Err(refusal) => return Err(refusal),
+    };
+    call.answer(site, &outcome)
+}
+
+async fn carry_out(
+    services: &Services,
+    request: &PeerRequest,
+    visit: &Visit<'_>,
+) -> Result<Vec<Issued>, Refusal> {
+    match request {
+        PeerRequest::Answer(inquiry) => return answer_here(services, inquiry, visit).await,
+        PeerRequest::UseUp(record) => {
+            let outcome = replay::check_here(services, record, visit.now).await;
             services.store.flush().await?;
-            outcome.map(|()| Vec::new())
+            outcome?;
         }
-        Task::End(ending) => end_here(services, ending, visit).await.map(|()| Vec::new()),
-    };
-    let outcome: Outcome = match answer {
-        Err(refusal)
-            if !matches!(
-                refusal.code,
-                Code::ArtifactUnresolved | Code::NothingToTell | Code::Replayed | Code::Unsigned
-            ) =>
-        {
-            return Err(refusal);
-        }
-        answer => answer.map_err(|refusal| refusal.cause),
-    };
-    Ok(respond(StatusCode::OK, "application/octet-stream", seal.close(&errand.nonce, &outcome)?))
+        PeerRequest::End(ending) => end::end_here(services, ending, visit).await?,
+        PeerRequest::Logout(logout) => logout::apply_here(services, logout, visit).await?,
+    }
+    Ok(Vec::new())
+}
+
+/// Whether a refusal says no to the question, as opposed to a failure of this instance.
+fn is_an_answer(code: Code) -> bool {
+    matches!(code, Code::ArtifactUnresolved | Code::NothingToTell | Code::Replayed | Code::Unsigned)
 }

@@ -4,7 +4,7 @@ use http::StatusCode;
 use jiff::SignedDuration;
 
 use super::saml1::assertion::vouch;
-use super::saml1::inquiry::answer_inquiry;
+use super::saml1::inquiry::{ForwardedInquiry, answer_inquiry};
 use super::tickets::Ticket;
 use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
@@ -96,16 +96,21 @@ async fn validate_ticket(services: &Services, request: Request, visit: &Visit<'_
     .await?;
     let inquiry = Inquiry::new(Question::Ticket { ticket, service, renew });
     // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
-    let (status, assertions) =
-        match answer_inquiry(services, &inquiry, Version::V1_1, &[], visit).await {
-            Ok(assertions) => {
-                (Status::Success, assertions.into_iter().map(|issued| issued.xml).collect())
-            }
-            Err(refusal) => {
-                visit.log_refusal(&refusal);
-                (Status::Denied, Vec::new())
-            }
-        };
+    let (status, assertions) = match answer_inquiry(
+        services,
+        &ForwardedInquiry { callers: Vec::new(), inquiry, version: Version::V1_1 },
+        visit,
+    )
+    .await
+    {
+        Ok(assertions) => {
+            (Status::Success, assertions.into_iter().map(|issued| issued.xml).collect())
+        }
+        Err(refusal) => {
+            visit.log_refusal(&refusal);
+            (Status::Denied, Vec::new())
+        }
+    };
     let draft = ResponseDraft {
         version: Version::V1_1,
         issued: visit.now,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::pending::Pending;
-use super::replay::use_up;
+use super::replay;
 use super::saml1::request::fetch_attributes;
 use super::saml2::logged_out::refuse_if_logged_out;
 use super::saml2::logout::PURPOSE;
@@ -32,7 +32,8 @@ pub async fn finish_login(
 ) -> Answer {
     let source = partner.as_source()?;
     for used in login.uses() {
-        use_up(services, partner.issuers.first().unwrap_or(&partner.name), used, visit.now).await?;
+        replay::check(services, partner.issuers.first().unwrap_or(&partner.name), used, visit.now)
+            .await?;
     }
     if let Some(authority) = &source.attribute_authority {
         login = fetch_attributes(services, partner, authority, login).await?;

@@ -1,57 +1,54 @@
 //! The replay check: a message is taken once, by all instances together.
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::protocol::Use;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::transport::instances::{Task, instances_to_ask, send};
+use crate::sso::transport::instances::{RequestKind, call_all};
+
+#[derive(Serialize, Deserialize)]
+pub struct ReplayRecord {
+    issuer: String,
+    id: String,
+    until: Timestamp,
+}
 
 /// Every instance is told, so that one which is down takes no knowledge with it.
-pub async fn use_up(
+pub async fn check(
     services: &Services,
     issuer: &str,
     used: &Use,
     now: Timestamp,
 ) -> Result<(), Refusal> {
-    use_up_here(services, issuer, &used.id, used.remembered_until(), now).await?;
-    let Some(all) = instances_to_ask(services) else {
-        return Ok(());
+    let record = ReplayRecord {
+        issuer: issuer.to_owned(),
+        id: used.id.clone(),
+        until: used.remembered_until(),
     };
-    for other in &all.others {
-        match send(
-            all,
-            other,
-            Task::UseUp {
-                issuer: issuer.to_owned(),
-                id: used.id.clone(),
-                until: used.remembered_until(),
-            },
-            now,
-        )
-        .await
-        {
-            Ok(outcome) => drop(outcome.map_err(|cause| {
-                Code::Replayed.because(format!("instance {}: {cause}", other.id))
-            })?),
-            Err(refusal) => tracing::warn!(
-                cause = refusal.cause,
-                "an instance was not told that an assertion is used"
-            ),
+    check_here(services, &record, now).await?;
+    for outcome in call_all(services, RequestKind::UseUp, &record, now).await {
+        match outcome {
+            Ok(Ok(_)) => {}
+            Ok(Err(cause)) => return Err(Code::Replayed.because(cause)),
+            Err(Refusal { cause, .. }) => {
+                tracing::warn!(cause, "an instance was not told that an assertion is used")
+            }
         }
     }
     Ok(())
 }
 
-pub async fn use_up_here(
+pub async fn check_here(
     services: &Services,
-    issuer: &str,
-    id: &str,
-    until: Timestamp,
+    record: &ReplayRecord,
     now: Timestamp,
 ) -> Result<(), Refusal> {
-    match services.store.use_once(&["assertion", issuer, id], now, until).await? {
-        true => Ok(()),
-        false => Err(Code::Replayed.because(format!("the assertion {id:?} was used before"))),
+    let ReplayRecord { issuer, id, until } = record;
+    if services.store.use_once(&["assertion", issuer, id], now, *until).await? {
+        Ok(())
+    } else {
+        Err(Code::Replayed.because(format!("the assertion {id:?} was used before")))
     }
 }

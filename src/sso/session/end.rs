@@ -1,15 +1,11 @@
 //! Ends a browser's sessions, or those that a message names, at every instance.
 
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::cookies::{HANDED_OFF, LEFT, session_tokens};
-use crate::protocol::saml2::LogoutRequest;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::login::saml2::logged_out::remember_logout;
-use crate::sso::login::saml2::logout::handle_of;
-use crate::sso::transport::instances::{Task, instances_to_ask, send};
+use crate::sso::transport::instances::{RequestKind, call_all};
 use crate::store::{Handle, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::Visit;
@@ -17,9 +13,7 @@ use crate::web::state::FLOW_LIFETIME;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Ending {
-    /// A partner's LogoutRequest. An unsigned one ends nothing, and fails if it names a session.
-    Requested { partner: String, request: LogoutRequest },
-    /// The session that a CAS ticket opened.
+    /// Those that a partner knows by this name.
     Handle(Handle),
     /// Those whose cookies a browser brought to the logout page.
     Sessions(Vec<SessionId>),
@@ -32,7 +26,10 @@ pub async fn end_everywhere(
     visit: &Visit<'_>,
 ) -> Result<(), Refusal> {
     end_here(services, &ending, visit).await?;
-    end_at_other_instances(services, ending, visit.now).await
+    for outcome in call_all(services, RequestKind::End, &ending, visit.now).await {
+        outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
+    }
+    Ok(())
 }
 
 pub async fn end_here(
@@ -41,19 +38,6 @@ pub async fn end_here(
     visit: &Visit<'_>,
 ) -> Result<(), Refusal> {
     match ending {
-        Ending::Requested { partner, request } => {
-            let handle = handle_of(partner, &request.subject.name);
-            if request.is_signed {
-                remember_logout(services, partner, request, visit).await?;
-                return end_sessions(services, handle, |data| is_named(data, request), visit).await;
-            }
-            for session in services.store.sessions_with(handle).await? {
-                if is_named(&session.peek()?, request) {
-                    return Err(not_by_its_browser());
-                }
-            }
-            Ok(())
-        }
         Ending::Handle(handle) => end_sessions(services, *handle, |_| true, visit).await,
         Ending::Sessions(ids) => {
             for id in ids {
@@ -67,7 +51,8 @@ pub async fn end_here(
     }
 }
 
-async fn end_sessions(
+/// At a partner's word.
+pub async fn end_sessions(
     services: &Services,
     handle: Handle,
     is_meant: impl Fn(&SessionData) -> bool,
@@ -93,18 +78,6 @@ async fn end_lineage(
     services.store.end_all(data.lineage).await?;
     log_logout(Some(visit), data.identity.partner(), data.identity.account(), by);
     Ok(())
-}
-
-pub fn is_named(data: &SessionData, request: &LogoutRequest) -> bool {
-    data.at_partner
-        .as_ref()
-        .is_some_and(|(subject, index)| request.names(&subject.name, index.as_deref()))
-}
-
-pub fn not_by_its_browser() -> Refusal {
-    Code::Unsigned.because(
-        "an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names",
-    )
 }
 
 /// Logs this browser out.
@@ -151,18 +124,4 @@ pub fn log_logout(visit: Option<&Visit>, partner: &str, account: &str, by: &str)
     METRICS.logouts.with_label_values(&[partner]).inc();
     let request = visit.map(|visit| tracing::field::display(visit.id));
     tracing::info!(request, partner, account, by, "logout");
-}
-
-pub async fn end_at_other_instances(
-    services: &Services,
-    ending: Ending,
-    now: Timestamp,
-) -> Result<(), Refusal> {
-    let Some(all) = instances_to_ask(services) else { return Ok(()) };
-    // All at once, so that one which is down keeps no other from ending its sessions.
-    let calls = all.others.iter().map(|other| send(all, other, Task::End(ending.clone()), now));
-    for outcome in futures_util::future::join_all(calls).await {
-        outcome?.map_err(|_| not_by_its_browser())?;
-    }
-    Ok(())
 }

@@ -1,106 +1,81 @@
 //! Takes a partner's request to the instance that can answer it.
+//!
+//! Instances tell each other who the caller is, and the one that holds the assertion decides
+//! whether that caller may have it.
+
+use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use super::queries::answer_query;
-use crate::config::{Instance, Instances};
+use crate::config::{Instance, Instances, Site};
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::issued::{Issued, recall};
 use crate::sso::issue::tickets::{redeem, redeem_ticket};
-use crate::sso::transport::instances::{Task, instances_to_ask, send};
+use crate::sso::transport::instances::{self, RequestKind, instances_to_ask};
 use crate::web::context::Visit;
+
+/// An inquiry, with the partners that its caller may speak for.
+#[derive(Serialize, Deserialize)]
+pub struct ForwardedInquiry {
+    pub callers: Vec<String>,
+    pub inquiry: Inquiry,
+    pub version: Version,
+}
 
 pub async fn answer_inquiry(
     services: &Services,
-    inquiry: &Inquiry,
-    version: Version,
-    callers: &[String],
+    whole: &ForwardedInquiry,
     visit: &Visit<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
-    let (question, subject) = inquiry.question.for_the_log();
-    tracing::info!(request = %visit.id, client = %visit.client.address, partner = callers.join(","), question, subject, "query");
-    let instances = instances_to_ask(services);
+    let (question, subject) = whole.inquiry.question.for_the_log();
+    let partner = whole.callers.join(",");
+    tracing::info!(request = %visit.id, client = %visit.client.address, partner, question, subject, "query");
     let mut assertions = Vec::new();
-    for (holder, part) in split_by_holder(services, inquiry)? {
-        let mut answer = match (holder, instances) {
-            (Some(holder), Some(all)) => ask(all, holder, &part, version, callers, visit.now).await,
-            _ => answer_here(services, &part, version, callers, visit).await,
+    for (holder, question) in group_by_holder(&services.config.site, &whole.inquiry.question)? {
+        let part = ForwardedInquiry {
+            callers: whole.callers.clone(),
+            inquiry: whole.inquiry.with_question(question),
+            version: whole.version,
         };
-        // Nothing in a query says which instance the person came through.
-        if let (Question::About(..), Some(all)) = (&part.question, instances) {
-            for other in &all.others {
-                if answer.as_ref().is_err_and(|refusal| {
-                    matches!(refusal.code, Code::NothingToTell | Code::InstanceUnreachable)
-                }) {
-                    answer = ask(all, other, &part, version, callers, visit.now).await.or_else(
-                        |refusal| match refusal.code {
-                            Code::NothingToTell => answer,
-                            _ => Err(refusal),
-                        },
-                    );
-                }
-            }
-        }
-        assertions.extend(answer?);
+        assertions.extend(answer_part(services, holder, &part, visit).await?);
     }
     Ok(assertions)
 }
 
-/// Divides artifacts and IDs among the instances that issued them. `None` is this one.
-pub fn split_by_holder<'a>(
-    services: &'a Services,
-    inquiry: &Inquiry,
-) -> Result<Vec<(Option<&'a Instance>, Inquiry)>, Refusal> {
-    let site = &services.config.site;
-    let others = || site.instances.iter().flat_map(|all| &all.others);
-    let issuer_of =
-        |ending: &[u8]| others().position(|other| ending.ends_with(other.id.as_bytes()));
-    let (items, make, holders): (_, fn(_) -> _, Vec<_>) = match &inquiry.question {
-        Question::About(..) => return Ok(vec![(None, inquiry.clone())]),
-        Question::Ticket { ticket, .. } => {
-            return Ok(vec![(
-                issuer_of(ticket.as_bytes()).and_then(|index| others().nth(index)),
-                inquiry.clone(),
-            )]);
-        }
-        Question::AssertionIds(ids) => {
-            (ids, Question::AssertionIds, ids.iter().map(|id| issuer_of(id.as_bytes())).collect())
-        }
-        Question::Artifacts(texts) => {
-            let holder = |text: &String| {
-                let artifact = Artifact::parse(text)?;
-                let mut ours = others().map(|other| other.source_id).chain([site.source_id]);
-                match ours.any(|id| artifact.origin == Origin::Source(id)) {
-                    true => Ok(issuer_of(&artifact.handle)),
-                    false => {
-                        Err(Code::BadArtifact.because("the artifact's SourceID is not this site's"))
-                    }
-                }
-            };
-            (texts, Question::Artifacts, texts.iter().map(holder).collect::<Result<_, _>>()?)
-        }
+async fn answer_part(
+    services: &Services,
+    holder: Option<&Instance>,
+    part: &ForwardedInquiry,
+    visit: &Visit<'_>,
+) -> Result<Vec<Issued>, Refusal> {
+    let Some(all) = instances_to_ask(services) else {
+        return answer_here(services, part, visit).await;
     };
-    let mut groups = std::collections::BTreeMap::<_, Vec<String>>::new();
-    for (item, holder) in items.iter().zip(holders) {
-        groups.entry(holder).or_default().push(item.clone());
+    if let Some(holder) = holder {
+        return ask(all, holder, part, visit.now).await;
     }
-    Ok(groups
-        .into_iter()
-        .map(|(holder, items)| {
-            (holder.and_then(|index| others().nth(index)), inquiry.with_question(make(items)))
-        })
-        .collect())
+    match answer_here(services, part, visit).await {
+        // Nothing in a query says which instance the person came through.
+        Err(refusal)
+            if refusal.code == Code::NothingToTell
+                && matches!(part.inquiry.question, Question::About(..)) =>
+        {
+            ask_others(all, part, refusal, visit.now).await
+        }
+        answer => answer,
+    }
 }
 
 pub async fn answer_here(
     services: &Services,
-    inquiry: &Inquiry,
-    version: Version,
-    callers: &[String],
+    asked: &ForwardedInquiry,
     visit: &Visit<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
+    let ForwardedInquiry { callers, inquiry, version } = asked;
     match &inquiry.question {
         Question::Artifacts(artifacts) => {
             redeem(services, artifacts, inquiry, callers, visit.now).await
@@ -110,26 +85,83 @@ pub async fn answer_here(
         }
         Question::AssertionIds(ids) => recall(services, ids, inquiry, callers, visit.now).await,
         Question::About(subject, query) => Ok(vec![
-            answer_query(services, (subject, query), inquiry, version, callers, visit).await?,
+            answer_query(services, (subject, query), inquiry, *version, callers, visit).await?,
         ]),
     }
 }
 
-pub async fn ask(
+/// Returns the first answer. If there is none, an instance that was not reached might have had it.
+async fn ask_others(
+    all: &Instances,
+    part: &ForwardedInquiry,
+    mut refusal: Refusal,
+    now: Timestamp,
+) -> Result<Vec<Issued>, Refusal> {
+    for other in &all.others {
+        match ask(all, other, part, now).await {
+            Ok(assertions) => return Ok(assertions),
+            Err(theirs) if theirs.code == Code::NothingToTell => {}
+            Err(theirs) => refusal = theirs,
+        }
+    }
+    Err(refusal)
+}
+
+async fn ask(
     all: &Instances,
     other: &Instance,
-    inquiry: &Inquiry,
-    version: Version,
-    callers: &[String],
-    sent: Timestamp,
+    part: &ForwardedInquiry,
+    now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {
-    let code = if matches!(inquiry.question, Question::Artifacts(_)) {
-        Code::ArtifactUnresolved
-    } else {
-        Code::NothingToTell
+    let is_for_artifacts = matches!(part.inquiry.question, Question::Artifacts(_));
+    let code = if is_for_artifacts { Code::ArtifactUnresolved } else { Code::NothingToTell };
+    let outcome = instances::call(all, other, RequestKind::Answer, part, now).await?;
+    outcome.map_err(|cause| code.because(cause))
+}
+
+/// Divides a question among the instances that issued what it asks for. `None` is this one.
+fn group_by_holder<'a>(
+    site: &'a Site,
+    question: &Question,
+) -> Result<Vec<(Option<&'a Instance>, Question)>, Refusal> {
+    let others = site.instances.as_ref().map(|all| all.others.as_slice()).unwrap_or_default();
+    // An instance ends each artifact, ticket and assertion ID with its own ID.
+    let holder_of =
+        |name: &[u8]| others.iter().position(|other| name.ends_with(other.id.as_bytes()));
+    let mut groups = BTreeMap::<Option<usize>, Vec<String>>::new();
+    let rebuild: fn(Vec<String>) -> Question = match question {
+        Question::About(..) => return Ok(vec![(None, question.clone())]),
+        Question::Ticket { ticket, .. } => {
+            let holder = holder_of(ticket.as_bytes()).and_then(|index| others.get(index));
+            return Ok(vec![(holder, question.clone())]);
+        }
+        Question::AssertionIds(ids) => {
+            for id in ids {
+                groups.entry(holder_of(id.as_bytes())).or_default().push(id.clone());
+            }
+            Question::AssertionIds
+        }
+        Question::Artifacts(texts) => {
+            for text in texts {
+                let artifact = our_artifact(site, text)?;
+                groups.entry(holder_of(&artifact.handle)).or_default().push(text.clone());
+            }
+            Question::Artifacts
+        }
     };
-    let task = Task::Answer { callers: callers.to_vec(), inquiry: inquiry.clone(), version };
-    send(all, other, task, sent)
-        .await?
-        .map_err(|cause| code.because(format!("instance {}: {cause}", other.id)))
+    let part = |(holder, items): (Option<usize>, _)| {
+        (holder.and_then(|index| others.get(index)), rebuild(items))
+    };
+    Ok(groups.into_iter().map(part).collect())
+}
+
+fn our_artifact(site: &Site, text: &str) -> Result<Artifact, Refusal> {
+    let artifact = Artifact::parse(text)?;
+    let others = site.instances.iter().flat_map(|all| &all.others);
+    let mut ours = others.map(|other| other.source_id).chain([site.source_id]);
+    if ours.any(|id| artifact.origin == Origin::Source(id)) {
+        Ok(artifact)
+    } else {
+        Err(Code::BadArtifact.because("the artifact's SourceID is not this site's"))
+    }
 }

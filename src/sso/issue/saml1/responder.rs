@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::callers::{read_request, recognise};
-use super::inquiry::answer_inquiry;
+use super::inquiry::{ForwardedInquiry, answer_inquiry};
 use crate::config::Message;
 use crate::net::{Request, Response, read_body};
 use crate::offload::offload;
@@ -43,8 +43,12 @@ async fn answer_soap(
             visit.log_refusal(&Code::BadRequest.because(&message));
             (status, Some(message), Vec::new())
         }
-        Ok(inquiry) => match answer_inquiry(services, &inquiry, request.version, &callers, visit)
-            .await
+        Ok(inquiry) => match answer_inquiry(
+            services,
+            &ForwardedInquiry { callers: callers.clone(), inquiry, version: request.version },
+            visit,
+        )
+        .await
         {
             Ok(assertions) => (Status::Success, None, assertions),
             Err(refusal) => {

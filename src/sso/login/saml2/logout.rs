@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
 
 use super::logged_out::remember_logout;
 use crate::config::{Message, Partner};
@@ -13,13 +14,14 @@ use crate::protocol::saml2::{self, Logout, LogoutRequest};
 use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::login::replay::use_up;
-use crate::sso::session::end::{Ending, end_everywhere, is_named, leave, not_by_its_browser};
+use crate::sso::login::replay;
+use crate::sso::session::end::{end_sessions, leave};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
+use crate::sso::transport::instances::{RequestKind, call_all};
 use crate::sso::transport::soap::fault;
 use crate::sso::transport::verify::{offload_for, verify};
-use crate::store::{Handle, Key, Kind};
+use crate::store::{Handle, Key, Kind, SessionData};
 use crate::web::context::Visit;
 use crate::web::form::{self, Form};
 use crate::web::pages::respond;
@@ -158,48 +160,163 @@ async fn read_logout<'a>(
     Ok((partner, logout.await?))
 }
 
+/// A partner's LogoutRequest, as instances pass it on.
+#[derive(Serialize, Deserialize)]
+pub struct PartnerLogout {
+    partner: String,
+    request: LogoutRequest,
+}
+
+/// What a LogoutRequest may end.
+#[derive(Debug, PartialEq)]
+enum Scope {
+    /// Every session that it names.
+    Named,
+    /// The session of the browser that brought it, and no other.
+    ThisBrowser,
+    /// The provider must still be answered, or its other apps are not told.
+    Nothing,
+    Refuse,
+}
+
+/// The session of the browser that brought a request.
+#[derive(Clone, Copy, PartialEq)]
+enum BrowserSession {
+    Absent,
+    Named,
+    Other,
+}
+
+/// SAML 2.0 Profiles, section 4.4.4.1, has the request signed, but many providers do not sign it.
+fn scope_of(request: &LogoutRequest, browser: BrowserSession) -> Scope {
+    if request.is_signed {
+        return Scope::Named;
+    }
+    match browser {
+        BrowserSession::Named => Scope::ThisBrowser,
+        BrowserSession::Absent if !request.session_indexes.is_empty() => Scope::Nothing,
+        BrowserSession::Absent | BrowserSession::Other => Scope::Refuse,
+    }
+}
+
 /// Returns whether all that the request names has ended.
 async fn end_requested(
     services: &Services,
-    partner: &Arc<Partner>,
+    partner: &Partner,
     request: &LogoutRequest,
     visit: &Visit<'_>,
 ) -> Result<bool, Refusal> {
-    let own = visit
-        .user
-        .as_ref()
-        .filter(|user| user.person().partner() == partner.name && is_named(&user.data, request));
-    if let Some(user) = own
-        && !request.is_signed
-    {
-        // Of all that it lists, only the SessionIndex of this session is known to be true.
-        let own_index = user.data.at_partner.iter().filter_map(|(_, index)| index.clone());
-        let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
-        remember_logout(services, &partner.name, &proven, visit).await?;
-        leave(services, visit).await?;
-        // It may list other browsers' sessions too, which it cannot end.
-        let rest = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
-        let outcome = end_everywhere(services, rest, visit).await;
-        return Ok(outcome.inspect_err(|refusal| visit.log_refusal(refusal)).is_ok());
+    let browser = match &visit.user {
+        None => BrowserSession::Absent,
+        Some(user) if user.person().partner() == partner.name && is_named(&user.data, request) => {
+            BrowserSession::Named
+        }
+        Some(_) => BrowserSession::Other,
+    };
+    let scope = scope_of(request, browser);
+    match scope {
+        Scope::Refuse => return Err(not_by_its_browser()),
+        Scope::Nothing => {}
+        Scope::Named => {
+            replay::check(services, &format!("logout {}", partner.name), &request.used, visit.now)
+                .await?
+        }
+        Scope::ThisBrowser => {
+            // Of all that it lists, only the SessionIndex of this session is known to be true.
+            let own_index =
+                visit.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
+            let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
+            remember_logout(services, &partner.name, &proven, visit).await?;
+            leave(services, visit).await?;
+        }
     }
-    // Many providers do not sign these. With nothing to end they must still be answered, or
-    // their other apps are not told.
-    if request.is_signed {
-        use_up(services, &format!("logout {}", partner.name), &request.used, visit.now).await?;
-    } else if visit.user.is_some() || request.session_indexes.is_empty() {
-        return Err(not_by_its_browser());
-    }
-    let ending = Ending::Requested { partner: partner.name.clone(), request: request.clone() };
-    let is_done = match end_everywhere(services, ending, visit).await {
+    let logout = PartnerLogout { partner: partner.name.clone(), request: request.clone() };
+    let is_done = match apply_everywhere(services, &logout, visit).await {
         Ok(()) => true,
-        Err(refusal) if refusal.code == Code::InstanceUnreachable => {
+        // Something has ended, so the provider gets a response, though not Success.
+        Err(refusal)
+            if refusal.code == Code::InstanceUnreachable || scope == Scope::ThisBrowser =>
+        {
             visit.log_refusal(&refusal);
             false
         }
         Err(refusal) => return Err(refusal),
     };
-    if own.is_some() {
+    if scope == Scope::Named && browser == BrowserSession::Named {
         leave(services, visit).await?;
     }
     Ok(is_done)
+}
+
+async fn apply_everywhere(
+    services: &Services,
+    logout: &PartnerLogout,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    apply_here(services, logout, visit).await?;
+    for outcome in call_all(services, RequestKind::Logout, logout, visit.now).await {
+        outcome?.map_err(|cause| Code::Unsigned.because(cause))?;
+    }
+    Ok(())
+}
+
+/// An unsigned request ends nothing here, and fails if it names a session that goes on.
+pub async fn apply_here(
+    services: &Services,
+    logout: &PartnerLogout,
+    visit: &Visit<'_>,
+) -> Result<(), Refusal> {
+    let PartnerLogout { partner, request } = logout;
+    let handle = handle_of(partner, &request.subject.name);
+    if request.is_signed {
+        remember_logout(services, partner, request, visit).await?;
+        return end_sessions(services, handle, |data| is_named(data, request), visit).await;
+    }
+    for session in services.store.sessions_with(handle).await? {
+        if is_named(&session.peek()?, request) {
+            return Err(not_by_its_browser());
+        }
+    }
+    Ok(())
+}
+
+fn is_named(data: &SessionData, request: &LogoutRequest) -> bool {
+    data.at_partner
+        .as_ref()
+        .is_some_and(|(subject, index)| request.names(&subject.name, index.as_deref()))
+}
+
+fn not_by_its_browser() -> Refusal {
+    Code::Unsigned.because("an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::Subject;
+    use crate::protocol::Use;
+
+    #[test]
+    fn without_a_signature_a_request_ends_at_most_its_own_browsers_session() {
+        for (is_signed, indexes, browser, scope) in [
+            (true, 0, BrowserSession::Absent, Scope::Named),
+            (true, 1, BrowserSession::Other, Scope::Named),
+            (false, 1, BrowserSession::Named, Scope::ThisBrowser),
+            (false, 1, BrowserSession::Other, Scope::Refuse),
+            (false, 1, BrowserSession::Absent, Scope::Nothing),
+            (false, 0, BrowserSession::Absent, Scope::Refuse),
+        ] {
+            let request = LogoutRequest {
+                used: Use {
+                    id: String::new(),
+                    issued: Default::default(),
+                    lapses: Default::default(),
+                },
+                subject: Subject::default(),
+                session_indexes: vec!["1".to_owned(); indexes],
+                is_signed,
+            };
+            assert_eq!(scope_of(&request, browser), scope);
+        }
+    }
 }
