@@ -1,5 +1,6 @@
-//! The endpoints for browsers and partners, and their pages. Knows nothing of proxying.
+//! The gateway's own endpoints, for browsers and partners: the table of routes. Knows nothing of proxying.
 
+mod next;
 mod services;
 
 mod transport;
@@ -18,25 +19,17 @@ use http::Method;
 use crate::config::INSTANCE_PATH;
 use crate::net::Request;
 use crate::protocol::saml1::Confirmation;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal};
 use crate::web::context::Visit;
-use crate::web::form::Form;
-use crate::web::paths::{CAS_LOGIN_PATH, HAND_OFF_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH};
-use crate::web::{Answer, pages};
-use issue::cas::cas_validate;
-use issue::saml1::responder::receive_soap;
+use crate::web::form::{self, Form};
+use crate::web::pages::{json, redirect};
+use crate::web::paths::{
+    CAS_LOGIN_PATH, HAND_OFF_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH,
+};
+use crate::web::repost::{needs_repost, repost};
+use crate::web::{Answer, fetch};
 use issue::saml1::transfer::transfer;
-use login::cas::consume_cas;
-use login::password::check_password;
-use login::saml1::artifact::at_artifact_url;
-use login::saml1::post::consume_post;
-use login::saml2::logout::single_logout;
-use login::saml2::sso::consume_saml2;
-use login::start::login_page;
-use login::wsfed::consume_wsfed;
-use logout::log_out;
-use metadata::own_metadata;
-use session::cross_host::hand_off;
+use next::Next;
 
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{Arrival, Rehearsal, rehearse};
@@ -50,57 +43,112 @@ pub use session::whoami::whoami;
 pub use transport::verify::keep_metadata_fresh;
 
 pub async fn serve(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    match route(services, request, visit).await? {
+        Next::Respond(response) => Ok(response),
+        Next::LogIn(login) => login::start::ask_to_log_in(services, &login, visit).await,
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Verb {
+    Get,
+    Post,
+}
+
+async fn route(services: &Services, request: Request, visit: &Visit<'_>) -> Result<Next, Refusal> {
+    use Verb::{Get, Post};
     let site = &services.config.site;
-    let uri = request.uri().clone();
-    let is_post = match *request.method() {
-        Method::GET => false,
-        Method::POST => true,
+    let wrong_method =
+        |method: &Method| Code::WrongMethod.because(format!("{method} is not taken here"));
+    let verb = match *request.method() {
+        Method::GET => Get,
+        Method::POST => Post,
         // HEAD too, or a link checker would use up an artifact.
-        ref other => {
-            return Err(Code::WrongMethod.because(format!("{other} is not taken here")));
-        }
+        ref other => return Err(wrong_method(other)),
     };
-    match (uri.path(), is_post) {
-        (path, true) if path == site.soap_url.path() => {
-            Ok(receive_soap(services, request, visit).await)
+    let uri = request.uri().clone();
+    let query = || Form::of_query(&uri);
+    let answer = match (uri.path(), verb) {
+        // The back channel.
+        (path, Post) if path == site.soap_url.path() => {
+            Ok(issue::saml1::responder::receive_soap(services, request, visit).await)
         }
-        (INSTANCE_PATH, true) => peers::answer_peer(services, request, visit).await,
+        (INSTANCE_PATH, Post) => peers::answer_peer(services, request, visit).await,
         _ if visit.connection.is_back_channel => {
             Err(Code::NotFound.because("soap_listen serves only the back channel"))
         }
-        (LOGIN_PATH, false) => login_page(services, &Form::of_query(&uri)?, visit).await,
-        (HAND_OFF_PATH, false) => hand_off(services, &Form::of_query(&uri)?, visit).await,
-        ("/_sso/jwks", false) => Ok(pages::json(&services.jwt_keys)),
-        (LOGOUT_PATH | issue::cas::LOGOUT_PATH, _) => log_out(services, request, visit).await,
-        (WHOAMI_PATH, false) => whoami(services, &request, visit),
+
+        // At every host.
+        (LOGIN_PATH, Get) => login::start::login_page(services, &query()?, visit).await,
+        (HAND_OFF_PATH, Get) => {
+            return session::cross_host::hand_off(services, &query()?, visit).await;
+        }
+        (JWKS_PATH, Get) => Ok(json(&services.jwt_keys)),
+        (LOGOUT_PATH | issue::cas::LOGOUT_PATH, _) => {
+            logout::log_out(services, request, visit).await
+        }
+        (WHOAMI_PATH, Get) => whoami(services, &request, visit),
         // Sessions open only where the main host can see them.
         _ if !visit.host.shares_session => {
             let mut main = services.config.hosts.main.url_of(uri.path());
             main.set_query(uri.query());
-            pages::redirect(&main)
+            redirect(&main)
         }
-        (metadata::METADATA_PATH, false) => Ok(own_metadata(services)),
-        (path, _) if path == site.acs_url.path() => consume_saml2(services, request, visit).await,
-        (path, _) if path == site.slo_url.path() => single_logout(services, request, visit).await,
-        (path, _) if path == site.wsfed_url.path() => consume_wsfed(services, request, visit).await,
-        (login::cas::CAS_PATH, _) => consume_cas(services, request, visit).await,
-        (CAS_LOGIN_PATH, false) => {
-            issue::cas::cas_login(services, &Form::of_query(&uri)?, visit).await
+        (metadata::METADATA_PATH, Get) => Ok(metadata::own_metadata(services)),
+
+        // Logins that arrive, and their logouts.
+        (LOGIN_PATH, Post) => login::password::check_password(services, request, visit).await,
+        (path, Post) if path == site.post_url.path() => {
+            login::saml1::post::consume_post(services, request, visit).await
         }
-        (issue::cas::VALIDATE_PATH, true) => Ok(cas_validate(services, request, visit).await),
-        (LOGIN_PATH, true) => check_password(services, request, visit).await,
+        (path, _) if path == site.acs_url.path() => {
+            login::saml2::sso::consume_saml2(services, request, visit).await
+        }
+        (path, _) if path == site.slo_url.path() => {
+            login::saml2::logout::single_logout(services, request, visit).await
+        }
+        (path, _) if path == site.wsfed_url.path() => {
+            login::wsfed::consume_wsfed(services, request, visit).await
+        }
+        (login::cas::CAS_PATH, _) => login::cas::consume_cas(services, request, visit).await,
+
+        // Logins that we pass on.
         (path, _) if path == site.artifact_url.path() => {
-            at_artifact_url(services, request, visit).await
+            return at_artifact_url(services, request, visit).await;
         }
-        (path, true) if path == site.post_url.path() => {
-            consume_post(services, request, visit).await
+        (path, Get) if path == site.post_url.path() => {
+            return transfer(services, &query()?, Confirmation::Bearer, visit).await;
         }
-        (path, false) if path == site.post_url.path() => {
-            transfer(services, &Form::of_query(&uri)?, Confirmation::Bearer, visit).await
+        (CAS_LOGIN_PATH, Get) => return issue::cas::cas_login(services, &query()?, visit).await,
+        (issue::cas::VALIDATE_PATH, Post) => {
+            Ok(issue::cas::cas_validate(services, request, visit).await)
         }
+
         (path, _) if path == WHOAMI_PATH || path == site.soap_url.path() => {
-            Err(Code::WrongMethod.because(format!("{} is not taken here", request.method())))
+            Err(wrong_method(request.method()))
         }
         _ => Err(Code::NotFound.because("the gateway has no such endpoint")),
+    };
+    answer.map(Next::Respond)
+}
+
+/// Sun's servlet is the artifact consumer and the transfer service in one.
+async fn at_artifact_url(
+    services: &Services,
+    request: Request,
+    visit: &Visit<'_>,
+) -> Result<Next, Refusal> {
+    let site = &services.config.site;
+    let is_browser_post = request.method() == Method::POST && fetch::is_browser(request.headers());
+    let form = Form::read(request, form::SMALL).await?;
+    if !form.has(&site.artifact_parameter) {
+        return transfer(services, &form, Confirmation::Artifact, visit).await;
     }
+    let answer = if is_browser_post && needs_repost(&form, None, visit) {
+        let fields = [site.artifact_parameter.as_str(), &site.target_parameter];
+        repost(&services.pages, &form, &fields, &site.artifact_url).await
+    } else {
+        login::saml1::artifact::consume_artifacts(services, &form, visit).await
+    };
+    answer.map(Next::Respond)
 }

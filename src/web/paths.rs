@@ -10,6 +10,7 @@ pub const LOGOUT_PATH: &str = "/_sso/logout";
 
 pub const WHOAMI_PATH: &str = "/_sso/whoami";
 
+pub const JWKS_PATH: &str = "/_sso/jwks";
 pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
 
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";

@@ -8,7 +8,7 @@ use url::{Position, Url};
 use super::access::{self, Access, Action, LoginNeed, Route};
 use super::paths::{split_mark, wants_renewal};
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Field, Identity, Reading, Wishes, may_traverse, readings};
+use crate::identity::{Field, Identity, LOCAL, Reading, Wishes, may_traverse, readings};
 use crate::refusal::{Code, Refusal};
 
 const MAX_BYTES: usize = 8 * 1024;
@@ -92,6 +92,15 @@ impl<'a> Target<'a> {
             let access = access::decide(&route, &Action::plain(self.method()), Some(person), now);
             matches!(access, Access::LogIn(LoginNeed::Fresh))
         })
+    }
+
+    /// The names of those whose logins it takes.
+    pub fn providers(&self, config: &Config) -> Vec<String> {
+        if let Some(app) = self.app {
+            return app.login.names.clone();
+        }
+        let sources = config.partners.sources().map(|(partner, _)| partner.name.clone());
+        sources.chain([LOCAL.to_owned()]).collect()
     }
 
     pub fn admits(&self, partner: &str) -> Result<(), Refusal> {

@@ -13,8 +13,9 @@ use crate::protocol::saml1::{
     self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
 };
 use crate::protocol::soap;
+use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::sso::login::start::ask_to_log_in;
+use crate::sso::next::{LoginRequest, Next};
 use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
 use crate::web::context::Visit;
@@ -29,7 +30,11 @@ pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
 /// With `renew`, a login counts if it is at most this old.
 const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
 
-pub async fn cas_login(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+pub async fn cas_login(
+    services: &Services,
+    form: &Form,
+    visit: &Visit<'_>,
+) -> Result<Next, Refusal> {
     // The Java client speaks of TARGET and SAMLart; the others, of service and ticket.
     let (parameter, answer) =
         if form.has("service") { ("service", "ticket") } else { ("TARGET", "SAMLart") };
@@ -49,9 +54,10 @@ pub async fn cas_login(services: &Services, form: &Form, visit: &Visit<'_>) -> A
     let Some(user) = user else {
         if form.optional("gateway")?.is_some_and(|value| value != "false") && !wants_renewal(&here)
         {
-            return redirect(&url);
+            return redirect(&url).map(Next::Respond);
         }
-        return ask_to_log_in(services, here.as_str(), &destination.login.names, visit).await;
+        let providers = destination.login.names.clone();
+        return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
     };
     let assertion =
         vouch(services, partner, user, Confirmation::Artifact, Some(service.to_owned()), visit)
@@ -78,7 +84,7 @@ pub async fn cas_login(services: &Services, form: &Form, visit: &Visit<'_>) -> A
         )
         .await?;
     url.query_pairs_mut().append_pair(answer, &ticket);
-    redirect(&url)
+    redirect(&url).map(Next::Respond)
 }
 
 pub async fn cas_validate(services: &Services, request: Request, visit: &Visit<'_>) -> Response {

@@ -9,6 +9,7 @@ use crate::identity::LOCAL;
 use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
 use crate::sso::Services;
+use crate::sso::next::LoginRequest;
 use crate::sso::session::choice::{CHOICE, CHOICE_ON_TRIAL};
 use crate::sso::session::cross_host::ask_main_host;
 use crate::sso::session::loops::count_try;
@@ -31,7 +32,7 @@ pub async fn login_page(services: &Services, form: &Form, visit: &Visit<'_>) -> 
     if !visit.host.shares_session {
         return begin_login(services, &target, chosen, visit).await;
     }
-    let logins = startable(services, &logins_for(services, &target));
+    let logins = startable(services, &target.providers(&services.config));
     match chosen {
         Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
             visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
@@ -65,18 +66,22 @@ pub async fn begin_login(
     }
     let logins = match chosen {
         Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
-        None => logins_for(services, target),
+        None => target.providers(&services.config),
     };
-    ask_to_log_in(services, target.url.as_str(), &logins, visit).await
+    ask_to_log_in(
+        services,
+        &LoginRequest { return_to: target.url.to_string(), providers: logins },
+        visit,
+    )
+    .await
 }
 
-/// `target` is where they were going, and `logins` are those that it takes.
 pub async fn ask_to_log_in(
     services: &Services,
-    target: &str,
-    logins: &[String],
+    request: &LoginRequest,
     visit: &Visit<'_>,
 ) -> Answer {
+    let LoginRequest { return_to: target, providers: logins } = request;
     let startable = startable(services, logins);
     let remembered =
         visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
@@ -85,19 +90,6 @@ pub async fn ask_to_log_in(
         ([only], _) => send_to(services, only, target, visit).await,
         (_, Some(name)) => send_to(services, name, target, visit).await,
         (several, None) => show_chooser(services, target, several, visit),
-    }
-}
-
-fn logins_for(services: &Services, target: &Target) -> Vec<String> {
-    match target.app {
-        Some(app) => app.login.names.clone(),
-        None => services
-            .config
-            .partners
-            .sources()
-            .map(|(partner, _)| partner.name.clone())
-            .chain([LOCAL.to_owned()])
-            .collect(),
     }
 }
 

@@ -11,9 +11,9 @@ use super::find::session_of;
 use super::open::go_to;
 use crate::config::Host;
 use crate::crypto::digest::fingerprint;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::login::start::begin_login;
+use crate::sso::next::{LoginRequest, Next};
 use crate::store::Token;
 use crate::web::Answer;
 use crate::web::context::Visit;
@@ -33,9 +33,13 @@ struct Ticket {
     target: String,
 }
 
-pub async fn hand_off(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+pub async fn hand_off(
+    services: &Services,
+    form: &Form,
+    visit: &Visit<'_>,
+) -> Result<Next, Refusal> {
     if let Some(code) = form.optional("code")? {
-        return take_over(services, code, visit).await;
+        return take_over(services, code, visit).await.map(Next::Respond);
     }
     let target = Target::ours(&services.config, form.required("target")?, None)?;
     match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
@@ -43,7 +47,7 @@ pub async fn hand_off(services: &Services, form: &Form, visit: &Visit<'_>) -> An
             hand_over(services, flow, host, &target, visit).await
         }
         (None, Some(host)) if std::ptr::eq(host, visit.host) => {
-            ask_main_host(services, &target, visit)
+            ask_main_host(services, &target, visit).map(Next::Respond)
         }
         _ => Err(Code::ForeignTarget.because("the target is not on a host that needs a hand-off")),
     }
@@ -61,13 +65,14 @@ async fn hand_over(
     host: &Host,
     target: &Target<'_>,
     visit: &Visit<'_>,
-) -> Answer {
+) -> Result<Next, Refusal> {
     let user = visit.user.as_ref().filter(|user| {
         target.admits(user.person().partner()).is_ok()
             && !target.needs_fresh_login(&services.config, user.person(), visit.now)
     });
     let Some(user) = user else {
-        return begin_login(services, target, None, visit).await;
+        let providers = target.providers(&services.config);
+        return Ok(Next::LogIn(LoginRequest { return_to: target.url.to_string(), providers }));
     };
     // One cookie for a lineage, however often its person logs in again.
     let name: String = fingerprint(&format!("{:?}", user.token.lineage.0))
@@ -92,7 +97,7 @@ async fn hand_over(
             visit.now + CODE_LIFETIME,
         )?,
     );
-    redirect(&url)
+    redirect(&url).map(Next::Respond)
 }
 
 async fn take_over(services: &Services, code: &str, visit: &Visit<'_>) -> Answer {

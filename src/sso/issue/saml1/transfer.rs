@@ -12,12 +12,12 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::issued::Issued;
 use crate::sso::issue::tickets::artifact_for;
-use crate::sso::login::start::ask_to_log_in;
+use crate::sso::next::{LoginRequest, Next};
 use crate::sso::transport::verify::offload_for;
 use crate::web::context::Visit;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
-use crate::web::{Answer, return_url};
+use crate::web::return_url;
 
 /// Where someone is going, and by which profile.
 struct Journey<'a> {
@@ -34,7 +34,7 @@ pub async fn transfer(
     form: &Form,
     profile: Confirmation,
     visit: &Visit<'_>,
-) -> Answer {
+) -> Result<Next, Refusal> {
     let site = &services.config.site;
     let (mut here, parameter) = match profile {
         Confirmation::Artifact => (site.artifact_url.clone(), site.target_parameter.as_str()),
@@ -60,24 +60,28 @@ pub async fn transfer(
         for name in [parameter, "providerId", "shire", "target"] {
             here.query_pairs_mut().extend_pairs(form.optional(name)?.map(|value| (name, value)));
         }
-        return ask_to_log_in(services, here.as_str(), &destination.login.names, visit).await;
+        let providers = destination.login.names.clone();
+        return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
     };
 
     let assertion = vouch(services, partner, user, profile, None, visit).await?;
     if profile == Confirmation::Bearer {
         let response =
             post_response(services, partner, assertion, consumer.clone(), visit.now).await?;
-        return services.pages.self_submitting(
-            consumer.as_str(),
-            vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
-        );
+        return services
+            .pages
+            .self_submitting(
+                consumer.as_str(),
+                vec![("TARGET", target.to_owned()), ("SAMLResponse", response)],
+            )
+            .map(Next::Respond);
     }
     let artifact = artifact_for(services, assertion, user.session.id).await?;
     consumer
         .query_pairs_mut()
         .append_pair(&site.target_parameter, target)
         .append_pair(&site.artifact_parameter, &artifact);
-    redirect(&consumer)
+    redirect(&consumer).map(Next::Respond)
 }
 
 /// `shire` is a stranger's word, so it may only choose between the partner's own URLs.

@@ -9,20 +9,18 @@ use super::request::resolve_artifacts;
 use crate::config::Partner;
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
-use crate::protocol::saml1::{Artifact, Confirmation, Origin};
+use crate::protocol::saml1::{Artifact, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::issue::saml1::transfer::transfer;
 use crate::sso::login::finish::finish_login;
 use crate::sso::session::open::resume;
 use crate::store::{Key, Kind};
+use crate::web::Answer;
 use crate::web::context::Visit;
-use crate::web::form::{self, Form};
+use crate::web::form::Form;
 use crate::web::pages::redirect;
-use crate::web::repost::{needs_repost, repost};
 use crate::web::return_url::Target;
-use crate::web::{Answer, fetch};
 
 /// Whether a request for an app is really a login, arriving at the app's own URL.
 pub fn carries_artifact(services: &Services, request: &Request) -> bool {
@@ -52,22 +50,7 @@ pub async fn intercept_artifacts(
     consume_artifacts(services, &artifact_form(services, &request)?, visit).await
 }
 
-/// Sun's servlet is the artifact consumer and the transfer service in one.
-pub async fn at_artifact_url(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let site = &services.config.site;
-    let is_browser_post = request.method() == Method::POST && fetch::is_browser(request.headers());
-    let form = Form::read(request, form::SMALL).await?;
-    if !form.has(&site.artifact_parameter) {
-        return transfer(services, &form, Confirmation::Artifact, visit).await;
-    }
-    if is_browser_post && needs_repost(&form, None, visit) {
-        let fields = [site.artifact_parameter.as_str(), &site.target_parameter];
-        return repost(&services.pages, &form, &fields, &site.artifact_url).await;
-    }
-    consume_artifacts(services, &form, visit).await
-}
-
-async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+pub async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
     let site = &services.config.site;
     let artifacts =
         form.all(&site.artifact_parameter).map(Artifact::parse).collect::<Result<Vec<_>, _>>()?;

@@ -1,0 +1,16 @@
+//! What a handler wants done next. Only `sso::serve` acts on it, so no handler calls upwards.
+
+use crate::net::Response;
+
+pub enum Next {
+    Respond(Response),
+    LogIn(LoginRequest),
+}
+
+pub struct LoginRequest {
+    /// Where the browser comes back to. The rule or the `renew` there says how recent and how
+    /// strong the login must be, so the chooser's links need carry nothing else.
+    pub return_to: String,
+    /// The names of those whose login will do.
+    pub providers: Vec<String>,
+}
