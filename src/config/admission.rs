@@ -2,7 +2,7 @@
 
 use toml::Spanned;
 
-use super::file::{File, Result, suggest};
+use super::load::file::{File, Result, suggest};
 use crate::identity::{Identity, LOCAL, Namespace};
 use crate::refusal::{Code, Refusal};
 

@@ -3,9 +3,9 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::keys::{RawClientTls, client_tls, endpoint};
-use super::values::{HttpUrl, Parsed, Secret, reveal};
+use super::load::file::{File, Result};
+use super::load::keys::{RawClientTls, client_tls, endpoint};
+use super::load::values::{HttpUrl, Parsed, Secret, reveal};
 use crate::crypto::seal::Seal;
 use crate::net::Endpoint;
 use crate::protocol::saml1::{ServerId, SourceId};

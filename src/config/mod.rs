@@ -1,59 +1,53 @@
 //! `gateway.toml`, parsed into checked types. A [`Config`] that loads can be served.
 
-mod admission;
-mod app;
-mod caller;
-mod destination;
-mod expiry;
-mod file;
-mod header;
+mod load;
+
 mod hosts;
 mod instance;
-mod keys;
-mod ldap;
-mod limits;
-mod login;
-mod mapper;
-mod metadata;
-mod pages;
-mod partner;
-mod partners;
-mod reload;
-mod remote;
-mod rule;
+mod local;
+
+mod admission;
 mod server;
+
 mod site;
-mod source;
-mod store;
-mod values;
+
+mod app;
+mod partner;
+
+mod partners;
+
+mod expiry;
+mod reload;
 
 use std::path::Path;
 
 use serde::Deserialize;
 use toml::Spanned;
 
+pub use app::header::{Encoding, Header, Reserved, as_apps_see};
 pub use app::{App, UpstreamHost};
-pub use caller::Hostlist;
-pub use destination::Destination;
 pub use expiry::CERTIFICATE_NOTICE;
-pub use file::ConfigError;
-pub use header::{Encoding, Header, Reserved, as_apps_see};
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
-pub use ldap::Ldap;
-pub use limits::Limits;
-pub use login::{Login, User};
-pub use pages::Branding;
+pub use load::file::ConfigError;
+pub use load::values::HttpUrl;
+pub use local::ldap::Ldap;
+pub use local::login::{Login, User};
 pub use partner::Partner;
+pub use partner::caller::Hostlist;
+pub use partner::destination::Destination;
+pub use partner::remote::BackChannel;
+pub use partner::source::{LoginStyle, Source};
 pub use partners::Partners;
-pub use remote::BackChannel;
+pub use server::limits::Limits;
+pub use server::pages::Branding;
+pub use server::store::{Redis, Topology};
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
-pub use source::{LoginStyle, Source};
-pub use store::{Redis, Topology};
-pub use values::HttpUrl;
 
-use file::File;
+use load::file::File;
+use local::login;
+use server::{pages, store};
 
 pub struct Config {
     pub server: Server,

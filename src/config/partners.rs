@@ -6,8 +6,8 @@ use std::sync::Arc;
 use url::Url;
 
 use super::admission::Logins;
-use super::destination::Context;
-use super::file::{File, Result};
+use super::load::file::{File, Result};
+use super::partner::destination::Context;
 use super::partner::{Raw, Unfinished};
 use super::{Destination, Partner, Server, Site, Source};
 use crate::identity::{LOCAL, Namespace};

@@ -5,9 +5,9 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::{File, Result};
-use super::keys::{RawKeyPair, unusable};
-use super::values::{Name, Parsed, Secret, allowance, duration};
+use super::load::file::{File, Result};
+use super::load::keys::{RawKeyPair, unusable};
+use super::load::values::{Name, Parsed, Secret, allowance, duration};
 use super::{Instances, Server, instance};
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;

@@ -1,5 +1,9 @@
 //! `[server]` and `[session]`.
 
+pub mod limits;
+pub mod pages;
+pub mod store;
+
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -11,9 +15,10 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::{File, Result};
-use super::keys::{RawKeyPair, unusable};
-use super::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
+use super::hosts::domain_covers;
+use super::load::file::{File, Result};
+use super::load::keys::{RawKeyPair, unusable};
+use super::load::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
 use crate::crypto::x509::expiry;
 use crate::net;
 use crate::telemetry::log::Format;
@@ -152,12 +157,12 @@ impl Default for Sessions {
 }
 
 impl Sessions {
-    pub(super) fn check_domain(&self, public_url: &Url, file: &File) -> Result<Option<String>> {
+    pub fn check_domain(&self, public_url: &Url, file: &File) -> Result<Option<String>> {
         let Some(at) = &self.cookie_domain else { return Ok(None) };
         let domain = at.get_ref().trim().trim_start_matches('.').to_ascii_lowercase();
         if !domain.contains('.')
             || public_url.domain().is_none()
-            || !super::domain_covers(&domain, public_url)
+            || !domain_covers(&domain, public_url)
         {
             return Err(file.error(at, "this must be a parent domain of public_url's host, as \"example.org\" is of sso.example.org"));
         }

@@ -7,9 +7,9 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::keys::{certificates, unusable};
-use super::values::{Network, Secret, reveal};
+use crate::config::load::file::{File, Result};
+use crate::config::load::keys::{certificates, unusable};
+use crate::config::load::values::{Network, Secret, reveal};
 use crate::crypto::base64;
 use crate::crypto::digest::is_same_secret;
 use crate::net::Pin;
@@ -25,7 +25,7 @@ pub struct Hostlist {
 }
 
 impl Hostlist {
-    pub(super) fn check(
+    pub fn check(
         entries: &[Spanned<String>],
         has_soap_listener: bool,
         file: &File,

@@ -5,7 +5,7 @@ use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use jiff::SignedDuration;
 use serde::{Deserialize, Deserializer};
 
-use super::values::{allowance, duration};
+use crate::config::load::values::{allowance, duration};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]

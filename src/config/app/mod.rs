@@ -1,5 +1,8 @@
 //! `[[app]]`: an application behind the gateway.
 
+pub mod header;
+pub mod rule;
+
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
@@ -7,10 +10,10 @@ use toml::Spanned;
 use url::Url;
 
 use super::admission::{Admission, Logins};
-use super::file::{File, Result};
-use super::keys::{RawClientTls, client_tls, endpoint};
-use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, reveal};
-use super::{Header, Hosts, header, rule};
+use super::load::file::{File, Result};
+use super::load::keys::{RawClientTls, client_tls, endpoint};
+use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, reveal};
+use super::{Header, Hosts};
 use crate::identity::{LOCAL, Reading, Rules, Template};
 use crate::net::Endpoint;
 

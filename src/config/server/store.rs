@@ -5,9 +5,9 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::{File, Result};
-use super::keys::{RawClientTls, client_tls};
-use super::values::{OneOrMore, Secret, allowance, reveal};
+use crate::config::load::file::{File, Result};
+use crate::config::load::keys::{RawClientTls, client_tls};
+use crate::config::load::values::{OneOrMore, Secret, allowance, reveal};
 use crate::crypto::x509::{Certificate, X509Error};
 use crate::net::{ClientTls, ServerTrust};
 

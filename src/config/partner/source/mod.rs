@@ -7,11 +7,11 @@ use toml::Spanned;
 use url::Url;
 
 use super::caller::RawBasic;
-use super::file::{File, Result};
-use super::keys::{RawClientTls, client_tls, endpoint};
-use super::mapper::{self, RawMapping};
 use super::remote::{BackChannel, Stated};
-use super::values::{Duration, HttpUrl, Name};
+use crate::config::load::file::{File, Result};
+use crate::config::load::keys::{RawClientTls, client_tls, endpoint};
+use crate::config::load::mapper::{self, RawMapping};
+use crate::config::load::values::{Duration, HttpUrl, Name};
 use crate::identity::{AccountMapper, AccountRule, Field};
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Entity;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::values::Duration;
+use crate::config::load::file::{File, Result};
+use crate::config::load::values::Duration;
 use crate::identity::{Condition, Reading, Rule, Rules, readings};
 
 #[derive(Deserialize)]

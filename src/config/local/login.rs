@@ -6,8 +6,9 @@ use argon2::password_hash::phc::PasswordHash;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::{Ldap, ldap};
+use super::ldap;
+use crate::config::Ldap;
+use crate::config::load::file::{File, Result};
 use crate::identity::Attributes;
 
 pub struct Login {

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
+use super::file::{ConfigError, File, Result};
 use super::values::{HttpUrl, Secret, reveal};
 use crate::crypto::x509::{Certificate, parse_certificates, parse_chain, parse_key};
 use crate::net::{ClientTls, Endpoint, KeyPair, ServerTrust};
@@ -16,7 +16,7 @@ pub fn unusable(
     name: &Spanned<String>,
     problem: impl std::fmt::Display,
     file: &File,
-) -> super::ConfigError {
+) -> ConfigError {
     file.error(name, format!("cannot use {}: {problem}", name.get_ref()))
 }
 

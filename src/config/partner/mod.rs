@@ -1,24 +1,32 @@
 //! `[[partner]]`: another site, in either role or both.
 
+pub mod caller;
+pub mod metadata;
+
+pub mod remote;
+
+pub mod destination;
+pub mod source;
+
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::keys::{RawClientTls, certificates, client_tls, unusable};
-use super::metadata::{Fetched, Location, MetadataSource};
-use super::remote::{Remote, Stated};
+use super::load::file::{File, Result};
+use super::load::keys::{RawClientTls, certificates, client_tls, unusable};
+use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
 use super::site::what_to_sign;
-use super::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
-use super::{Destination, Message, Server, Site, Source, destination, source};
+use super::{Destination, Message, Server, Site, Source};
 use crate::crypto::digest::sha1;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::protocol::saml2::Binding;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
+use metadata::{Fetched, Location, MetadataSource};
+use remote::{Remote, Stated};
 
 pub struct Partner {
     pub name: String,

@@ -6,9 +6,9 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::file::{File, Result};
-use super::keys::{RawClientTls, client_tls};
-use super::values::{Duration, Parsed, Secret, reveal};
+use crate::config::load::file::{File, Result};
+use crate::config::load::keys::{RawClientTls, client_tls};
+use crate::config::load::values::{Duration, Parsed, Secret, reveal};
 
 pub struct Ldap {
     pub url: Url,

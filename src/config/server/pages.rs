@@ -3,8 +3,8 @@
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::keys::unusable;
+use crate::config::load::file::{File, Result};
+use crate::config::load::keys::unusable;
 use crate::crypto::base64;
 
 const MAX_LOGO_BYTES: usize = 256 * 1024;

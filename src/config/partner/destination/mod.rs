@@ -7,12 +7,12 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::admission::{Admission, Logins};
 use super::caller::{Basic, Hostlist, RawBasic};
-use super::file::{File, Result};
-use super::mapper::{self, RawMapping};
-use super::values::{HttpUrl, Name, Parsed};
-use super::{Server, Site};
+use crate::config::admission::{Admission, Logins};
+use crate::config::load::file::{File, Result};
+use crate::config::load::mapper::{self, RawMapping};
+use crate::config::load::values::{HttpUrl, Name, Parsed};
+use crate::config::{Server, Site};
 use crate::identity::{Field, LOCAL, Mapping, Release, Script};
 use crate::protocol::metadata::Role;
 use crate::protocol::saml1::Version;

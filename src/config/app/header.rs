@@ -8,8 +8,8 @@ use regex::Regex;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::file::{File, Result};
-use super::values::{Parsed, Short, Shorthand};
+use crate::config::load::file::{File, Result};
+use crate::config::load::values::{Parsed, Short, Shorthand};
 use crate::identity::Template;
 
 /// Headers that frame or route a message, or that the gateway sets itself.
@@ -131,7 +131,7 @@ pub struct Reserved {
 }
 
 impl Reserved {
-    pub(super) fn new<'a>(headers: impl Iterator<Item = &'a Header>) -> Self {
+    pub fn new<'a>(headers: impl Iterator<Item = &'a Header>) -> Self {
         // Other apps' own use of Authorization must go on working, so that is removed app by app.
         let configured = headers
             .filter(|header| header.name != AUTHORIZATION)
