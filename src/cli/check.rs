@@ -108,7 +108,8 @@ async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tr
         ));
     }
     let remote = partner.remote();
-    let authority = partner.source.as_ref().and_then(|source| source.attribute_authority.as_ref());
+    let authority =
+        partner.source.as_ref().and_then(|source| source.protocol.attribute_authority());
     for channel in remote.responder(None).into_iter().chain(authority).chain(&remote.soap_logout) {
         all.push((
             format!("back channel at {}", channel.endpoint.url),

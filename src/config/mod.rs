@@ -37,7 +37,9 @@ pub use partner::Partner;
 pub use partner::caller::Hostlist;
 pub use partner::destination::Destination;
 pub use partner::remote::BackChannel;
-pub use partner::source::{LoginStyle, Source};
+pub use partner::source::{
+    CasSource, LoginStyle, Saml1Source, Saml2Source, Source, SourceProtocol,
+};
 pub use partners::Partners;
 pub use server::limits::Limits;
 pub use server::pages::Branding;

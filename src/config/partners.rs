@@ -83,16 +83,10 @@ impl Partners {
             return Err("`local` is the name of our own login; choose another".to_owned());
         }
         let mut keys = vec![(Key::Name(partner.name.clone()), "name")];
-        for protocol in [Protocol::Saml1, Protocol::Saml2]
-            .into_iter()
-            .filter(|protocol| partner.speaks(*protocol))
-        {
-            keys.extend(
-                partner
-                    .source_ids
-                    .iter()
-                    .map(|id| (Key::SourceId(protocol, *id), "source_id or issuer")),
-            );
+        let protocol = partner.source.as_ref().map(|source| source.protocol.name());
+        if let Some(protocol) = protocol.filter(|protocol| protocol.has_source_ids()) {
+            let ids = partner.source_ids.iter();
+            keys.extend(ids.map(|id| (Key::SourceId(protocol, *id), "source_id or issuer")));
         }
         let targets = partner.destination.iter().flat_map(|destination| &destination.targets);
         keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));

@@ -8,16 +8,16 @@ use jiff::Timestamp;
 pub use password::hash_password;
 
 use crate::config::{Login, User};
-use crate::identity::{Attributes, Claims, Proof};
+use crate::identity::{Attributes, Claims};
 use crate::refusal::{Code, Refusal};
 
 pub const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";
 
-/// Someone whom the directory vouches for.
-pub struct Known(Claims);
+/// Someone who gave the right password. Only [`Found::authenticate`] makes one.
+pub struct PasswordChecked(Claims);
 
-impl Proof for Known {
-    fn into_claims(self) -> Claims {
+impl PasswordChecked {
+    pub fn into_claims(self) -> Claims {
         self.0
     }
 }
@@ -66,7 +66,7 @@ impl Found<'_> {
         password: &str,
         issuer: &str,
         now: Timestamp,
-    ) -> Result<Known, Refusal> {
+    ) -> Result<PasswordChecked, Refusal> {
         let is_right = match (&self.record, &self.login.ldap) {
             _ if password.is_empty() => {
                 return Err(Code::BadPassword.because("the password is empty"));
@@ -86,24 +86,28 @@ impl Found<'_> {
             }
         };
         let wrong = Code::BadPassword.because(format!("the password of {:?} is wrong", self.name));
-        let Known(claims) = self.describe(issuer).filter(|_| is_right).ok_or(wrong)?;
-        Ok(Known(Claims { auth_method: PASSWORD_METHOD.to_owned(), auth_time: now, ..claims }))
+        let claims = self.describe(issuer).filter(|_| is_right).ok_or(wrong)?;
+        Ok(PasswordChecked(Claims {
+            auth_method: PASSWORD_METHOD.to_owned(),
+            auth_time: now,
+            ..claims
+        }))
     }
 
     /// The person's attributes, with no authentication: for answering queries.
-    pub fn describe(self, issuer: &str) -> Option<Known> {
+    pub fn describe(self, issuer: &str) -> Option<Claims> {
         let is_from_users_file = matches!(self.record, Record::File(_));
         let attributes: Attributes = match self.record {
             Record::File(user) => user.attributes.clone(),
             Record::Ldap(entry) => entry.attributes,
             Record::Nobody => return None,
         };
-        Some(Known(Claims {
+        Some(Claims {
             issuer: issuer.to_owned(),
             subject: self.name,
             is_from_users_file,
             attributes,
             ..Claims::default()
-        }))
+        })
     }
 }

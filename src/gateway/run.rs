@@ -146,7 +146,7 @@ impl Running {
         warn(&config.expiry_warnings(Timestamp::now()));
         let mut chores = JoinSet::new();
         for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
-            chores.spawn(sso::keep_metadata_fresh(Arc::clone(config), partner.name.clone()));
+            chores.spawn(sso::keep_metadata_fresh(Arc::clone(partner)));
         }
         let config = Arc::clone(config);
         chores.spawn(async move {

@@ -48,12 +48,7 @@ pub struct Claims {
     pub is_from_users_file: bool,
 }
 
-/// A value that only a successful check returns: of an assertion, or of a password.
-pub trait Proof {
-    fn into_claims(self) -> Claims;
-}
-
-/// A person whose claims were verified, under the account name that apps know.
+/// A person and what is said of them, under the account name that apps know.
 #[derive(Clone, Debug)]
 pub struct Identity {
     partner: String,
@@ -62,17 +57,13 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(partner: &str, proof: impl Proof, mapper: &AccountMapper) -> Result<Self, Refusal> {
-        let mut identity = Self {
-            partner: partner.to_owned(),
-            account: String::new(),
-            claims: proof.into_claims(),
-        };
+    pub fn new(partner: &str, claims: Claims, mapper: &AccountMapper) -> Result<Self, Refusal> {
+        let mut identity = Self { partner: partner.to_owned(), account: String::new(), claims };
         identity.account = mapper.account(&identity)?;
         Ok(identity)
     }
 
-    /// For the store, which holds only what [`Self::new`] made, and for `explain`, which admits nobody.
+    /// With an account that was mapped earlier.
     pub fn restore(partner: String, account: String, claims: Claims) -> Self {
         Self { partner, account, claims }
     }

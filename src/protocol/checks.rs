@@ -202,11 +202,10 @@ impl<'a> Checks<'a> {
         in_response_to: Option<&str>,
         request_id: &str,
     ) -> Result<(), Refusal> {
-        // CAS servers put what they like there, and the ticket has bound the answer already.
-        let is_cas = self.expected.protocol == Protocol::Cas;
+        let is_heeded = self.expected.protocol.heeds_in_response_to();
         self.require(
             Code::WrongRequest,
-            is_cas || in_response_to.is_none_or(|id| id == request_id),
+            !is_heeded || in_response_to.is_none_or(|id| id == request_id),
             || {
                 format!(
                     "InResponseTo is {:?}; our request was {request_id:?}",
@@ -219,7 +218,7 @@ impl<'a> Checks<'a> {
     pub(super) fn issuer(&mut self, given: &str) -> Result<(), Refusal> {
         let Expected { issuers, protocol, .. } = self.expected;
         let is_known = issuers.iter().any(|issuer| issuer == given)
-            || (issuers.is_empty() && protocol == Protocol::Cas);
+            || (issuers.is_empty() && !protocol.needs_issuer());
         self.require(Code::WrongIssuer, is_known, || {
             format!("the issuer is {given:?}; the partner's `issuer` is {:?}", issuers.join(" or "))
         })

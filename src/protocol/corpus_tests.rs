@@ -8,7 +8,6 @@ use serde_json::Value;
 use super::saml2::{self, Delivery};
 use super::{Checks, Expected, Protocol, wsfed};
 use crate::crypto::x509::Certificate;
-use crate::identity::Proof;
 use crate::xml::{self, PublicKey, Read, Verifier};
 
 #[test]

@@ -16,7 +16,7 @@ use std::fmt;
 use jiff::Timestamp;
 
 use crate::crypto::random;
-use crate::identity::{Claims, Proof, Subject};
+use crate::identity::{Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
 
@@ -31,6 +31,41 @@ pub enum Protocol {
     Saml2,
     Cas,
     Wsfed,
+}
+
+impl Protocol {
+    pub const ALL: [Self; 4] = [Self::Saml1, Self::Saml2, Self::Cas, Self::Wsfed];
+
+    /// A CAS server is known by its URL, and puts what it likes in Issuer.
+    pub fn needs_issuer(self) -> bool {
+        match self {
+            Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
+            Self::Cas => false,
+        }
+    }
+
+    /// Whether an artifact's SourceID selects the partner.
+    pub fn has_source_ids(self) -> bool {
+        match self {
+            Self::Saml1 | Self::Saml2 => true,
+            Self::Cas | Self::Wsfed => false,
+        }
+    }
+
+    /// CAS servers put what they like there, and the ticket has bound the answer already.
+    fn heeds_in_response_to(self) -> bool {
+        match self {
+            Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
+            Self::Cas => false,
+        }
+    }
+
+    fn is_in_saml_metadata(self) -> bool {
+        match self {
+            Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
+            Self::Cas => false,
+        }
+    }
 }
 
 impl fmt::Display for Protocol {
@@ -79,18 +114,16 @@ impl Use {
 }
 
 impl Verified {
+    pub fn into_claims(self) -> Claims {
+        self.claims
+    }
+
     pub fn uses(&self) -> &[Use] {
         &self.uses
     }
 
     pub fn subject(&self) -> &Subject {
         &self.subject
-    }
-}
-
-impl Proof for Verified {
-    fn into_claims(self) -> Claims {
-        self.claims
     }
 }
 

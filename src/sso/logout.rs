@@ -41,10 +41,10 @@ pub async fn log_out(services: &Services, request: Request, visit: &Visit<'_>) -
     };
     if let Some(user) = &visit.user {
         match as_logout(log_out_at_partner(services, user, target.as_ref(), visit)).await {
-            Ok(Some(onward)) => return Ok(onward),
-            Ok(None) => {}
+            Some(Ok(onward)) => return Ok(onward),
+            None => {}
             // An error page would invite a retry, which has no session left to tell the provider of.
-            Err(refusal) => {
+            Some(Err(refusal)) => {
                 visit.log_refusal(&refusal);
                 return after_logout(services, None, false);
             }

@@ -40,7 +40,7 @@ pub use session::find::find_session;
 pub use session::pages::logged_out_page;
 pub use session::saved_post::{is_marked, not_held, release_form};
 pub use session::whoami::whoami;
-pub use transport::verify::keep_metadata_fresh;
+pub use transport::refresh::keep_metadata_fresh;
 
 pub async fn serve(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     match route(services, request, visit).await? {

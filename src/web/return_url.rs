@@ -103,6 +103,12 @@ impl<'a> Target<'a> {
         sources.chain([LOCAL.to_owned()]).collect()
     }
 
+    /// Refuses a user whose login, or whose account name, the app there does not take.
+    pub fn check_user(&self, identity: &Identity) -> Result<(), Refusal> {
+        self.admits(identity.partner())?;
+        self.app.map_or(Ok(()), |app| app.login.check_account(identity))
+    }
+
     pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
         match self.app {
             Some(app) if !app.login.takes(partner) => {

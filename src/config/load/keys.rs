@@ -55,7 +55,7 @@ impl RawKeyPair {
 }
 
 /// How to trust a server that we call, and how to show it who we are.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RawClientTls {
     ca: Option<Spanned<String>>,

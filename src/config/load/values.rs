@@ -161,6 +161,7 @@ impl FromStr for Network {
     deny_unknown_fields,
     expecting = "a secret is \"text\", { file = \"path\" } or { env = \"NAME\" }"
 )]
+#[derive(Clone)]
 pub enum Secret {
     Text(String),
     File { file: String },

@@ -86,7 +86,7 @@ pub struct RawBasic {
 pub struct Basic(String);
 
 impl RawBasic {
-    pub fn check(self, file: &File) -> Result<Basic> {
+    pub fn check(&self, file: &File) -> Result<Basic> {
         if self.user.get_ref().contains(':') {
             return Err(
                 file.error(&self.user, "a Basic user name cannot have a colon; take it out")

@@ -22,7 +22,6 @@ use super::{Destination, Message, Server, Site, Source};
 use crate::crypto::digest::sha1;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
-use crate::protocol::saml2::Binding;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
 use metadata::{Fetched, Location, MetadataSource};
@@ -63,7 +62,7 @@ impl Partner {
     }
 
     pub fn speaks(&self, protocol: Protocol) -> bool {
-        self.source.as_ref().is_some_and(|source| source.protocol == protocol)
+        self.source.as_ref().is_some_and(|source| source.protocol.name() == protocol)
     }
 
     /// Takes newer metadata into use. On any doubt the old stays.
@@ -163,7 +162,8 @@ impl Raw {
             verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
             ..Stated::default()
         };
-        let source = raw_source.map(|raw| raw.check(&mut stated, entity, file)).transpose()?;
+        let source =
+            raw_source.map(|raw| raw.check(&self.name, &mut stated, entity, file)).transpose()?;
         let remote = stated.over(entity).map_err(at_metadata)?;
         if let Some(problem) =
             incomplete(source.as_ref(), &remote, &issuers, self.require_signature, site)
@@ -281,29 +281,21 @@ fn incomplete(
     require_signature: bool,
     site: &Site,
 ) -> Option<&'static str> {
-    let (has_keys, has_responder) =
-        (!remote.verifier.keys.is_empty(), remote.responder(None).is_some());
-    if require_signature && !has_keys {
+    if require_signature && remote.verifier.keys.is_empty() {
         return Some(
             "there is no key for require_signature to check with; add the partner's `certs`",
         );
     }
-    let source = source?;
-    Some(match source.protocol {
-        Protocol::Cas if remote.login.is_none() || !has_responder => {
-            "a CAS server needs `login_url` (its /login) and `soap_url` (its /samlValidate)"
-        }
-        Protocol::Cas => return None,
-        _ if issuers.is_empty() => {
-            "a source needs `issuer`; set it to the Issuer in the partner's assertions, or give its `metadata`"
-        }
-        _ if remote.wants_signed_requests && site.keys.is_empty() => {
-            "this partner wants signed requests; set signing_key and signing_cert in [site]"
-        }
-        Protocol::Wsfed if !has_keys => "this source could log nobody in; add its `certs`",
-        _ if !has_responder && (!has_keys || source.binding == Binding::Artifact) => {
-            "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for POST"
-        }
-        _ => return None,
-    })
+    let protocol = &source?.protocol;
+    if issuers.is_empty() && protocol.name().needs_issuer() {
+        return Some(
+            "a source needs `issuer`; set it to the Issuer in the partner's assertions, or give its `metadata`",
+        );
+    }
+    if remote.wants_signed_requests && site.keys.is_empty() {
+        return Some(
+            "this partner wants signed requests; set signing_key and signing_cert in [site]",
+        );
+    }
+    protocol.lacks(remote)
 }

@@ -34,7 +34,7 @@ pub fn describe(us: &Description) -> String {
         .attr("entityID", us.entity_id);
     // An entity must have some role, and this is the one that a new gateway is about to need.
     let takes: Vec<_> =
-        us.takes.iter().copied().filter(|protocol| *protocol != Protocol::Cas).collect();
+        us.takes.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
     if !takes.is_empty() || !us.is_source {
         entity = entity.child(service_provider(
             us,

@@ -1,40 +1,57 @@
 //! `/_sso/cas`: tickets from a CAS server, and its back-channel logout.
 
+use std::sync::Arc;
+
 use http::StatusCode;
+use jiff::Timestamp;
 use url::Url;
 
-use super::finish::complete;
-use super::pending::{find_pending, resume_at_home};
-use super::saml1::request::saml1_request;
-use crate::config::{Config, Partner};
+use super::pending::{expect_login, find_pending, finish_pending, resume_at_home};
+use crate::config::{CasSource, Config, Partner, SourceProtocol};
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
-use crate::protocol::{Protocol, saml1};
-use crate::refusal::Code;
+use crate::protocol::{Channel, Checks, Protocol, Verified, new_id, saml1};
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::session::end::{Ending, end_everywhere};
-use crate::sso::transport::soap::converse;
+use crate::sso::session::open::LogoutRef;
+use crate::sso::transport::soap::soap_call;
+use crate::sso::transport::verify::verify;
 use crate::store::Handle;
 use crate::web::context::Visit;
 use crate::web::form::{self, Form};
-use crate::web::pages::respond;
+use crate::web::pages::{redirect, respond};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
+use crate::xml::{Node, Read};
 
 pub const CAS_PATH: &str = "/_sso/cas";
 const MAX_TICKET_BYTES: usize = 512;
 
 /// The ticket is all that a logout names, and only the server, the browser and we have seen it.
-pub fn handle_of(ticket: &str) -> Handle {
+fn handle_of(ticket: &str) -> Handle {
     Handle::new(&["cas ticket", ticket])
 }
 
-/// A ticket is good for one service URL, so the flow's ID in it binds the ticket to the browser.
-pub fn cas_service(services: &Services, flow: &str) -> Url {
-    let mut url = services.config.hosts.main.url_of(CAS_PATH);
-    url.query_pairs_mut().append_pair("flow", flow);
-    url
+pub async fn start(
+    services: &Services,
+    partner: &Arc<Partner>,
+    mut url: Url,
+    target: &str,
+    visit: &Visit<'_>,
+) -> Answer {
+    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
+    url.query_pairs_mut()
+        .append_pair("service", service_url(&services.config, &flow).as_str())
+        .extend_pairs(wishes.fresh.then_some(("renew", "true")));
+    redirect(&url)
+}
+
+pub fn logout(partner: &Partner, back: &Url) -> Option<Answer> {
+    let mut url = partner.remote().logout.clone()?.url;
+    url.query_pairs_mut().append_pair("service", back.as_str());
+    Some(redirect(&url))
 }
 
 pub async fn consume_cas(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
@@ -60,25 +77,72 @@ pub async fn consume_cas(services: &Services, request: Request, visit: &Visit<'_
     }
     let flow = form.required("flow")?;
     let pending = find_pending(services, Protocol::Cas, flow, visit).await?;
-    let (remote, service) = (pending.partner.remote(), cas_service(services, flow));
+    let service = service_url(&services.config, flow);
+    let verified = validate(services, pending.partner, &service, &ticket).await;
+    let verified = verified.map_err(|refusal| refusal.without(&ticket))?;
+    let logout_ref = LogoutRef { key: handle_of(&ticket), at_partner: None };
+    finish_pending(services, pending, verified, Some(logout_ref), message, visit).await
+}
+
+/// `/samlValidate` (CAS protocol 3.0, section 4.2).
+async fn validate(
+    services: &Services,
+    partner: &Arc<Partner>,
+    service: &Url,
+    ticket: &str,
+) -> Result<Verified, Refusal> {
+    let remote = partner.remote();
     let responder = remote.required_responder(None)?;
-    let (asked, channel, audience) = (ticket.clone(), responder.channel, service.to_string());
-    let ask = move |config: &Config, partner: &Partner, id: &str| {
-        saml1::RequestDraft { signer: None, ..saml1_request(config, partner, id)? }
-            .resolve(std::slice::from_ref(&asked))
+    let id = new_id();
+    let draft = saml1::RequestDraft {
+        id: &id,
+        version: settings_of(partner)?.version,
+        issued: Timestamp::now(),
+        signer: None,
     };
-    let login = converse(
-        services,
-        pending.partner,
-        responder,
-        Some(service.as_str()),
-        ask,
-        move |_, answer, id, checks| {
-            checks.expected.audiences = vec![audience.clone()];
-            saml1::accept_artifact_response(answer, id, 1, channel, checks)
-        },
-    );
-    let mut login = login.await.map_err(|refusal| refusal.without(&ticket))?;
-    login.session_index = Some(ticket.clone());
-    complete(services, pending, login, message, visit).await
+    let request = draft.resolve(&[ticket.to_owned()])?;
+    let answer = soap_call(services, partner, responder, Some(service.as_str()), request).await?;
+    let validation =
+        Validation { request_id: id, service: service.to_string(), channel: responder.channel };
+    verify(services, partner, answer, move |_, message, checks| validation.verify(message, checks))
+        .await
+}
+
+/// What the server's answer must fit. Its checks use no store or network, so `inspect` runs them too.
+#[derive(Clone)]
+pub struct Validation {
+    request_id: String,
+    service: String,
+    channel: Channel,
+}
+
+impl Validation {
+    /// For a dry run, with the message's own word for what only the live exchange knows.
+    pub fn claimed_by(config: &Config, message: Node, channel: Channel) -> Self {
+        let ours = config.hosts.main.url_of(CAS_PATH).to_string();
+        let audiences = message.descendants().filter(|node| node.local_name() == "Audience");
+        let with_flow =
+            audiences.map(Read::content).find(|url| url.split('?').next() == Some(&ours));
+        let request_id = message.attr("InResponseTo").unwrap_or_default().to_owned();
+        Self { request_id, service: with_flow.unwrap_or(ours), channel }
+    }
+
+    pub fn verify(&self, message: Node, checks: &mut Checks) -> Result<Verified, Refusal> {
+        checks.expected.audiences = vec![self.service.clone()];
+        saml1::accept_artifact_response(message, &self.request_id, 1, self.channel, checks)
+    }
+}
+
+/// A ticket is good for one service URL, so the flow's ID in it binds the ticket to the browser.
+fn service_url(config: &Config, flow: &str) -> Url {
+    let mut url = config.hosts.main.url_of(CAS_PATH);
+    url.query_pairs_mut().append_pair("flow", flow);
+    url
+}
+
+fn settings_of(partner: &Partner) -> Result<&CasSource, Refusal> {
+    let SourceProtocol::Cas(source) = &partner.as_source()?.protocol else {
+        return Err(Code::UnknownPartner.because(format!("`{}` does not speak cas", partner.name)));
+    };
+    Ok(source)
 }

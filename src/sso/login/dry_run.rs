@@ -5,14 +5,18 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::config::{Config, Partner};
+use super::cas::Validation;
+use super::finish::identify;
+use super::saml1::verify::Profile;
+use super::saml2::verify::Exchange;
+use super::wsfed;
+use crate::config::{Config, Partner, SourceProtocol};
 use crate::identity::Identity;
-use crate::protocol::saml2::{self, Delivery};
-use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml1, soap, wsfed};
+use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::transport::verify::checks_for;
 use crate::web::return_url::Target;
-use crate::xml::{self, Node, Read};
+use crate::xml;
 
 #[derive(Default, Serialize)]
 pub struct Rehearsal {
@@ -41,46 +45,75 @@ pub fn rehearse(
     arrival: Option<Arrival>,
     now: Timestamp,
 ) -> Option<Rehearsal> {
-    let protocols: &[Protocol] = match summary.kind {
-        "saml1-response" => &[Protocol::Saml1, Protocol::Cas],
-        "saml2-response" | "saml2-artifact-response" => &[Protocol::Saml2],
-        "wsfed-rstr" => &[Protocol::Wsfed],
-        _ => return None,
-    };
+    let protocols =
+        Protocol::ALL.into_iter().filter(|protocol| logs_in_with(*protocol, summary.kind));
+    let protocols: Vec<_> = protocols.collect();
+    if protocols.is_empty() {
+        return None;
+    }
     let mut rehearsal = Rehearsal::default();
-    let outcome = likely_sender(config, protocols, summary).and_then(|partner| {
+    let outcome = likely_sender(config, &protocols, summary).and_then(|partner| {
         rehearsal.partner = Some(partner.name.clone());
         let mut checks = checks_for(config, partner, now)?.noting_all();
-        let login = accept(config, partner, text, summary, &mut checks);
+        let verified = verify(config, partner, text, summary, &mut checks);
         rehearsal.checks = checks.findings();
-        if let Some(failed) =
-            rehearsal.checks.iter().find(|check| !check.passed).filter(|_| login.is_ok())
+        let identity = identify(partner, verified?)?.into_identity();
+        if let Some(arrival) = arrival
+            && let Some(target) = arrival.target(config, partner, text)?
         {
-            return Err(failed.code.because(&failed.evidence));
+            Target::ours(config, target, Some(partner))?.check_user(&identity)?;
         }
-        let person = Identity::new(&partner.name, login?, &partner.as_source()?.account)?;
-        if let Some(target) =
-            arrival.map(|arrival| arrival.target(config, partner, text)).transpose()?.flatten()
-        {
-            let target = Target::ours(config, target, Some(partner))?;
-            target.admits(&partner.name)?;
-            target.app.map(|app| app.login.check_account(&person)).transpose()?;
-        }
-        Ok(person)
+        Ok(identity)
     });
     match outcome {
-        Ok(person) => {
-            (rehearsal.account, rehearsal.person) =
-                (Some(person.account().to_owned()), Some(person))
+        Ok(identity) => {
+            rehearsal.account = Some(identity.account().to_owned());
+            rehearsal.person = Some(identity);
         }
-        Err(Refusal { code, cause })
-            if rehearsal.checks.iter().all(|check| check.evidence != cause) =>
-        {
-            rehearsal.checks.push(Finding { code, passed: false, evidence: cause });
+        Err(Refusal { code, cause }) => {
+            if rehearsal.checks.iter().all(|check| check.evidence != cause) {
+                rehearsal.checks.push(Finding { code, passed: false, evidence: cause });
+            }
         }
-        Err(_) => {}
     }
     Some(rehearsal)
+}
+
+/// `kind` is a [`Summary`]'s.
+fn logs_in_with(protocol: Protocol, kind: &str) -> bool {
+    match protocol {
+        Protocol::Saml1 | Protocol::Cas => kind == "saml1-response",
+        Protocol::Saml2 => matches!(kind, "saml2-response" | "saml2-artifact-response"),
+        Protocol::Wsfed => kind == "wsfed-rstr",
+    }
+}
+
+/// Calls the very function that a login by the partner's protocol calls.
+fn verify(
+    config: &Config,
+    partner: &Partner,
+    text: &str,
+    summary: &Summary,
+    checks: &mut Checks,
+) -> Result<Verified, Refusal> {
+    let site = &config.site;
+    let document = xml::parse(text)?;
+    let root = document.root_element();
+    let message = if summary.soap { soap::unwrap(root)? } else { root };
+    let remote = partner.remote();
+    let channel = remote.responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
+    match &partner.as_source()?.protocol {
+        SourceProtocol::Saml1(source) => {
+            Profile::claimed_by(message, source, channel).verify(site, message, checks)
+        }
+        SourceProtocol::Saml2(source) => {
+            Exchange::claimed_by(message, source, channel, checks)?.verify(site, message, checks)
+        }
+        SourceProtocol::Cas(_) => {
+            Validation::claimed_by(config, message, channel).verify(message, checks)
+        }
+        SourceProtocol::Wsfed(_) => wsfed::verify_result(site, message, checks),
+    }
 }
 
 impl<'a> Arrival<'a> {
@@ -91,7 +124,7 @@ impl<'a> Arrival<'a> {
         partner: &Partner,
         text: &str,
     ) -> Result<Option<&'a str>, Refusal> {
-        let protocol = partner.as_source()?.protocol;
+        let protocol = partner.as_source()?.protocol.name();
         let consumer = config.site.consumer_for(protocol);
         if let Some(url) =
             self.at.and_then(|at| url::Url::parse(at).ok()).filter(|url| url != consumer)
@@ -107,7 +140,7 @@ impl<'a> Arrival<'a> {
             Protocol::Saml2 if !text.contains("InResponseTo") => {
                 Ok(self.relay_state.filter(|state| !state.is_empty()))
             }
-            _ => Ok(None),
+            Protocol::Saml1 | Protocol::Saml2 | Protocol::Cas | Protocol::Wsfed => Ok(None),
         }
     }
 }
@@ -120,7 +153,7 @@ fn likely_sender<'a>(
 ) -> Result<&'a Arc<Partner>, Refusal> {
     let issuer = summary.issuer.clone().unwrap_or_default();
     let sources =
-        config.partners.sources().filter(|(_, source)| protocols.contains(&source.protocol));
+        config.partners.sources().filter(|(_, source)| protocols.contains(&source.protocol.name()));
     let candidates: Vec<_> = sources.map(|(partner, _)| partner).collect();
     let nameless = |partner: &&&Arc<Partner>| summary.soap && partner.issuers.is_empty();
     let found = candidates
@@ -133,70 +166,4 @@ fn likely_sender<'a>(
             "the issuer is {issuer:?}; sources with this `protocol` have `issuer` {known:?}"
         ))
     })
-}
-
-/// What only the live exchange knows, such as our request's ID, is taken from the message.
-fn accept(
-    config: &Config,
-    partner: &Partner,
-    text: &str,
-    summary: &Summary,
-    checks: &mut Checks,
-) -> Result<Verified, Refusal> {
-    let (site, source, document) = (&config.site, partner.as_source()?, xml::parse(text)?);
-    let message =
-        if summary.soap { soap::unwrap(document.root_element())? } else { document.root_element() };
-    let channel =
-        partner.remote().responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
-    let our_request = message.attr("InResponseTo").unwrap_or_default();
-    let named = |name| message.descendants().filter(move |node| node.local_name() == name);
-    match source.protocol {
-        Protocol::Wsfed => wsfed::accept(message, &site.wsfed_url, checks),
-        Protocol::Saml2 => {
-            let request_id = named("Response")
-                .chain(named("SubjectConfirmationData"))
-                .find_map(|node| node.attr("InResponseTo"));
-            checks.require(
-                Code::NotBegun,
-                request_id.is_some() || source.allow_unsolicited,
-                || {
-                    format!(
-                        "InResponseTo is {:?}; without it, a login needs allow_unsolicited",
-                        request_id.unwrap_or("absent")
-                    )
-                },
-            )?;
-            let delivery = Delivery { consumer: &site.acs_url, request_id };
-            match message.local_name() {
-                "Response" => saml2::accept_response(message, delivery, checks),
-                _ => {
-                    saml2::accept_artifact_response(message, our_request, channel, delivery, checks)
-                }
-            }
-        }
-        Protocol::Saml1 if !summary.soap && !named("ConfirmationMethod").any(is_artifact) => {
-            saml1::accept_post_response(
-                message,
-                &site.post_url,
-                source.allow_unsigned_response,
-                checks,
-            )
-        }
-        protocol => {
-            if protocol == Protocol::Cas {
-                let service = config.hosts.main.url_of(super::cas::CAS_PATH).to_string();
-                let with_flow = summary
-                    .audience
-                    .iter()
-                    .find(|audience| audience.split('?').next() == Some(&service));
-                checks.expected.audiences = vec![with_flow.cloned().unwrap_or(service)];
-            }
-            let count = message.elements().filter(|node| node.local_name() == "Assertion").count();
-            saml1::accept_artifact_response(message, our_request, count, channel, checks)
-        }
-    }
-}
-
-fn is_artifact(method: Node) -> bool {
-    method.content().contains(":cm:artifact")
 }

@@ -2,109 +2,77 @@
 
 use std::sync::Arc;
 
-use super::pending::Pending;
 use super::replay;
-use super::saml1::request::fetch_attributes;
-use super::saml2::logged_out::refuse_if_logged_out;
-use super::saml2::logout::PURPOSE;
-use crate::config::{Partner, Source};
-use crate::identity::{AccountRule, Identity, Subject, split_dn};
-use crate::protocol::{Protocol, Verified};
-use crate::refusal::Code;
+use crate::config::Partner;
+use crate::identity::AccountRule;
+use crate::protocol::Verified;
+use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::sso::session::open::admit;
+use crate::sso::session::open::{LogoutRef, NewSession, open_session};
+use crate::sso::session::proof::{Authenticated, Proof};
 use crate::sso::transport::verify::offload_for;
-use crate::store::SessionData;
 use crate::web::Answer;
 use crate::web::context::Visit;
 use crate::web::return_url::Target;
-use crate::web::state::{FLOW_LIFETIME, end_flow};
 
-/// Uses up a verified login's assertions, finds its account and admits it. `message` is a
-/// [`fingerprint`] of what the browser presented.
-pub async fn finish_login(
+/// What every login protocol hands over.
+pub struct Login<'a> {
+    pub partner: &'a Arc<Partner>,
+    pub verified: Verified,
+    pub logout_ref: Option<LogoutRef>,
+    /// A fingerprint of what the browser presented.
+    pub message: String,
+    pub return_to: Target<'a>,
+}
+
+/// A login whose assertions have been used up. Only [`consume`] makes one.
+pub struct Consumed<'a>(Login<'a>);
+
+impl Consumed<'_> {
+    /// For adding what an attribute query has found.
+    pub fn verified_mut(&mut self) -> &mut Verified {
+        &mut self.0.verified
+    }
+}
+
+pub async fn finish_login(services: &Services, login: Login<'_>, visit: &Visit<'_>) -> Answer {
+    let consumed = consume(services, login, visit).await?;
+    open(services, consumed, visit).await
+}
+
+pub async fn consume<'a>(
     services: &Services,
-    partner: &Arc<Partner>,
-    mut login: Verified,
-    message: String,
-    target: &Target<'_>,
+    login: Login<'a>,
     visit: &Visit<'_>,
-) -> Answer {
-    let source = partner.as_source()?;
-    for used in login.uses() {
-        replay::check(services, partner.issuers.first().unwrap_or(&partner.name), used, visit.now)
-            .await?;
+) -> Result<Consumed<'a>, Refusal> {
+    let issuer = login.partner.issuers.first().unwrap_or(&login.partner.name);
+    for used in login.verified.uses() {
+        replay::check(services, issuer, used, visit.now).await?;
     }
-    if let Some(authority) = &source.attribute_authority {
-        login = fetch_attributes(services, partner, authority, login).await?;
-    }
-    let (subject, index, ends) =
-        (login.subject().clone(), login.session_index.clone(), login.session_ends);
-    let identify =
-        |partner: &Partner| Identity::new(&partner.name, login, &partner.as_source()?.account);
-    let identity = match source.account.rule {
+    Ok(Consumed(login))
+}
+
+pub async fn open(services: &Services, consumed: Consumed<'_>, visit: &Visit<'_>) -> Answer {
+    let Login { partner, verified, logout_ref, message, return_to } = consumed.0;
+    let subject = verified.subject().clone();
+    let ends = verified.session_ends;
+    let user = match partner.as_source()?.account.rule {
         AccountRule::Script(_) => {
-            offload_for(services, partner, |_, partner| identify(partner)).await?
+            offload_for(services, partner, |_, partner| identify(partner, verified)).await?
         }
-        AccountRule::Mapping(_) => identify(partner)?,
+        AccountRule::Mapping(_) => identify(partner, verified)?,
     };
-    warn_of_doubtful_account(partner, source, &subject, &identity);
-    let mut data = SessionData::new(identity, message);
-    match source.protocol {
-        Protocol::Saml2 if !subject.name.is_empty() => {
-            data.handle =
-                Some(crate::sso::login::saml2::logout::handle_of(&partner.name, &subject.name));
-            data.at_partner = Some((subject, index));
-        }
-        Protocol::Cas => data.handle = index.as_deref().map(super::cas::handle_of),
-        _ => {}
-    }
-    admit(services, data, ends, target, visit).await
-}
-
-/// One request is answered once, however many assertions the partner makes for it.
-pub async fn complete(
-    services: &Services,
-    pending: Pending<'_>,
-    login: Verified,
-    message: String,
-    visit: &Visit<'_>,
-) -> Answer {
-    if pending.partner.speaks(Protocol::Saml2) {
-        refuse_if_logged_out(services, &pending.partner.name, &login, pending.asked, visit.now)
-            .await?;
-    }
-    if let Some(id) = &pending.flow {
-        if !services.store.use_once(&[PURPOSE, id], visit.now, visit.now + FLOW_LIFETIME).await? {
-            return Err(Code::Replayed.because("this login request was answered before"));
-        }
-        end_flow(id, visit);
-    }
-    finish_login(services, pending.partner, login, message, &pending.target, visit).await
-}
-
-fn warn_of_doubtful_account(
-    partner: &Partner,
-    source: &Source,
-    subject: &Subject,
-    identity: &Identity,
-) {
-    let is_transient = subject.format.as_ref().is_some_and(|format| format.ends_with(":transient"));
-    if is_transient && identity.account() == subject.name {
+    let is_transient = subject.format.is_some_and(|format| format.ends_with(":transient"));
+    if is_transient && user.identity().account() == subject.name {
         tracing::warn!(
             partner = partner.name,
             "the account is a name that changes at every login; set `account` to an attribute"
         );
     }
-    if let Some(first_branch) = &source.first_branch
-        && let Some((_, branch)) = split_dn(&subject.name)
-        && let first = first_branch.get_or_init(|| branch.to_owned())
-        && !first.eq_ignore_ascii_case(branch)
-    {
-        tracing::warn!(
-            partner = partner.name,
-            branches = ?[first, branch],
-            "people of the same name in two branches would share an account; set `account`"
-        );
-    }
+    let session = NewSession { user, opened_by: message, logout_ref, ends };
+    open_session(services, session, &return_to, visit).await
+}
+
+pub fn identify(partner: &Partner, verified: Verified) -> Result<Authenticated, Refusal> {
+    Proof::from(verified).identify(&partner.name, &partner.as_source()?.account)
 }

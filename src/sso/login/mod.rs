@@ -1,10 +1,11 @@
 //! Logs people in, as the service provider. Each protocol has a file or a folder, and only `start`,
 //! `logout` and `dry_run` choose among them.
 
-pub mod pending;
 pub mod replay;
 
 pub mod finish;
+
+pub mod pending;
 
 pub mod cas;
 pub mod password;

@@ -7,13 +7,14 @@ use http::{HeaderValue, StatusCode};
 use ipnet::IpNet;
 use jiff::SignedDuration;
 
-use crate::directory::{self, Known};
-use crate::identity::{AccountMapper, Identity, LOCAL};
+use crate::directory::{self, PasswordChecked};
+use crate::identity::{AccountMapper, LOCAL};
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::session::open::admit;
-use crate::store::{Key, Kind, SessionData};
+use crate::sso::session::open::{NewSession, open_session};
+use crate::sso::session::proof::Proof;
+use crate::store::{Key, Kind};
 use crate::web::context::Visit;
 use crate::web::form::{self, Form};
 use crate::web::pages::PasswordForm;
@@ -61,8 +62,10 @@ pub async fn check_password(services: &Services, request: Request, visit: &Visit
     let username = form.required("username")?.trim();
     match throttled_attempt(services, username, form.required("password")?, visit).await {
         Ok(proof) => {
-            let identity = Identity::new(LOCAL, proof, &AccountMapper::unchanged())?;
-            admit(services, SessionData::new(identity, String::new()), None, &target, visit).await
+            let user = Proof::from(proof).identify(LOCAL, &AccountMapper::unchanged())?;
+            let session =
+                NewSession { user, opened_by: String::new(), logout_ref: None, ends: None };
+            open_session(services, session, &target, visit).await
         }
         Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
             visit.log_refusal(&refusal);
@@ -79,7 +82,7 @@ async fn throttled_attempt(
     username: &str,
     password: &str,
     visit: &Visit<'_>,
-) -> Result<Known, Refusal> {
+) -> Result<PasswordChecked, Refusal> {
     let login = services
         .config
         .login

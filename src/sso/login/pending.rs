@@ -5,17 +5,19 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::finish::{Login, finish_login};
 use crate::config::Partner;
-use crate::protocol::Protocol;
+use crate::identity::Wishes;
+use crate::protocol::{Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::session::open::go_to;
+use crate::sso::session::open::{LogoutRef, go_to};
 use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::Visit;
 use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
 use crate::web::return_url::Target;
-use crate::web::state::{FLOW_LIFETIME, begin_flow, fits_in_flow, flow_state};
+use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
 const PURPOSE: &str = "login";
 
@@ -33,13 +35,14 @@ pub struct Pending<'a> {
     pub target: Target<'a>,
 }
 
-/// Returns the ID that the partner must bring back.
+/// Returns the ID that the partner must bring back, and what to ask of it.
 pub async fn expect_login(
     services: &Services,
     partner: &Arc<Partner>,
     target: &str,
     visit: &Visit<'_>,
-) -> Result<String, Refusal> {
+) -> Result<(String, Wishes), Refusal> {
+    let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
     // A bare path is taken to be on public_url.
     let path = target
         .strip_prefix(&services.config.hosts.main.origin)
@@ -68,7 +71,7 @@ pub async fn expect_login(
             outcome => outcome?,
         }
     }
-    Ok(id)
+    Ok((id, wishes))
 }
 
 pub fn has_pending(services: &Services, id: &str, visit: &Visit) -> bool {
@@ -123,7 +126,7 @@ pub fn unsolicited<'a>(
 ) -> Result<Pending<'a>, Refusal> {
     visit.concerns(&partner.name);
     let home = home_of(services, partner);
-    if !partner.as_source()?.allow_unsolicited {
+    if !partner.as_source()?.protocol.allows_unsolicited() {
         visit.offer(&home);
         return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
     }
@@ -143,6 +146,31 @@ pub fn resume_at_home(services: &Services, message: &str, visit: &Visit) -> Opti
         Target::ours(&services.config, &home_of(services, partner), None)
             .and_then(|target| go_to(services, &target, user.person(), visit)),
     )
+}
+
+/// One request is answered once, however many assertions the partner makes for it.
+pub async fn finish_pending(
+    services: &Services,
+    pending: Pending<'_>,
+    verified: Verified,
+    logout_ref: Option<LogoutRef>,
+    message: String,
+    visit: &Visit<'_>,
+) -> Answer {
+    if let Some(id) = &pending.flow {
+        if !services.store.use_once(&[PURPOSE, id], visit.now, visit.now + FLOW_LIFETIME).await? {
+            return Err(Code::Replayed.because("this login request was answered before"));
+        }
+        end_flow(id, visit);
+    }
+    let login = Login {
+        partner: pending.partner,
+        verified,
+        logout_ref,
+        message,
+        return_to: pending.target,
+    };
+    finish_login(services, login, visit).await
 }
 
 /// The first app that takes the partner's people.

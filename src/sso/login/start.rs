@@ -1,12 +1,9 @@
 //! Sends someone who has no session to where they can log in.
 
-use super::cas::cas_service;
 use super::password::password_form;
-use super::pending::expect_login;
-use super::saml1::request::request_saml1_login;
-use super::saml2::sso::request_saml2_login;
+use super::{cas, saml1, saml2, wsfed};
+use crate::config::SourceProtocol;
 use crate::identity::LOCAL;
-use crate::protocol::{Protocol, wsfed};
 use crate::refusal::Code;
 use crate::sso::Services;
 use crate::sso::next::LoginRequest;
@@ -136,31 +133,21 @@ async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_
         .login
         .clone()
         .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
-    let protocol = partner.as_source()?.protocol;
-    if protocol == Protocol::Saml1 {
-        return request_saml1_login(services, partner, service.url, target, visit);
-    }
-    let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
-    let (flow, site) =
-        (expect_login(services, partner, target, visit).await?, &services.config.site);
-    match protocol {
-        Protocol::Cas => {
-            let mut url = service.url;
-            url.query_pairs_mut()
-                .append_pair("service", cas_service(services, &flow).as_str())
-                .extend_pairs(wishes.fresh.then_some(("renew", "true")));
-            redirect(&url)
-        }
-        Protocol::Wsfed => redirect(&wsfed::sign_in_url(
-            &service.url,
-            &site.issuer,
-            &site.wsfed_url,
-            &flow,
+    match &partner.as_source()?.protocol {
+        SourceProtocol::Saml1(source) => saml1::request::start(
+            &services.config.site,
+            partner,
+            source,
+            service.url,
+            target,
             visit.now,
-            &wishes,
-        )),
-        Protocol::Saml1 | Protocol::Saml2 => {
-            request_saml2_login(services, partner, service, flow, wishes).await
+        ),
+        SourceProtocol::Saml2(source) => {
+            saml2::sso::start(services, partner, source, service, target, visit).await
+        }
+        SourceProtocol::Cas(_) => cas::start(services, partner, service.url, target, visit).await,
+        SourceProtocol::Wsfed(_) => {
+            wsfed::start(services, partner, &service.url, target, visit).await
         }
     }
 }

@@ -1,22 +1,50 @@
 //! `/_sso/wsfed`: sign-in results, and the issuer's sign-out clean-up.
 
-use super::finish::complete;
-use super::pending::{find_pending, resume_at_home, unsolicited};
+use std::sync::Arc;
+
+use url::Url;
+
+use super::pending::{expect_login, find_pending, finish_pending, resume_at_home, unsolicited};
+use crate::config::{Partner, Site};
 use crate::net::Request;
-use crate::protocol::{Protocol, wsfed};
-use crate::refusal::Code;
+use crate::protocol::{Checks, Protocol, Verified, wsfed};
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::cas::LOGOUT_PATH;
 use crate::sso::session::end::leave;
 use crate::sso::session::pages::logged_out_page;
-use crate::sso::transport::verify::verify;
+use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::Visit;
 use crate::web::form::{self, Form};
 use crate::web::pages::{Link, Notice, redirect};
 use crate::web::paths::is_flow_id;
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch, return_url};
-use crate::xml;
+use crate::xml::Node;
+
+pub async fn start(
+    services: &Services,
+    partner: &Arc<Partner>,
+    url: &Url,
+    target: &str,
+    visit: &Visit<'_>,
+) -> Answer {
+    let site = &services.config.site;
+    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
+    redirect(&wsfed::sign_in_url(url, &site.issuer, &site.wsfed_url, &flow, visit.now, &wishes))
+}
+
+/// One endpoint usually takes both sign-in and sign-out (WS-Federation 1.2, section 13.2.4).
+pub fn logout(site: &Site, partner: &Partner, back: &Url) -> Option<Answer> {
+    let remote = partner.remote();
+    let service = remote.logout.as_ref().or(remote.login.as_ref())?;
+    Some(redirect(&wsfed::sign_out_url(&service.url, &site.issuer, back)))
+}
+
+/// It uses no store or network, so `inspect` runs it too.
+pub fn verify_result(site: &Site, result: Node, checks: &mut Checks) -> Result<Verified, Refusal> {
+    wsfed::accept(result, &site.wsfed_url, checks)
+}
 
 pub async fn consume_wsfed(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
@@ -50,12 +78,9 @@ async fn sign_in(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer 
             )?
         }
     };
-    let checked = posted.text;
-    let login = verify(services, pending.partner, move |config, _, checks| {
-        wsfed::accept(xml::parse(&checked)?.root_element(), &config.site.wsfed_url, checks)
-    });
-    let login = login.await?;
-    complete(services, pending, login, posted.fingerprint, visit).await
+    let verified =
+        verify(services, pending.partner, Incoming::Xml(posted.text), verify_result).await?;
+    finish_pending(services, pending, verified, None, posted.fingerprint, visit).await
 }
 
 /// The protocol does not authenticate this, so it ends only a session that came by it.

@@ -4,6 +4,7 @@ pub mod choice;
 pub mod cookies;
 pub mod loops;
 pub mod pages;
+pub mod proof;
 pub mod whoami;
 
 pub mod end;

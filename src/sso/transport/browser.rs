@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use super::verify::offload_for;
-use crate::config::{Config, Message, Partner};
+use crate::config::{Config, Message, Partner, Site};
 use crate::crypto::base64;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml2::{Binding, Draft};
-use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::web::Answer;
 use crate::web::pages::redirect;
@@ -25,7 +24,7 @@ pub async fn send_by_browser(
     services: &Services,
     partner: &Arc<Partner>,
     outgoing: Outgoing,
-    write: impl FnOnce(&Config, &Partner, &Draft) -> Result<Element, Refusal> + Send + 'static,
+    write: impl FnOnce(&Site, &Draft) -> Element + Send + 'static,
 ) -> Answer {
     let (field, kind) = if outgoing.is_request {
         ("SAMLRequest", Message::Request)
@@ -36,7 +35,7 @@ pub async fn send_by_browser(
         let Outgoing { id, service, is_request, relay_state } = outgoing;
         let destination = service.response_url.filter(|_| !is_request).unwrap_or(service.url);
         let draft = new_message(config, partner, &id, Some(&destination), kind);
-        let message = write(config, partner, &draft)?;
+        let message = write(&config.site, &draft);
         if service.binding == Binding::Redirect {
             return Ok((
                 draft.redirect(&destination, field, &message, relay_state.as_deref())?,

@@ -1,6 +1,8 @@
 //! How messages reach partners and other instances, and how theirs are verified.
 
 pub mod instances;
+pub mod refresh;
+
 pub mod verify;
 
 pub mod browser;

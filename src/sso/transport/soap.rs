@@ -7,57 +7,48 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
 use tokio::sync::Semaphore;
 
-use super::verify::{offload_for, verify};
+use super::verify::{Incoming, offload_for};
 use crate::config::{BackChannel, Config, Message, Partner};
 use crate::net::{BodyError, CallError, Request, Response, full};
 use crate::offload::is_logout;
 use crate::protocol::soap::{self, Blame};
-use crate::protocol::{Checks, new_id};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::Visit;
 use crate::web::pages::respond;
-use crate::xml::{self, Node};
+use crate::xml;
 
-/// Sends what `ask` writes and gives the answer to `accept`. Both are told the request's ID.
-/// CAS wants the `service` in the URL.
-pub async fn converse<T: Send + 'static>(
+/// Writes a request for `partner`, off the forwarding threads if it is to be signed.
+pub async fn build_request(
     services: &Services,
     partner: &Arc<Partner>,
+    write: impl FnOnce(&Config, &Partner) -> Result<String, Refusal> + Send + 'static,
+) -> Result<String, Refusal> {
+    if partner.signer(Message::Request, &services.config.site).is_some() {
+        offload_for(services, partner, write).await
+    } else {
+        write(&services.config, partner)
+    }
+}
+
+/// Sends `request`, and returns the answer unverified. CAS wants the `service` in the URL.
+pub async fn soap_call(
+    services: &Services,
+    partner: &Partner,
     channel: &BackChannel,
     service: Option<&str>,
-    ask: impl FnOnce(&Config, &Partner, &str) -> Result<String, Refusal> + Send + 'static,
-    accept: impl Fn(&Config, Node, &str, &mut Checks) -> Result<T, Refusal> + Send + Sync + 'static,
-) -> Result<T, Refusal> {
+    request: String,
+) -> Result<Incoming, Refusal> {
     let quota = if is_logout() { None } else { services.calls.0.get(&partner.name) };
-    let place = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
+    let _permit = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
+        let limit = services.config.limits.backchannel_calls;
         Code::Unavailable.because(format!(
-            "{} calls to this partner are under way (limits.backchannel_calls)",
-            services.config.limits.backchannel_calls
+            "{limit} calls to this partner are under way (limits.backchannel_calls)"
         ))
     })?;
-    let write = |config: &Config, partner: &Partner| {
-        let id = new_id();
-        Ok((ask(config, partner, &id)?, id))
-    };
-    let (request, id) = if partner.signer(Message::Request, &services.config.site).is_none() {
-        write(&services.config, partner)?
-    } else {
-        offload_for(services, partner, write).await?
-    };
-    let timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
-    let answer = call(channel, service, request).await?;
-    drop((timer, place));
-    verify(services, partner, move |config, _, checks| {
-        accept(
-            config,
-            soap::unwrap(xml::parse(&xml::decode(&answer)?)?.root_element())?,
-            &id,
-            checks,
-        )
-    })
-    .await
+    let _timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
+    call(channel, service, request).await.map(Incoming::Soap)
 }
 
 async fn call(

@@ -1,177 +1,209 @@
-//! `[partner.source]`: they vouch for people to us.
+//! `[partner.source]`: an identity provider, which vouches for people to us. Each protocol has a file.
 
-use std::sync::OnceLock;
+mod raw;
 
-use serde::Deserialize;
+mod cas;
+mod saml2;
+mod wsfed;
+
+mod saml1;
+
 use toml::Spanned;
 use url::Url;
 
-use super::caller::RawBasic;
-use super::remote::{BackChannel, Stated};
+use super::remote::{BackChannel, Remote, Stated};
 use crate::config::load::file::{File, Result};
-use crate::config::load::keys::{RawClientTls, client_tls, endpoint};
+use crate::config::load::keys::{client_tls, endpoint};
 use crate::config::load::mapper::{self, RawMapping};
-use crate::config::load::values::{Duration, HttpUrl, Name};
+use crate::config::load::values::{Duration, Name};
 use crate::identity::{AccountMapper, AccountRule, Field};
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Entity;
-use crate::protocol::saml1::Version;
 use crate::protocol::saml2::Binding;
+use raw::{Keys, RequestBinding};
+
+pub use cas::CasSource;
+pub use raw::{LoginStyle, Raw};
+pub use saml1::Saml1Source;
+pub use saml2::Saml2Source;
+pub use wsfed::WsfedSource;
 
 pub struct Source {
-    pub protocol: Protocol,
-    pub login_style: LoginStyle,
-    /// How we ask for the answer to come, where a request can say.
-    pub binding: Binding,
-    pub name_id_format: Option<String>,
-    /// Where to ask for attributes after each login.
-    pub attribute_authority: Option<BackChannel>,
-    pub allow_unsigned_response: bool,
-    pub allow_unsolicited: bool,
-    pub version: Version,
+    pub protocol: SourceProtocol,
     pub account: AccountMapper,
-    /// Present if `account` is left to its SAML 1 default, `{uid}`: the first DN's parent, once one is seen.
-    pub first_branch: Option<OnceLock<String>>,
     pub audiences: Vec<String>,
     pub require_audience: bool,
     /// URLs that are not behind this gateway.
     pub post_to_target: Vec<Url>,
 }
 
-/// The parameters with which a SAML 1 login is asked for.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum LoginStyle {
-    Target,
-    Shibboleth,
+/// No `match` on this has a `_` arm, so the compiler names each place where a new protocol must
+/// say what it does.
+pub enum SourceProtocol {
+    Saml1(Box<Saml1Source>),
+    Saml2(Saml2Source),
+    Cas(CasSource),
+    Wsfed(WsfedSource),
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum AnswerBinding {
-    Post,
-    Artifact,
-}
+impl SourceProtocol {
+    pub fn name(&self) -> Protocol {
+        match self {
+            Self::Saml1(_) => Protocol::Saml1,
+            Self::Saml2(_) => Protocol::Saml2,
+            Self::Cas(_) => Protocol::Cas,
+            Self::Wsfed(_) => Protocol::Wsfed,
+        }
+    }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum RequestBinding {
-    Redirect,
-    Post,
-}
+    pub fn allows_unsolicited(&self) -> bool {
+        match self {
+            // It has no request that a response could answer.
+            Self::Saml1(_) => true,
+            Self::Saml2(saml2) => saml2.allow_unsolicited,
+            Self::Cas(_) => false,
+            Self::Wsfed(wsfed) => wsfed.allow_unsolicited,
+        }
+    }
 
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Raw {
-    protocol: Option<Protocol>,
-    login_url: Option<HttpUrl>,
-    logout_url: Option<HttpUrl>,
-    login_style: Option<LoginStyle>,
-    binding: Option<AnswerBinding>,
-    request_binding: Option<RequestBinding>,
-    name_id_format: Option<String>,
-    soap_url: Option<Spanned<HttpUrl>>,
-    attribute_query_url: Option<Spanned<HttpUrl>>,
-    soap_timeout: Option<Duration>,
-    soap_tls: Option<Spanned<RawClientTls>>,
-    soap_basic: Option<RawBasic>,
-    allow_plain_backchannel: bool,
-    allow_unsigned_response: bool,
-    allow_unsolicited: bool,
-    version: Version,
-    account: Option<RawMapping>,
-    account_script: Option<Spanned<String>>,
-    scope: Option<Name>,
-    audiences: Vec<String>,
-    require_audience: Option<bool>,
-    post_to_target: Vec<HttpUrl>,
+    pub fn attribute_authority(&self) -> Option<&BackChannel> {
+        match self {
+            Self::Saml1(saml1) => saml1.attribute_authority.as_ref(),
+            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) => None,
+        }
+    }
+
+    /// What the partner lacks in order to log anyone in, if anything.
+    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+        match self {
+            Self::Saml1(saml1) => saml1.lacks(remote),
+            Self::Saml2(saml2) => saml2.lacks(remote),
+            Self::Cas(cas) => cas.lacks(remote),
+            Self::Wsfed(wsfed) => wsfed.lacks(remote),
+        }
+    }
+
+    fn keys(&self) -> Keys {
+        match self {
+            Self::Saml1(_) => saml1::KEYS,
+            Self::Saml2(_) => saml2::KEYS,
+            Self::Cas(_) => cas::KEYS,
+            Self::Wsfed(_) => wsfed::KEYS,
+        }
+    }
+
+    fn requires_audience_by_default(&self) -> bool {
+        match self {
+            // A signed Recipient, or the back channel, shows whom the assertion is for.
+            Self::Saml1(_) | Self::Cas(_) => false,
+            // SAML 2.0 Profiles, section 4.1.4.2. A WS-Federation token may have no recipient at all.
+            Self::Saml2(_) | Self::Wsfed(_) => true,
+        }
+    }
+
+    fn default_account(&self) -> Field {
+        match self {
+            Self::Saml1(_) => Field::Uid,
+            // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like one.
+            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) => Field::Subject,
+        }
+    }
 }
 
 impl Raw {
     /// Fills in the source's part of `stated`.
     pub fn check(
         self,
+        name: &Spanned<Name>,
         stated: &mut Stated,
         entity: Option<&Entity>,
         file: &File,
     ) -> Result<Source> {
         let described =
             entity.and_then(|entity| entity.sources.first()).map(|(protocol, _)| *protocol);
-        let protocol = self.protocol.or(described).unwrap_or_default();
-        stated.protocol = Some(protocol);
-        // Metadata has no way to describe a plain transfer service.
-        let default_style = if entity.is_some() && self.login_url.is_none() {
-            LoginStyle::Shibboleth
-        } else {
-            LoginStyle::Target
+        let chosen = self.protocol.or(described).unwrap_or_default();
+        stated.protocol = Some(chosen);
+        self.state_endpoints(stated, entity.is_some(), file)?;
+        let protocol = match chosen {
+            Protocol::Saml1 => SourceProtocol::Saml1(Box::new(Saml1Source::new(
+                &self,
+                stated,
+                entity.is_some(),
+                file,
+            )?)),
+            Protocol::Saml2 => SourceProtocol::Saml2(Saml2Source::new(&self)),
+            Protocol::Cas => SourceProtocol::Cas(CasSource::new(&self)),
+            Protocol::Wsfed => SourceProtocol::Wsfed(WsfedSource::new(&self)),
         };
-        stated.login_url = self.login_url.map(|url| url.0);
-        stated.logout_url = self.logout_url.map(|url| url.0);
-        stated.request_binding = self.request_binding.map(|binding| match binding {
-            RequestBinding::Redirect => Binding::Redirect,
-            RequestBinding::Post => Binding::Post,
-        });
-        stated.soap_tls = client_tls(self.soap_tls, file)?;
-        stated.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
-        stated.soap_basic = self.soap_basic.map(|raw| raw.check(file)).transpose()?;
-        stated.allow_plain_backchannel = self.allow_plain_backchannel;
-        for url in self.soap_url.iter().chain(&self.attribute_query_url) {
-            let is_trusted =
-                endpoint(url, &stated.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
-            if !is_trusted && stated.verifier.keys.is_empty() && entity.is_none() {
-                file.warn(url, "no answer from this URL can be trusted; make it https, add the partner's `certs`, or set allow_plain_backchannel = true");
-            }
+        if let Some(url) = &self.attribute_query_url
+            && protocol.attribute_authority().is_none()
+        {
+            return Err(
+                file.error(url, "attribute queries are for protocol = \"saml1\"; take this out")
+            );
         }
-        stated.soap_url = self.soap_url.map(|url| url.into_inner().0);
-        let attribute_authority =
-            self.attribute_query_url.map(|url| match protocol {
-                Protocol::Saml1 => stated
-                    .back_channel(&url.get_ref().0)
-                    .map_err(|problem| file.error(&url, problem)),
-                _ => Err(file
-                    .error(&url, "attribute queries are for protocol = \"saml1\"; take this out")),
-            });
-        // With Recipient unsigned or absent, only the audience shows that an assertion is for us.
+        for key in self.unused_keys(protocol.keys()) {
+            file.warn(
+                name,
+                format!("`{key}` does nothing with protocol = \"{chosen}\"; take it out"),
+            );
+        }
+        // With Recipient unsigned, only the audience shows that an assertion is for us.
         let needs_audience =
-            self.allow_unsigned_response || matches!(protocol, Protocol::Saml2 | Protocol::Wsfed);
-        let is_default_uid =
-            protocol == Protocol::Saml1 && self.account.is_none() && self.account_script.is_none();
+            self.allow_unsigned_response || protocol.requires_audience_by_default();
         Ok(Source {
-            first_branch: is_default_uid.then(OnceLock::new),
-            protocol,
-            login_style: self.login_style.unwrap_or(default_style),
-            binding: if matches!(self.binding, Some(AnswerBinding::Artifact)) {
-                Binding::Artifact
-            } else {
-                Binding::Post
-            },
-            name_id_format: self.name_id_format,
-            attribute_authority: attribute_authority.transpose()?,
-            allow_unsigned_response: self.allow_unsigned_response,
-            allow_unsolicited: self.allow_unsolicited,
-            version: self.version,
             account: AccountMapper {
-                rule: account_rule(protocol, self.account, self.account_script, file)?,
+                rule: account_rule(
+                    protocol.default_account(),
+                    self.account,
+                    self.account_script,
+                    file,
+                )?,
                 scope: self.scope.map(|name| name.0),
             },
+            protocol,
             audiences: self.audiences,
             require_audience: self.require_audience.unwrap_or(needs_audience),
             post_to_target: self.post_to_target.into_iter().map(|url| url.0).collect(),
         })
     }
+
+    fn state_endpoints(&self, stated: &mut Stated, has_metadata: bool, file: &File) -> Result<()> {
+        stated.login_url = self.login_url.clone().map(|url| url.0);
+        stated.logout_url = self.logout_url.clone().map(|url| url.0);
+        stated.request_binding = self.request_binding.map(|binding| match binding {
+            RequestBinding::Redirect => Binding::Redirect,
+            RequestBinding::Post => Binding::Post,
+        });
+        stated.soap_url = self.soap_url.as_ref().map(|url| url.get_ref().0.clone());
+        stated.soap_tls = client_tls(self.soap_tls.clone(), file)?;
+        stated.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
+        stated.soap_basic = self.soap_basic.as_ref().map(|raw| raw.check(file)).transpose()?;
+        stated.allow_plain_backchannel = self.allow_plain_backchannel;
+        for url in self.soap_url.iter().chain(&self.attribute_query_url) {
+            let is_trusted =
+                endpoint(url, &stated.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
+            if !is_trusted && stated.verifier.keys.is_empty() && !has_metadata {
+                file.warn(
+                    url,
+                    "no answer from this URL can be trusted; make it https, add the partner's `certs`, \
+                     or set allow_plain_backchannel = true",
+                );
+            }
+        }
+        Ok(())
+    }
 }
 
 fn account_rule(
-    protocol: Protocol,
+    default: Field,
     mapping: Option<RawMapping>,
     script: Option<Spanned<String>>,
     file: &File,
 ) -> Result<AccountRule> {
     let Some(raw) = mapping else {
-        // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like one.
-        let field = if protocol == Protocol::Saml1 { Field::Uid } else { Field::Subject };
         return Ok(mapper::script(script, false, file)?
-            .map_or(AccountRule::Mapping(field.into()), AccountRule::Script));
+            .map_or(AccountRule::Mapping(default.into()), AccountRule::Script));
     };
     let at = Spanned::new(raw.span(), ());
     let mapping = mapper::mapping(raw, file)?;

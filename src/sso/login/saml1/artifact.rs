@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::Method;
 use jiff::Timestamp;
 
+use super::finish::finish;
 use super::request::resolve_artifacts;
 use crate::config::Partner;
 use crate::crypto::digest::fingerprint;
@@ -13,7 +14,7 @@ use crate::protocol::saml1::{Artifact, Origin};
 use crate::protocol::{MAX_ASSERTIONS, Protocol};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::login::finish::finish_login;
+use crate::sso::login::finish::Login;
 use crate::sso::session::open::resume;
 use crate::store::{Key, Kind};
 use crate::web::Answer;
@@ -87,7 +88,8 @@ pub async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'
             return Err(replayed());
         }
     }
-    finish_login(services, partner, login, message, &target, visit).await
+    let login = Login { partner, verified: login, logout_ref: None, message, return_to: target };
+    finish(services, login, visit).await
 }
 
 fn issuer_of<'a>(

@@ -1,5 +1,7 @@
 //! SAML 1.x, as the destination site.
 
+pub mod verify;
+
 pub mod request;
 
 pub mod finish;

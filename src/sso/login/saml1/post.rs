@@ -1,17 +1,20 @@
 //! Browser/POST, as the destination.
 
+use super::finish::finish;
+use super::verify::{Profile, settings_of};
+use crate::config::Site;
 use crate::net::Request;
-use crate::protocol::{Protocol, saml1};
+use crate::protocol::{Checks, Protocol, saml1};
 use crate::sso::Services;
-use crate::sso::login::finish::finish_login;
+use crate::sso::login::finish::Login;
 use crate::sso::session::open::resume;
-use crate::sso::transport::verify::verify;
+use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::Visit;
 use crate::web::form::{self, Form, PostedXml};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::return_url::Target;
 use crate::web::{Answer, fetch};
-use crate::xml;
+use crate::xml::Node;
 
 pub async fn consume_post(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     let is_browser = fetch::is_browser(request.headers());
@@ -36,14 +39,11 @@ pub async fn consume_post(services: &Services, request: Request, visit: &Visit<'
         return answer;
     }
 
-    let login = verify(services, partner, move |config, partner, checks| {
-        let allow_unsigned_response = partner.as_source()?.allow_unsigned_response;
-        saml1::accept_post_response(
-            xml::parse(&text)?.root_element(),
-            &config.site.post_url,
-            allow_unsigned_response,
-            checks,
-        )
-    });
-    finish_login(services, partner, login.await?, message, &target, visit).await
+    let profile = Profile::post(settings_of(partner)?);
+    let check = move |site: &Site, message: Node, checks: &mut Checks| {
+        profile.verify(site, message, checks)
+    };
+    let verified = verify(services, partner, Incoming::Xml(text), check).await?;
+    let login = Login { partner, verified, logout_ref: None, message, return_to: target };
+    finish(services, login, visit).await
 }

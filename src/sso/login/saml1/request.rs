@@ -1,32 +1,33 @@
-//! What we ask of a source site: a login, an artifact's assertion, and attributes.
+//! What we ask of a source site: a login, a logout, an artifact's assertion, and attributes.
 
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use url::Url;
 
-use crate::config::{BackChannel, Config, LoginStyle, Message, Partner};
-use crate::protocol::Verified;
+use super::verify::{Profile, settings_of};
+use crate::config::{BackChannel, Config, LoginStyle, Message, Partner, Saml1Source, Site};
 use crate::protocol::saml1::{self, RequestDraft};
 use crate::protocol::saml2::Binding;
+use crate::protocol::{Verified, new_id};
 use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::sso::transport::soap::converse;
+use crate::sso::transport::soap::{build_request, soap_call};
+use crate::sso::transport::verify::verify;
 use crate::web::Answer;
-use crate::web::context::Visit;
 use crate::web::pages::redirect;
 
-pub fn request_saml1_login(
-    services: &Services,
-    partner: &Arc<Partner>,
+pub fn start(
+    site: &Site,
+    partner: &Partner,
+    source: &Saml1Source,
     mut url: Url,
     target: &str,
-    visit: &Visit,
+    now: Timestamp,
 ) -> Answer {
-    let (site, source) = (&services.config.site, partner.as_source()?);
     let shire =
         if source.binding == Binding::Artifact { &site.artifact_url } else { &site.post_url };
-    let time = visit.now.as_second().to_string();
+    let time = now.as_second().to_string();
     url.query_pairs_mut().extend_pairs(match source.login_style {
         LoginStyle::Shibboleth => vec![
             ("providerId", site.issuer.as_str()),
@@ -43,6 +44,11 @@ pub fn request_saml1_login(
     redirect(&url)
 }
 
+/// SAML 1.x has no logout, so this only shows the site's own logout page.
+pub fn logout(partner: &Partner) -> Option<Answer> {
+    partner.remote().logout.as_ref().map(|service| redirect(&service.url))
+}
+
 pub async fn resolve_artifacts(
     services: &Services,
     partner: &Arc<Partner>,
@@ -50,39 +56,53 @@ pub async fn resolve_artifacts(
 ) -> Result<Verified, Refusal> {
     let remote = partner.remote();
     let responder = remote.required_responder(None)?;
-    let (count, channel) = (artifacts.len(), responder.channel);
-    let ask = move |config: &Config, partner: &Partner, id: &str| {
-        saml1_request(config, partner, id)?.resolve(&artifacts)
+    let id = new_id();
+    let profile = Profile::Artifact {
+        request_id: id.clone(),
+        artifacts: artifacts.len(),
+        channel: responder.channel,
     };
-    converse(services, partner, responder, None, ask, move |_, answer, id, checks| {
-        saml1::accept_artifact_response(answer, id, count, channel, checks)
+    let request = build_request(services, partner, move |config, partner| {
+        new_request(config, partner, &id)?.resolve(&artifacts)
+    });
+    let answer = soap_call(services, partner, responder, None, request.await?).await?;
+    verify(services, partner, answer, move |site, message, checks| {
+        profile.verify(site, message, checks)
     })
     .await
 }
 
+/// Returns `login` with the attributes that the authority has for its subject.
 pub async fn fetch_attributes(
     services: &Services,
     partner: &Arc<Partner>,
     authority: &BackChannel,
     login: Verified,
 ) -> Result<Verified, Refusal> {
-    let (subject, channel) = (login.subject().clone(), authority.channel);
-    let ask = move |config: &Config, partner: &Partner, id: &str| {
-        saml1_request(config, partner, id)?.attributes_of(&subject, &config.site.issuer)
-    };
-    let answer = converse(services, partner, authority, None, ask, move |_, answer, id, checks| {
-        saml1::accept_attributes(answer, id, channel, login.clone(), checks)
+    let id = new_id();
+    let request_id = id.clone();
+    let subject = login.subject().clone();
+    let request = build_request(services, partner, move |config, partner| {
+        new_request(config, partner, &id)?.attributes_of(&subject, &config.site.issuer)
     });
-    answer
-        .await
-        .map_err(|Refusal { code, cause }| code.because(format!("the attribute query: {cause}")))
+    let answer = soap_call(services, partner, authority, None, request.await?).await?;
+    let channel = authority.channel;
+    verify(services, partner, answer, move |_, message, checks| {
+        saml1::accept_attributes(message, &request_id, channel, login.clone(), checks)
+    })
+    .await
 }
 
-pub fn saml1_request<'a>(
+fn new_request<'a>(
     config: &'a Config,
     partner: &Partner,
     id: &'a str,
 ) -> Result<RequestDraft<'a>, Refusal> {
     let signer = partner.signer(Message::Request, &config.site);
-    Ok(RequestDraft { id, version: partner.as_source()?.version, issued: Timestamp::now(), signer })
+    Ok(RequestDraft {
+        id,
+        version: settings_of(partner)?.version,
+        issued: Timestamp::now(),
+        signer,
+    })
 }

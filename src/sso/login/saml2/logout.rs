@@ -1,15 +1,18 @@
-//! Carries a logout to the partner that logged someone in, and takes logouts from it.
+//! The Single Logout profile (SAML 2.0 Profiles, section 4.4), in both directions.
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
+use url::Url;
 
 use super::logged_out::remember_logout;
-use crate::config::{Message, Partner};
+use crate::config::{BackChannel, Message, Partner};
+use crate::identity::Subject;
 use crate::net::{Request, read_body};
 use crate::offload::offload;
+use crate::protocol::metadata::Service;
 use crate::protocol::saml2::{self, Logout, LogoutRequest};
 use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
@@ -19,82 +22,184 @@ use crate::sso::session::end::{end_sessions, leave};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
 use crate::sso::transport::instances::{RequestKind, call_all};
-use crate::sso::transport::soap::fault;
-use crate::sso::transport::verify::{offload_for, verify};
+use crate::sso::transport::soap::{build_request, fault, soap_call};
+use crate::sso::transport::verify::{Incoming, offload_for, verify};
 use crate::store::{Handle, Key, Kind, SessionData};
-use crate::web::context::Visit;
+use crate::web::context::{LoggedIn, Visit};
 use crate::web::form::{self, Form};
 use crate::web::pages::respond;
 use crate::web::repost::{needs_repost, repost};
+use crate::web::state::FLOW_LIFETIME;
 use crate::web::{Answer, fetch};
-use crate::xml::{self, Node};
 
-pub const PURPOSE: &str = "logout";
+const PURPOSE: &str = "logout";
 
 /// Finds all of a person's sessions by the name under which a partner knows them.
 pub fn handle_of(partner: &str, subject: &str) -> Handle {
     Handle::new(&["subject", partner, subject])
 }
 
-/// How a logout message came.
-#[derive(Clone)]
-enum Carrier {
-    Query(String, &'static str),
-    Form,
-    Soap,
+/// Our session has ended already. `None` if the partner has no logout service.
+pub async fn logout(
+    services: &Services,
+    partner: &Arc<Partner>,
+    user: &LoggedIn,
+    target: Option<&Url>,
+    visit: &Visit<'_>,
+) -> Option<Answer> {
+    let session = user.data.at_partner.clone()?;
+    let remote = partner.remote();
+    let target = target.map(Url::as_str);
+    if let Some(service) = remote.logout.clone() {
+        return Some(request_by_browser(services, partner, service, session, target, visit).await);
+    }
+    let outcome = request_by_soap(services, partner, remote.soap_logout.as_ref()?, session).await;
+    let is_done = outcome.inspect_err(|refusal| visit.log_refusal(refusal)).unwrap_or(false);
+    Some(after_logout(services, target, is_done))
+}
+
+async fn request_by_browser(
+    services: &Services,
+    partner: &Arc<Partner>,
+    service: Service,
+    (subject, index): (Subject, Option<String>),
+    target: Option<&str>,
+    visit: &Visit<'_>,
+) -> Answer {
+    let id = new_id();
+    let key = Key::new(Kind::Sent, &[PURPOSE, &partner.name, &id]);
+    services.store.put(key, &target, visit.now + FLOW_LIFETIME).await?;
+    let outgoing = Outgoing { id, service, is_request: true, relay_state: None };
+    send_by_browser(services, partner, outgoing, move |_, draft| {
+        draft.logout_request(&subject, index.as_deref())
+    })
+    .await
+}
+
+/// Returns whether the partner reports success.
+async fn request_by_soap(
+    services: &Services,
+    partner: &Arc<Partner>,
+    channel: &BackChannel,
+    (subject, index): (Subject, Option<String>),
+) -> Result<bool, Refusal> {
+    let url = channel.endpoint.url.clone();
+    let request = build_request(services, partner, move |config, partner| {
+        let id = new_id();
+        let draft = new_message(config, partner, &id, Some(&url), Message::Request);
+        draft.enveloped(draft.logout_request(&subject, index.as_deref()))
+    });
+    let answer = soap_call(services, partner, channel, None, request.await?).await?;
+    let response = verify_logout(services, partner, answer, None).await?;
+    Ok(matches!(response, Logout::Response { is_done: true, .. }))
 }
 
 /// `/_sso/saml2/slo`, by any of its three bindings.
 pub async fn single_logout(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
     if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
-        return Ok(soap_logout(services, request, visit)
-            .await
-            .unwrap_or_else(|refusal| fault(&refusal, visit)));
+        let answer = take_by_soap(services, request, visit).await;
+        return Ok(answer.unwrap_or_else(|refusal| fault(&refusal, visit)));
     }
-    let query =
-        request.uri().query().filter(|_| request.method() == http::Method::GET).map(str::to_owned);
     let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+    let is_redirect = request.method() == Method::GET;
+    let query = request.uri().query().unwrap_or_default().to_owned();
     let form = Form::read(request, form::WITH_MESSAGE).await?;
     let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
-    let (text, carrier) = match query {
-        Some(query) => (
-            Arc::new(saml2::redirect::inflate(form.required(field)?)?),
-            Carrier::Query(query, field),
-        ),
-        None => (form.base64_xml(field).await?.text, Carrier::Form),
+    let text = if is_redirect {
+        Arc::new(saml2::redirect::inflate(form.required(field)?)?)
+    } else {
+        form.base64_xml(field).await?.text
     };
-    match read_logout(services, text, carrier, visit).await? {
-        (partner, Logout::Request(request)) => {
-            // A signed request needs no cookie, and may be in a frame where our page cannot show.
-            if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) {
-                return repost(
-                    &services.pages,
-                    &form,
-                    &[field, "RelayState"],
-                    &services.config.site.slo_url,
-                )
-                .await;
-            }
-            let is_done = end_requested(services, partner, &request, visit).await?;
-            let Some(service) = partner.remote().logout.clone() else {
-                return after_logout(services, None, is_done);
-            };
-            let outgoing = Outgoing {
-                id: new_id(),
-                service,
-                is_request: false,
-                relay_state: form.optional("RelayState")?.map(str::to_owned),
-            };
-            send_by_browser(services, partner, outgoing, move |_, _, draft| {
-                Ok(draft.logout_response(&request.used.id, is_done))
-            })
-            .await
+    let incoming = Incoming::Xml(text);
+    let partner = sender_of(services, incoming.clone(), visit).await?;
+    let redirect_query = is_redirect.then_some(RedirectQuery { query, field });
+    match verify_logout(services, partner, incoming, redirect_query).await? {
+        // A signed request needs no cookie, and may be in a frame where our page cannot show.
+        Logout::Request(request)
+            if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) =>
+        {
+            repost(&services.pages, &form, &[field, "RelayState"], &services.config.site.slo_url)
+                .await
         }
-        (partner, Logout::Response { in_response_to, is_done }) => {
+        Logout::Request(request) => {
+            answer_by_browser(services, partner, request, &form, visit).await
+        }
+        Logout::Response { in_response_to, is_done } => {
             let target = logout_target(services, partner, &in_response_to, visit).await?;
             after_logout(services, target.as_deref(), is_done)
         }
     }
+}
+
+async fn answer_by_browser(
+    services: &Services,
+    partner: &Arc<Partner>,
+    request: LogoutRequest,
+    form: &Form,
+    visit: &Visit<'_>,
+) -> Answer {
+    let is_done = end_requested(services, partner, &request, visit).await?;
+    let Some(service) = partner.remote().logout.clone() else {
+        return after_logout(services, None, is_done);
+    };
+    let relay_state = form.optional("RelayState")?.map(str::to_owned);
+    let outgoing = Outgoing { id: new_id(), service, is_request: false, relay_state };
+    send_by_browser(services, partner, outgoing, move |_, draft| {
+        draft.logout_response(&request.used.id, is_done)
+    })
+    .await
+}
+
+async fn take_by_soap(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+    let incoming = Incoming::Soap(read_body(request.into_body(), form::SMALL).await?);
+    let partner = sender_of(services, incoming.clone(), visit).await?;
+    let Logout::Request(request) = verify_logout(services, partner, incoming, None).await? else {
+        return Err(Code::BadXml.because("the message is not a LogoutRequest"));
+    };
+    let is_done = end_requested(services, partner, &request, visit).await?;
+    let answer = offload_for(services, partner, move |config, partner| {
+        let id = new_id();
+        let draft = new_message(config, partner, &id, None, Message::Response);
+        draft.enveloped(draft.logout_response(&request.used.id, is_done))
+    });
+    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+}
+
+/// The partner that a message claims to be from.
+async fn sender_of<'a>(
+    services: &'a Services,
+    incoming: Incoming,
+    visit: &Visit<'_>,
+) -> Result<&'a Arc<Partner>, Refusal> {
+    let issuer = offload(move || incoming.read(Logout::claimed_issuer)).await?;
+    let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
+    visit.concerns(&partner.name);
+    Ok(partner)
+}
+
+/// Under the Redirect binding, it is the query that is signed (SAML 2.0 Bindings, section 3.4.4.1).
+#[derive(Clone)]
+struct RedirectQuery {
+    query: String,
+    field: &'static str,
+}
+
+async fn verify_logout(
+    services: &Services,
+    partner: &Arc<Partner>,
+    incoming: Incoming,
+    redirect: Option<RedirectQuery>,
+) -> Result<Logout, Refusal> {
+    verify(services, partner, incoming, move |site, message, checks| {
+        let is_query_signed = match &redirect {
+            Some(RedirectQuery { query, field }) => {
+                saml2::redirect::verify(query, field, &checks.expected.verifier)?
+            }
+            None => false,
+        };
+        saml2::read_logout(message, is_query_signed, &site.slo_url, checks)
+    })
+    .await
 }
 
 /// Where the browser was to go after our LogoutRequest with this `id`.
@@ -112,52 +217,6 @@ async fn logout_target(
         }
     }
     Err(Code::WrongRequest.because("we sent no such logout request"))
-}
-
-async fn soap_logout(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let text = Arc::new(xml::decode(&read_body(request.into_body(), form::SMALL).await?)?);
-    let (partner, Logout::Request(request)) =
-        read_logout(services, text, Carrier::Soap, visit).await?
-    else {
-        return Err(Code::BadXml.because("the message is not a LogoutRequest"));
-    };
-    let is_done = end_requested(services, partner, &request, visit).await?;
-    let answer = offload_for(services, partner, move |config, partner| {
-        let id = new_id();
-        let draft = new_message(config, partner, &id, None, Message::Response);
-        draft.enveloped(draft.logout_response(&request.used.id, is_done))
-    });
-    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
-}
-
-async fn read_logout<'a>(
-    services: &'a Services,
-    text: Arc<String>,
-    carrier: Carrier,
-    visit: &Visit<'_>,
-) -> Result<(&'a Arc<Partner>, Logout), Refusal> {
-    fn message<'a>(root: Node<'a>, carrier: &Carrier) -> Result<Node<'a>, Refusal> {
-        if matches!(carrier, Carrier::Soap) { soap::unwrap(root) } else { Ok(root) }
-    }
-    let arrived = Arc::new((text, carrier));
-    let peeked = Arc::clone(&arrived);
-    let issuer = offload(move || {
-        Logout::claimed_issuer(message(xml::parse(&peeked.0)?.root_element(), &peeked.1)?)
-    })
-    .await?;
-    let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
-    visit.concerns(&partner.name);
-    let logout = verify(services, partner, move |config, _, checks| {
-        let (text, carrier) = &*arrived;
-        let is_query_signed = matches!(carrier, Carrier::Query(query, field) if saml2::redirect::verify(query, field, &checks.expected.verifier)?);
-        saml2::read_logout(
-            message(xml::parse(text)?.root_element(), carrier)?,
-            is_query_signed,
-            &config.site.slo_url,
-            checks,
-        )
-    });
-    Ok((partner, logout.await?))
 }
 
 /// A partner's LogoutRequest, as instances pass it on.

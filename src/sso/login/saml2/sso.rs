@@ -1,45 +1,46 @@
-//! SAML 2.0 logins: the request, and the assertion consumer service.
+//! The Web Browser SSO profile (SAML 2.0 Profiles, section 4.1): our request, and the ACS.
 
 use std::sync::Arc;
 
-use crate::config::{Config, Message, Partner};
+use super::logged_out::refuse_if_logged_out;
+use super::logout::handle_of;
+use super::verify::{Exchange, Resolution};
+use crate::config::{Message, Partner, Saml2Source};
 use crate::crypto::digest::fingerprint;
-use crate::identity::Wishes;
 use crate::net::Request;
-use crate::protocol::Protocol;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml1::Origin;
-use crate::protocol::saml2::{self, Artifact, Delivery};
-use crate::refusal::Code;
+use crate::protocol::saml2::{self, Artifact};
+use crate::protocol::{Protocol, Verified, new_id};
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::login::finish::complete;
-use crate::sso::login::pending::{Pending, find_pending, has_pending, resume_at_home, unsolicited};
+use crate::sso::login::pending::{
+    Pending, expect_login, find_pending, finish_pending, has_pending, resume_at_home, unsolicited,
+};
+use crate::sso::session::open::LogoutRef;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
-use crate::sso::transport::soap::converse;
-use crate::sso::transport::verify::verify;
+use crate::sso::transport::soap::{build_request, soap_call};
+use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::Visit;
-use crate::web::form::{self, Form};
+use crate::web::form::{self, Form, PostedXml};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
-use crate::xml;
 
-pub async fn request_saml2_login(
+pub async fn start(
     services: &Services,
     partner: &Arc<Partner>,
+    source: &Saml2Source,
     service: Service,
-    flow: String,
-    wishes: Wishes,
+    target: &str,
+    visit: &Visit<'_>,
 ) -> Answer {
+    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
     let outgoing =
-        Outgoing { id: format!("_{flow}"), service, is_request: true, relay_state: Some(flow) };
-    send_by_browser(services, partner, outgoing, move |config, partner, draft| {
-        let source = partner.as_source()?;
-        Ok(draft.authn_request(
-            &config.site.acs_url,
-            source.binding,
-            source.name_id_format.as_deref(),
-            &wishes,
-        ))
+        Outgoing { id: request_id(&flow), service, is_request: true, relay_state: Some(flow) };
+    let binding = source.binding;
+    let name_id_format = source.name_id_format.clone();
+    send_by_browser(services, partner, outgoing, move |site, draft| {
+        draft.authn_request(&site.acs_url, binding, name_id_format.as_deref(), &wishes)
     })
     .await
 }
@@ -52,39 +53,43 @@ pub async fn consume_saml2(services: &Services, request: Request, visit: &Visit<
         let fields = ["SAMLResponse", "SAMLart", "RelayState"];
         return repost(&services.pages, &form, &fields, &services.config.site.acs_url).await;
     }
-    if let Some(artifact) = form.optional("SAMLart")? {
-        return consume_saml2_artifact(services, Artifact::parse(artifact)?, relay_state, visit)
-            .await;
+    match form.optional("SAMLart")? {
+        Some(artifact) => {
+            consume_artifact(services, Artifact::parse(artifact)?, relay_state, visit).await
+        }
+        None => {
+            consume_response(services, form.base64_xml("SAMLResponse").await?, relay_state, visit)
+                .await
+        }
     }
-    let posted = form.base64_xml("SAMLResponse").await?;
+}
+
+async fn consume_response(
+    services: &Services,
+    posted: PostedXml,
+    relay_state: Option<&str>,
+    visit: &Visit<'_>,
+) -> Answer {
     if let Some(answer) = resume_at_home(services, &posted.fingerprint, visit) {
         return answer;
     }
     let (issuer, in_response_to) = posted.peek(saml2::claimed).await?;
-    let pending = match in_response_to
-        .as_deref()
-        .map(|id| id.trim_start_matches('_'))
-        .or(relay_state.filter(|id| has_pending(services, id, visit)))
-    {
-        Some(id) => find_pending(services, Protocol::Saml2, id, visit).await?,
-        None => unsolicited(
-            services,
-            services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?,
-            relay_state,
-            visit,
-        )?,
+    let flow = match &in_response_to {
+        Some(id) => Some(id.trim_start_matches('_')),
+        None => relay_state.filter(|id| has_pending(services, id, visit)),
     };
-    let (request_id, checked) = (request_id(&pending), posted.text);
-    let login = verify(services, pending.partner, move |config, _, checks| {
-        let delivery =
-            Delivery { consumer: &config.site.acs_url, request_id: request_id.as_deref() };
-        saml2::accept_response(xml::parse(&checked)?.root_element(), delivery, checks)
-    });
-    let login = login.await?;
-    complete(services, pending, login, posted.fingerprint, visit).await
+    let pending = match flow {
+        Some(id) => find_pending(services, Protocol::Saml2, id, visit).await?,
+        None => {
+            let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
+            unsolicited(services, partner, relay_state, visit)?
+        }
+    };
+    let verified = verify_response(services, &pending, None, Incoming::Xml(posted.text)).await?;
+    finish(services, pending, verified, posted.fingerprint, visit).await
 }
 
-async fn consume_saml2_artifact(
+async fn consume_artifact(
     services: &Services,
     artifact: Artifact,
     relay_state: Option<&str>,
@@ -94,13 +99,11 @@ async fn consume_saml2_artifact(
     if let Some(answer) = resume_at_home(services, &message, visit) {
         return answer;
     }
-    let partner =
-        services.config.partners.source_of(Protocol::Saml2, &Origin::Source(artifact.source));
+    let source = artifact.source;
+    let partner = services.config.partners.source_of(Protocol::Saml2, &Origin::Source(source));
     let partner = partner.ok_or_else(|| {
-        Code::UnknownPartner.because(format!(
-            "no SAML 2.0 partner has an issuer whose SHA-1 is {}",
-            artifact.source
-        ))
+        Code::UnknownPartner
+            .because(format!("no SAML 2.0 partner has an issuer whose SHA-1 is {source}"))
     })?;
     let pending = match relay_state.filter(|id| has_pending(services, id, visit)) {
         Some(id) => find_pending(services, Protocol::Saml2, id, visit).await?,
@@ -112,28 +115,63 @@ async fn consume_saml2_artifact(
             partner.name, pending.partner.name
         )));
     }
-    let remote = partner.remote();
-    let responder = remote.required_responder(Some(artifact.index))?;
-    let (text, url, channel, request_id) = (
-        artifact.text.clone(),
-        responder.endpoint.url.clone(),
-        responder.channel,
-        request_id(&pending),
-    );
-    let ask = move |config: &Config, partner: &Partner, id: &str| {
-        let draft = new_message(config, partner, id, Some(&url), Message::Request);
-        draft.enveloped(draft.artifact_resolve(&text))
-    };
-    let login =
-        converse(services, partner, responder, None, ask, move |config, answer, id, checks| {
-            let delivery =
-                Delivery { consumer: &config.site.acs_url, request_id: request_id.as_deref() };
-            saml2::accept_artifact_response(answer, id, channel, delivery, checks)
-        });
-    let login = login.await.map_err(|refusal| refusal.without(&artifact.text))?;
-    complete(services, pending, login, message, visit).await
+    let verified = resolve(services, &pending, &artifact).await;
+    let verified = verified.map_err(|refusal| refusal.without(&artifact.text))?;
+    finish(services, pending, verified, message, visit).await
 }
 
-fn request_id(pending: &Pending) -> Option<String> {
-    pending.flow.as_ref().map(|flow| format!("_{flow}"))
+/// The Artifact Resolution protocol (SAML 2.0 Core, section 3.5).
+async fn resolve(
+    services: &Services,
+    pending: &Pending<'_>,
+    artifact: &Artifact,
+) -> Result<Verified, Refusal> {
+    let partner = pending.partner;
+    let remote = partner.remote();
+    let responder = remote.required_responder(Some(artifact.index))?;
+    let id = new_id();
+    let resolution = Resolution { request_id: id.clone(), channel: responder.channel };
+    let text = artifact.text.clone();
+    let url = responder.endpoint.url.clone();
+    let request = build_request(services, partner, move |config, partner| {
+        let draft = new_message(config, partner, &id, Some(&url), Message::Request);
+        draft.enveloped(draft.artifact_resolve(&text))
+    });
+    let answer = soap_call(services, partner, responder, None, request.await?).await?;
+    verify_response(services, pending, Some(resolution), answer).await
+}
+
+async fn verify_response(
+    services: &Services,
+    pending: &Pending<'_>,
+    resolution: Option<Resolution>,
+    incoming: Incoming,
+) -> Result<Verified, Refusal> {
+    let exchange = Exchange { request_id: pending.flow.as_deref().map(request_id), resolution };
+    verify(services, pending.partner, incoming, move |site, message, checks| {
+        exchange.verify(site, message, checks)
+    })
+    .await
+}
+
+async fn finish(
+    services: &Services,
+    pending: Pending<'_>,
+    verified: Verified,
+    message: String,
+    visit: &Visit<'_>,
+) -> Answer {
+    let partner = &pending.partner.name;
+    refuse_if_logged_out(services, partner, &verified, pending.asked, visit.now).await?;
+    let subject = verified.subject();
+    let logout_ref = (!subject.name.is_empty()).then(|| LogoutRef {
+        key: handle_of(partner, &subject.name),
+        at_partner: Some((subject.clone(), verified.session_index.clone())),
+    });
+    finish_pending(services, pending, verified, logout_ref, message, visit).await
+}
+
+/// An XML ID may not begin with a digit.
+fn request_id(flow: &str) -> String {
+    format!("_{flow}")
 }

@@ -1,0 +1,100 @@
+//! The keys of `[partner.source]`, as they stand in the file.
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::config::load::keys::RawClientTls;
+use crate::config::load::mapper::RawMapping;
+use crate::config::load::values::{Duration, HttpUrl, Name};
+use crate::config::partner::caller::RawBasic;
+use crate::protocol::Protocol;
+use crate::protocol::saml1::Version;
+use crate::protocol::saml2::Binding;
+
+/// Groups of the keys that only some protocols use.
+pub type Keys = &'static [&'static [&'static str]];
+
+pub const BACK_CHANNEL_KEYS: [&str; 5] =
+    ["soap_url", "soap_timeout", "soap_tls", "soap_basic", "allow_plain_backchannel"];
+
+/// The parameters with which a SAML 1 login is asked for.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LoginStyle {
+    Target,
+    Shibboleth,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AnswerBinding {
+    Post,
+    Artifact,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RequestBinding {
+    Redirect,
+    Post,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Raw {
+    pub protocol: Option<Protocol>,
+    pub login_url: Option<HttpUrl>,
+    pub logout_url: Option<HttpUrl>,
+    pub login_style: Option<LoginStyle>,
+    pub binding: Option<AnswerBinding>,
+    pub request_binding: Option<RequestBinding>,
+    pub name_id_format: Option<String>,
+    pub soap_url: Option<Spanned<HttpUrl>>,
+    pub attribute_query_url: Option<Spanned<HttpUrl>>,
+    pub soap_timeout: Option<Duration>,
+    pub soap_tls: Option<Spanned<RawClientTls>>,
+    pub soap_basic: Option<RawBasic>,
+    pub allow_plain_backchannel: bool,
+    pub allow_unsigned_response: bool,
+    pub allow_unsolicited: bool,
+    pub version: Option<Version>,
+    pub account: Option<RawMapping>,
+    pub account_script: Option<Spanned<String>>,
+    pub scope: Option<Name>,
+    pub audiences: Vec<String>,
+    pub require_audience: Option<bool>,
+    pub post_to_target: Vec<HttpUrl>,
+}
+
+impl Raw {
+    pub fn answer_binding(&self) -> Binding {
+        match self.binding {
+            Some(AnswerBinding::Artifact) => Binding::Artifact,
+            Some(AnswerBinding::Post) | None => Binding::Post,
+        }
+    }
+
+    /// The keys that are set, though a protocol that uses only `usable` has no use for them.
+    pub fn unused_keys(&self, usable: Keys) -> Vec<&'static str> {
+        let keys = [
+            ("login_style", self.login_style.is_some()),
+            ("binding", self.binding.is_some()),
+            ("request_binding", self.request_binding.is_some()),
+            ("name_id_format", self.name_id_format.is_some()),
+            ("soap_url", self.soap_url.is_some()),
+            ("attribute_query_url", self.attribute_query_url.is_some()),
+            ("soap_timeout", self.soap_timeout.is_some()),
+            ("soap_tls", self.soap_tls.is_some()),
+            ("soap_basic", self.soap_basic.is_some()),
+            ("allow_plain_backchannel", self.allow_plain_backchannel),
+            ("allow_unsigned_response", self.allow_unsigned_response),
+            ("allow_unsolicited", self.allow_unsolicited),
+            ("version", self.version.is_some()),
+        ];
+        let is_usable = |key| usable.iter().any(|group| group.contains(key));
+        keys.iter()
+            .filter(|(key, is_set)| *is_set && !is_usable(key))
+            .map(|(key, _)| *key)
+            .collect()
+    }
+}

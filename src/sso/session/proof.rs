@@ -1,0 +1,41 @@
+//! What a session can be opened from. Leaving out a check fails to compile.
+
+use crate::directory::PasswordChecked;
+use crate::identity::{AccountMapper, Claims, Identity};
+use crate::protocol::Verified;
+use crate::refusal::Refusal;
+
+/// What an authority says of a user, once that has been checked. It can be made only from the
+/// two values that nothing but a passed check returns.
+pub struct Proof(Claims);
+
+impl From<Verified> for Proof {
+    fn from(verified: Verified) -> Self {
+        Self(verified.into_claims())
+    }
+}
+
+impl From<PasswordChecked> for Proof {
+    fn from(checked: PasswordChecked) -> Self {
+        Self(checked.into_claims())
+    }
+}
+
+impl Proof {
+    pub fn identify(self, partner: &str, mapper: &AccountMapper) -> Result<Authenticated, Refusal> {
+        Identity::new(partner, self.0, mapper).map(Authenticated)
+    }
+}
+
+/// An identity that came from a [`Proof`], as opposed to one that was only looked up or described.
+pub struct Authenticated(Identity);
+
+impl Authenticated {
+    pub fn identity(&self) -> &Identity {
+        &self.0
+    }
+
+    pub fn into_identity(self) -> Identity {
+        self.0
+    }
+}
