@@ -88,7 +88,7 @@ impl Partners {
             let ids = partner.source_ids.iter();
             keys.extend(ids.map(|id| (Key::SourceId(protocol, *id), "source_id or issuer")));
         }
-        let targets = partner.destination.iter().flat_map(|destination| &destination.targets);
+        let targets = partner.destination.iter().flat_map(|destination| &destination.saml1.targets);
         keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));
         for (key, setting) in keys {
             if let Some(other) = self.find(&key) {
@@ -187,9 +187,14 @@ fn can_pose_as(caller: &Partner, victim: &Partner) -> bool {
         return false;
     };
     let overlaps = |range: &ipnet::IpNet| {
-        theirs.hostlist.ranges.iter().any(|their| their.contains(range) || range.contains(their))
+        theirs
+            .saml1
+            .hostlist
+            .ranges
+            .iter()
+            .any(|their| their.contains(range) || range.contains(their))
     };
-    own.soap_basic.is_none()
+    own.saml1.soap_basic.is_none()
         && !victim.require_signature
-        && own.hostlist.ranges.iter().any(overlaps)
+        && own.saml1.hostlist.ranges.iter().any(overlaps)
 }

@@ -64,7 +64,7 @@ impl Config {
                 .chain(app.basic_auth.iter().map(|(user, _)| user))
         });
         let of_partners = self.partners.destinations().flat_map(|(_, destination)| {
-            [&destination.attributes, &destination.query_attributes]
+            [&destination.attributes, &destination.saml1.query_attributes]
                 .into_iter()
                 .flat_map(|release| release.mappings.values())
                 .map(|mapping| &mapping.template)

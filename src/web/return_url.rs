@@ -159,7 +159,8 @@ pub fn cas_service<'a>(
     let matches = config.partners.destinations().filter_map(|(partner, destination)| {
         Some((
             destination
-                .cas_services
+                .cas
+                .services
                 .iter()
                 .filter(covers)
                 .map(|listed| listed.path().len())

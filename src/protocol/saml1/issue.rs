@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::{Action, Decision, SAML, SAMLP, Status, Version};
-use crate::identity::{Attributes, Claims, Subject};
+use crate::identity::{Attributes, Subject};
 use crate::protocol::{new_id, write_time};
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
@@ -32,13 +32,12 @@ pub enum Statement {
 }
 
 impl Statement {
-    /// The original method and time, however many sites the person has passed through.
-    pub fn authentication(claims: &Claims) -> Self {
-        let method = Some(claims.auth_method.as_str()).filter(|method| !method.is_empty());
-        Self::Authentication {
-            method: method.unwrap_or("urn:oasis:names:tc:SAML:1.0:am:unspecified").to_owned(),
-            time: claims.auth_time,
-        }
+    /// `method` is empty if it is not known.
+    pub fn authentication(method: &str, time: Timestamp) -> Self {
+        // SAML 1.1 Core, section 7.1.
+        let unspecified = "urn:oasis:names:tc:SAML:1.0:am:unspecified";
+        let method = if method.is_empty() { unspecified } else { method };
+        Self::Authentication { method: method.to_owned(), time }
     }
 }
 

@@ -15,6 +15,7 @@ use crate::protocol::saml1::{
 use crate::protocol::soap;
 use crate::refusal::Refusal;
 use crate::sso::Services;
+use crate::sso::issue::grant::grant;
 use crate::sso::next::{LoginRequest, Next};
 use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
@@ -59,9 +60,9 @@ pub async fn cas_login(
         let providers = destination.login.names.clone();
         return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
     };
+    let grant = grant(services, partner, user).await?;
     let assertion =
-        vouch(services, partner, user, Confirmation::Artifact, Some(service.to_owned()), visit)
-            .await?;
+        vouch(services, grant, Confirmation::Artifact, Some(service.to_owned()), visit).await?;
     let server_id = services
         .config
         .site

@@ -1,12 +1,74 @@
-//! What a partner may be told of a user.
+//! What a partner may be told of a user. Every issuing protocol starts here.
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use crate::config::{Destination, Partner};
-use crate::identity::{Identity, Subject};
+use crate::identity::{Attributes, Identity, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::transport::verify::offload_for;
 use crate::store::{Key, Kind, Session};
+use crate::web::context::LoggedIn;
+
+/// Only [`grant`] makes one, so no protocol can skip its checks.
+pub struct Grant {
+    partner: Arc<Partner>,
+    /// Our own name for the user, for the audit log.
+    pub account: String,
+    pub subject: Subject,
+    pub attributes: Attributes,
+    pub auth_time: Timestamp,
+    pub auth_method: String,
+}
+
+impl Grant {
+    pub fn partner(&self) -> &Arc<Partner> {
+        &self.partner
+    }
+}
+
+/// Checks that `user` may go on to `partner`, applies its mappers, and notes where the session went.
+pub async fn grant(
+    services: &Services,
+    partner: &Arc<Partner>,
+    user: &LoggedIn,
+) -> Result<Grant, Refusal> {
+    check_allowed(partner.as_destination()?, user.person())?;
+    let data = Arc::clone(&user.data);
+    // A mapper may be a script.
+    let (subject, attributes) = offload_for(services, partner, move |_, partner| {
+        let destination = partner.as_destination()?;
+        let subject = subject_for(destination, &data.identity)?;
+        Ok((subject, destination.attributes.apply(&data.identity)?))
+    })
+    .await?;
+    note_sent(services, partner, &subject.name, &user.session).await?;
+    let claims = user.person().claims();
+    Ok(Grant {
+        partner: Arc::clone(partner),
+        account: user.person().account().to_owned(),
+        subject,
+        attributes,
+        auth_time: claims.auth_time,
+        auth_method: claims.auth_method.clone(),
+    })
+}
+
+fn check_allowed(destination: &Destination, person: &Identity) -> Result<(), Refusal> {
+    if !destination.login.takes(person.partner()) {
+        return Err(Code::PartnerNotAllowed
+            .because(format!("the destination's `login` does not list `{}`", person.partner())));
+    }
+    destination.login.check_account(person)?;
+    // SAML 2.0 Core, section 2.5.1.6.
+    if person.claims().stays_here {
+        return Err(Code::PartnerNotAllowed
+            .because("the login has a ProxyRestriction, so it may not go on to another site"));
+    }
+    Ok(())
+}
 
 /// What `destination` calls this person.
 pub fn subject_for(destination: &Destination, person: &Identity) -> Result<Subject, Refusal> {
@@ -23,7 +85,7 @@ pub fn subject_for(destination: &Destination, person: &Identity) -> Result<Subje
 }
 
 /// Lets `partner` ask about `name` for as long as this session lives.
-pub async fn note_sent(
+async fn note_sent(
     services: &Services,
     partner: &Arc<Partner>,
     name: &str,

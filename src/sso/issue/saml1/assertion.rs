@@ -8,12 +8,12 @@ use crate::config::{Destination, Partner, Site};
 use crate::identity::Subject;
 use crate::protocol::new_id;
 use crate::protocol::saml1::{AssertionDraft, Confirmation, Statement};
-use crate::refusal::{Code, Refusal};
+use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::sso::issue::grant::{note_sent, subject_for};
+use crate::sso::issue::grant::Grant;
 use crate::sso::issue::issued::{Issued, record_issued};
 use crate::sso::transport::verify::offload_for;
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::Visit;
 
 /// An assertion for `partner`, as yet with no statement.
 pub fn new_assertion(
@@ -43,49 +43,37 @@ pub fn new_assertion(
     }
 }
 
-/// Issues the assertion that logs `user` in at a partner. `audience` replaces the partner's own.
+/// Issues the assertion that logs a user in at a partner. `audience` replaces the partner's own.
 pub async fn vouch(
     services: &Services,
-    partner: &Arc<Partner>,
-    user: &LoggedIn,
+    grant: Grant,
     profile: Confirmation,
     audience: Option<String>,
     visit: &Visit<'_>,
 ) -> Result<Issued, Refusal> {
-    partner.as_destination()?.login.check_account(user.person())?;
-    if user.person().claims().stays_here {
-        return Err(Code::PartnerNotAllowed
-            .because("the login has a ProxyRestriction, so it may not go on to another site"));
-    }
-    let (now, data) = (visit.now, Arc::clone(&user.data));
-    let (assertion, name) = offload_for(services, partner, move |config, partner| {
-        let (site, destination, person) = (&config.site, partner.as_destination()?, &data.identity);
-        let lifetime = if profile == Confirmation::Artifact {
-            site.artifact_timeout
-        } else {
-            site.assertion_timeout
+    let now = visit.now;
+    let partner = Arc::clone(grant.partner());
+    let account = grant.account.clone();
+    let assertion = offload_for(services, &partner, move |config, partner| {
+        let site = &config.site;
+        let destination = partner.as_destination()?;
+        let lifetime = match profile {
+            Confirmation::Artifact => site.artifact_timeout,
+            Confirmation::Bearer => site.assertion_timeout,
         };
-        let mut draft = new_assertion(
-            site,
-            partner,
-            destination,
-            subject_for(destination, person)?,
-            now,
-            lifetime,
-        );
+        let mut draft = new_assertion(site, partner, destination, grant.subject, now, lifetime);
         draft.audience = audience.or(draft.audience);
         draft.confirmation = Some(profile);
         draft.statements = vec![
-            Statement::authentication(person.claims()),
+            Statement::authentication(&grant.auth_method, grant.auth_time),
             Statement::Attributes {
                 namespace: destination.attribute_namespace.clone(),
-                attributes: destination.attributes.apply(person)?,
+                attributes: grant.attributes,
             },
         ];
-        Ok((Issued::new(&draft, partner, site)?, draft.subject.name))
+        Issued::new(&draft, partner, site)
     })
     .await?;
-    record_issued(services, &assertion, user.person().account(), visit).await?;
-    note_sent(services, partner, &name, &user.session).await?;
+    record_issued(services, &assertion, &account, visit).await?;
     Ok(assertion)
 }

@@ -30,14 +30,15 @@ pub async fn recognise(
         visit.client.address
     ));
     for (partner, destination) in services.config.partners.destinations() {
-        let is_listed = match destination.hostlist.is_empty() {
-            true => destination.soap_basic.is_some() || partner.require_signature,
-            false => is_listed(services, &destination.hostlist, visit).await,
+        let is_listed = match destination.saml1.hostlist.is_empty() {
+            true => destination.saml1.soap_basic.is_some() || partner.require_signature,
+            false => is_listed(services, &destination.saml1.hostlist, visit).await,
         };
         if !is_listed {
             continue;
         }
         if destination
+            .saml1
             .soap_basic
             .as_ref()
             .is_none_or(|basic| basic.matches(headers.get(AUTHORIZATION)))

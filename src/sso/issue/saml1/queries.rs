@@ -88,7 +88,7 @@ async fn person_known_to(
         .config
         .login
         .as_ref()
-        .filter(|_| destination.query_anyone && destination.login.takes(LOCAL))
+        .filter(|_| destination.saml1.query_anyone && destination.login.takes(LOCAL))
     else {
         return Ok(None);
     };
@@ -118,11 +118,12 @@ fn statements(
                     "the person's authentication method is {actual:?}; asked was {method:?}"
                 )));
             }
-            Ok(vec![Statement::authentication(person.claims())])
+            let claims = person.claims();
+            Ok(vec![Statement::authentication(&claims.auth_method, claims.auth_time)])
         }
         Query::Attributes { designators, .. } => {
             let namespace = destination.attribute_namespace.clone();
-            let mut attributes = destination.query_attributes.apply(person)?;
+            let mut attributes = destination.saml1.query_attributes.apply(person)?;
             attributes.retain(|name, _| {
                 designators.is_empty() || designators.contains(&(name.clone(), namespace.clone()))
             });
@@ -164,14 +165,15 @@ fn decide(
     person: &Identity,
     now: Timestamp,
 ) -> Result<Decision, Refusal> {
-    let method = destination.actions.get(&action.name).map(String::as_str).or(action.method());
+    let method =
+        destination.saml1.actions.get(&action.name).map(String::as_str).or(action.method());
     let by_rules = match method.and_then(|method| is_allowed(config, resource, method, person, now))
     {
         Some(true) => Decision::Permit,
         Some(false) => Decision::Deny,
         None => Decision::Indeterminate,
     };
-    match &destination.action_script {
+    match &destination.saml1.action_script {
         Some(script) => script.decide(
             person,
             [

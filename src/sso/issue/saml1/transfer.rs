@@ -10,6 +10,7 @@ use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Status};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::issue::grant::grant;
 use crate::sso::issue::issued::Issued;
 use crate::sso::issue::tickets::artifact_for;
 use crate::sso::next::{LoginRequest, Next};
@@ -64,7 +65,8 @@ pub async fn transfer(
         return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
     };
 
-    let assertion = vouch(services, partner, user, profile, None, visit).await?;
+    let grant = grant(services, partner, user).await?;
+    let assertion = vouch(services, grant, profile, None, visit).await?;
     if profile == Confirmation::Bearer {
         let response =
             post_response(services, partner, assertion, consumer.clone(), visit.now).await?;
@@ -146,7 +148,7 @@ async fn post_response(
 
 fn consumer_url(destination: &Destination, profile: Confirmation) -> Option<&Url> {
     match profile {
-        Confirmation::Artifact => destination.artifact_url.as_ref(),
-        Confirmation::Bearer => destination.post_url.as_ref(),
+        Confirmation::Artifact => destination.saml1.artifact_url.as_ref(),
+        Confirmation::Bearer => destination.saml1.post_url.as_ref(),
     }
 }
