@@ -8,7 +8,7 @@ use crate::config::{App, Config};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::random;
 use crate::crypto::seal::Seal;
-use crate::delivery::headers::IdentityHeaders;
+use crate::delivery::IdentityHeaders;
 use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
 use crate::refusal::{Code, Refusal};

@@ -24,6 +24,7 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
+pub use app::delivery::{BasicAuth, Delivery};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
 pub use app::{App, UpstreamHost};
 pub use expiry::CERTIFICATE_NOTICE;
@@ -114,7 +115,7 @@ impl Config {
             let context = app::Context { file: &file, logins: &logins, earlier: &apps };
             apps.push(app.check(&context, &mut hosts)?);
         }
-        let reserved_headers = Reserved::new(apps.iter().flat_map(|app| &app.headers));
+        let reserved_headers = Reserved::new(apps.iter().flat_map(App::headers));
         let redis = raw.store.map(|store| store.check(&file, &server.public_url)).transpose()?;
         let branding = raw.pages.check(&file)?;
         let warnings = file.into_warnings();

@@ -1,6 +1,6 @@
 //! What a change of configuration means for a running gateway and its sessions.
 
-use super::Config;
+use super::{Config, Delivery};
 use crate::identity::{Field, Identity, LOCAL};
 
 impl Config {
@@ -57,21 +57,14 @@ impl Config {
 
     /// Assertions are most of a session's size, so they are kept only if something passes them on.
     pub fn passes_assertions_on(&self) -> bool {
-        let of_apps = self.apps.iter().flat_map(|app| {
-            let headers = app.headers.iter().map(|header| &header.template);
-            headers
-                .chain(app.jwt_claims.values())
-                .chain(app.basic_auth.iter().map(|(user, _)| user))
-        });
-        let of_partners = self.partners.destinations().flat_map(|(_, destination)| {
+        let jwt_claims = self.apps.iter().flat_map(|app| app.jwt_claims.values());
+        let released = self.partners.destinations().flat_map(|(_, destination)| {
             [&destination.attributes, &destination.saml1.query_attributes]
                 .into_iter()
                 .flat_map(|release| release.mappings.values())
                 .map(|mapping| &mapping.template)
         });
-        self.apps.iter().any(|app| !app.post_to_target.is_empty())
-            || of_apps
-                .chain(of_partners)
-                .any(|template| template.fields().any(|field| *field == Field::Assertion))
+        self.apps.iter().flat_map(|app| &app.deliveries).any(Delivery::passes_assertion_on)
+            || jwt_claims.chain(released).any(|template| template.uses(&Field::Assertion))
     }
 }

@@ -1,78 +1,36 @@
 //! A person's identity, as the headers that one app wants.
 
-use http::{HeaderName, HeaderValue};
-use jiff::Timestamp;
+use http::HeaderValue;
 
-use super::jwt::jwt_for;
-use crate::config::{App, Encoding, Header};
+use crate::config::{Encoding, Header};
 use crate::crypto::base64;
-use crate::crypto::jwt::JwtSigner;
 use crate::identity::{Field, Identity, Part};
 use crate::proxy::push_line;
 use crate::refusal::{Code, Refusal};
 
-/// Whole header lines, ready to send.
-pub struct IdentityHeaders(Box<[u8]>);
-
-impl IdentityHeaders {
-    /// A header whose template names something that the person lacks is left out.
-    pub fn new(
-        app: &App,
-        person: &Identity,
-        signer: &JwtSigner,
-        now: Timestamp,
-    ) -> Result<Self, Refusal> {
-        let wants_jwt = app
-            .headers
-            .iter()
-            .any(|header| header.template.fields().any(|field| *field == Field::Jwt));
-        let jwt = wants_jwt.then(|| jwt_for(app, person, signer, now)).transpose()?;
-        let mut headers = Vec::new();
-        for header in &app.headers {
-            let unfit = |problem| {
-                Code::HeaderUnfit.because(format!(
-                    "a value for the header {} {problem}; choose another `encoding` for it",
-                    header.spelling
-                ))
-            };
-            if let Some(bytes) =
-                render(header, person, jwt.as_deref().unwrap_or_default()).map_err(unfit)?
-            {
-                let value =
-                    HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
-                push_line(&mut headers, &header.spelling, &[value.as_bytes()]);
-            }
+/// A header whose template names something that the person lacks is left out.
+pub fn add_headers(
+    headers: &[Header],
+    person: &Identity,
+    jwt: impl FnOnce() -> Result<String, Refusal>,
+    lines: &mut Vec<u8>,
+) -> Result<(), Refusal> {
+    let wants_jwt = headers.iter().any(|header| header.template.uses(&Field::Jwt));
+    let jwt = if wants_jwt { jwt()? } else { String::new() };
+    for header in headers {
+        let unfit = |problem| {
+            Code::HeaderUnfit.because(format!(
+                "a value for the header {} {problem}; choose another `encoding` for it",
+                header.spelling
+            ))
+        };
+        if let Some(bytes) = render(header, person, &jwt).map_err(unfit)? {
+            let value =
+                HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
+            push_line(lines, &header.spelling, &[value.as_bytes()]);
         }
-        if let Some((user, password)) = &app.basic_auth {
-            let name = <[String; 1]>::try_from(user.expand(person))
-                .ok()
-                .filter(|[name]| !name.contains(':'));
-            let value = name.and_then(|[name]| {
-                HeaderValue::try_from(format!(
-                    "Basic {}",
-                    base64::encode(format!("{name}:{password}"))
-                ))
-                .ok()
-            });
-            let value = value.ok_or_else(|| {
-                Code::HeaderUnfit.because("basic_auth's `user` must give one value, with no colon")
-            })?;
-            push_line(&mut headers, "Authorization", &[value.as_bytes()]);
-        }
-        Ok(Self(headers.into()))
     }
-
-    pub fn lines(&self) -> &[u8] {
-        &self.0
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
-            let (name, rest) =
-                line.strip_suffix(b"\r")?.split_at_checked(memchr::memchr(b':', line)?)?;
-            HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(rest.get(2..)?).ok())
-        })
-    }
+    Ok(())
 }
 
 fn render(header: &Header, person: &Identity, jwt: &str) -> Result<Option<Vec<u8>>, &'static str> {

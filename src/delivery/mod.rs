@@ -1,6 +1,108 @@
-//! How an app learns who the user is. Knows nothing of logins.
+//! How an app learns who the user is. Each way has a file or a folder. Knows nothing of logins.
 
-pub mod jwt;
+mod basic;
+mod headers;
+mod jwt;
 pub mod post_to_target;
 
-pub mod headers;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use http::{HeaderName, HeaderValue};
+use jiff::{SignedDuration, Timestamp};
+
+use crate::config::{App, Config, Delivery};
+use crate::crypto::jwt::JwtSigner;
+use crate::identity::Identity;
+use crate::net::Request;
+use crate::refusal::Refusal;
+use crate::web::access::Route;
+use crate::web::context::LoggedIn;
+use post_to_target::guard::guard_assertion;
+use post_to_target::paths::GuardedPaths;
+
+/// How long a session's headers are used before they are made anew. A JWT lasts well beyond it.
+const HEADERS_KEPT: SignedDuration = SignedDuration::from_secs(60);
+
+/// What one app's deliveries need while the gateway runs.
+pub struct AppDelivery {
+    /// Tells this app's cached headers from those of other apps, and of earlier configurations.
+    id: u64,
+    jwt: Arc<JwtSigner>,
+    guarded: GuardedPaths,
+}
+
+impl AppDelivery {
+    pub fn new(app: &App, config: &Config, jwt: &Arc<JwtSigner>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            jwt: Arc::clone(jwt),
+            guarded: GuardedPaths::new(app, &config.apps),
+        }
+    }
+
+    /// Returns the header lines to add for `user`. It may replace the query and the body.
+    pub async fn prepare(
+        &self,
+        request: &mut Request,
+        route: &Route<'_>,
+        user: Option<&LoggedIn>,
+        now: Timestamp,
+    ) -> Result<Option<Arc<IdentityHeaders>>, Refusal> {
+        if self.guarded.cover(route) {
+            let person = user.map(LoggedIn::person);
+            *request = Box::pin(guard_assertion(std::mem::take(request), person)).await?;
+        }
+        user.map(|user| self.headers(route.app, user, now)).transpose()
+    }
+
+    pub fn headers(
+        &self,
+        app: &App,
+        user: &LoggedIn,
+        now: Timestamp,
+    ) -> Result<Arc<IdentityHeaders>, Refusal> {
+        user.data.derived(self.id, now, HEADERS_KEPT, || {
+            IdentityHeaders::new(app, user.person(), &self.jwt, now)
+        })
+    }
+}
+
+/// Whole header lines, ready to send.
+pub struct IdentityHeaders(Box<[u8]>);
+
+impl IdentityHeaders {
+    pub fn new(
+        app: &App,
+        person: &Identity,
+        signer: &JwtSigner,
+        now: Timestamp,
+    ) -> Result<Self, Refusal> {
+        let mut lines = Vec::new();
+        for delivery in &app.deliveries {
+            match delivery {
+                Delivery::Headers(headers) => {
+                    let jwt = || jwt::jwt_for(app, person, signer, now);
+                    headers::add_headers(headers, person, jwt, &mut lines)?;
+                }
+                Delivery::Basic(basic) => basic::add_credentials(basic, person, &mut lines)?,
+                // The browser posts it, at the end of a login.
+                Delivery::PostToTarget(_) => {}
+            }
+        }
+        Ok(Self(lines.into()))
+    }
+
+    pub fn lines(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
+            let (name, rest) =
+                line.strip_suffix(b"\r")?.split_at_checked(memchr::memchr(b':', line)?)?;
+            HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(rest.get(2..)?).ok())
+        })
+    }
+}

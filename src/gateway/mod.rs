@@ -11,13 +11,14 @@ use std::time::Instant;
 
 use http::header::HOST;
 use jiff::Timestamp;
+use url::Url;
 
-use crate::config::Config;
+use crate::config::{App, Config, Host};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
-use crate::delivery::post_to_target::guard::{guard_assertion, is_guarded};
+use crate::delivery::AppDelivery;
 use crate::net::{BoxError, Connection, Request, Response};
-use crate::proxy::{self, Proxy};
+use crate::proxy::{self, Forwarding, Proxy};
 use crate::refusal::{Code, Refusal};
 use crate::sso::{self, Services};
 use crate::store::{Bounds, Store};
@@ -33,26 +34,84 @@ pub struct Gateway {
     config: Arc<Config>,
     services: Services,
     secret: String,
-    /// Both in the order of `config.apps`.
-    proxies: Vec<Proxy>,
-    metrics: Vec<AppMetrics>,
+    /// In the order of `config.apps`.
+    apps: Vec<RunningApp>,
     /// For requests that reach no app.
     own_metrics: AppMetrics,
 }
 
+struct RunningApp {
+    delivery: AppDelivery,
+    proxy: Proxy,
+    metrics: AppMetrics,
+}
+
+/// How the search for a request's session ended.
+enum Auth {
+    /// The context has the user, if there is one.
+    Known,
+    /// A public page needs no store, so the failure waits until a login matters.
+    StoreDown(Refusal),
+}
+
+impl Auth {
+    fn require_known(self) -> Result<(), Refusal> {
+        match self {
+            Self::Known => Ok(()),
+            Self::StoreDown(refusal) => Err(refusal),
+        }
+    }
+}
+
 impl Gateway {
     fn new(config: Arc<Config>, store: &Store, secret: String) -> Result<Self, BoxError> {
-        let (seal, store) = (&Seal::new(secret.as_bytes()), store.within(Bounds::of(&config)));
-        let jwt = Arc::new(JwtSigner::new(&config.site.issuer, seal)?);
-        let proxies = config.apps.iter().map(|app| Proxy::new(app, &config, seal, &jwt)).collect();
+        let seal = Seal::new(secret.as_bytes());
+        let store = store.within(Bounds::of(&config));
+        let jwt = Arc::new(JwtSigner::new(&config.site.issuer, &seal)?);
+        let apps = config.apps.iter().map(|app| RunningApp {
+            delivery: AppDelivery::new(app, &config, &jwt),
+            proxy: Proxy::new(app, &config, &seal),
+            metrics: METRICS.of_app(&app.name),
+        });
         Ok(Self {
-            services: Services::new(Arc::clone(&config), store, seal.clone(), jwt.key_set.clone()),
-            metrics: config.apps.iter().map(|app| METRICS.of_app(&app.name)).collect(),
+            apps: apps.collect(),
+            services: Services::new(Arc::clone(&config), store, seal, jwt.key_set.clone()),
             own_metrics: METRICS.of_app(""),
             secret,
             config,
-            proxies,
         })
+    }
+
+    async fn handle(&self, request: Request, connection: &Connection) -> Response {
+        let server = &self.config.server;
+        let host = self.config.hosts.named(authority_of(&request));
+        let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
+        let mut visit = Visit::new(host, connection, client, Timestamp::now());
+        let logged = server.access_log.then(|| (request.method().clone(), request.uri().clone()));
+        let started = Instant::now();
+
+        let is_forward_auth =
+            request.uri().path() == forward_auth::PATH && !connection.is_back_channel;
+        let mut response = if is_forward_auth {
+            Box::pin(self.forward_auth(request, &mut visit)).await
+        } else {
+            match self.answer(request, &mut visit).await {
+                Ok(response) => response,
+                Err(refusal) => self.refuse(&refusal, &visit),
+            }
+        };
+        visit.add_cookies_to(response.headers_mut());
+
+        let took = started.elapsed();
+        let running = visit.app.and_then(|index| self.apps.get(index));
+        let metrics = running.map_or(&self.own_metrics, |app| &app.metrics);
+        metrics.observe(response.status().as_u16(), took);
+        if let Some((method, uri)) = logged {
+            let app = visit.app.and_then(|index| self.config.apps.get(index));
+            let name = app.map(|app| app.name.as_str());
+            log::access(&visit, name, (&method, uri.path()), response.status(), took);
+        }
+        response
     }
 
     /// The rare branches are boxed, to keep the future of an ordinary request small.
@@ -63,30 +122,20 @@ impl Gateway {
     ) -> Result<Response, Refusal> {
         let Self { config, services, .. } = self;
         visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
-        // A public page needs no store, so its failure waits until a login matters.
-        let found = sso::find_session(services, visit).await.map(|user| visit.user = user);
-
+        let auth = self.authenticate(visit).await;
         if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
-            found?;
+            auth.require_known()?;
             return Box::pin(sso::serve(services, request, visit)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {
             return sso::whoami(services, &request, visit);
         }
 
-        let mut route = Route::find(config, visit.host, request.uri().path())?;
-        // The rules must see the path that the app will get.
-        if self.proxy_of(&route)?.withhold_session_ids(&mut request, route.app, visit)? {
-            route = Route::find(config, visit.host, request.uri().path())?;
-        }
+        let route = self.route(&mut request, visit.host, visit)?;
         visit.app = Some(route.index);
         let visit = &*visit;
         let app = route.app;
-        if app.intercept_artifacts
-            && sso::carries_artifact(services, &request)
-            && !access::decide::<LoggedIn>(&route, &Action::plain("GET"), None, visit.now)
-                .is_allowed()
-        {
+        if self.intercepts_artifact(&request, &route, visit.now) {
             return Box::pin(sso::intercept_artifacts(services, request, visit)).await;
         }
         if sso::is_marked(&request) {
@@ -95,86 +144,92 @@ impl Gateway {
             };
             request = Box::pin(sso::release_form(services, request, user.person(), visit)).await?;
         }
-        let action = Action::of_request(
-            &route,
-            request.method().as_str(),
-            request.uri().query(),
-            request.headers(),
-        )?;
+
+        let query = request.uri().query();
+        let action =
+            Action::of_request(&route, request.method().as_str(), query, request.headers())?;
         let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
         if !access.is_allowed() {
-            found?;
+            auth.require_known()?;
         }
-        let is_logout = app.is_logout(&route.paths, request.uri().query());
+        let is_logout = app.is_logout(&route.paths, query);
         if is_logout {
             Box::pin(sso::leave(services, visit)).await?;
-            if !access.is_allowed() {
-                return sso::logged_out_page(services);
-            }
         }
         let user = match access {
             Access::Allow(user) => user,
+            _ if is_logout => return sso::logged_out_page(services),
             Access::LogIn(_) => return Box::pin(sso::challenge(services, request, visit)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
-
-        if app.upstream_path.is_some()
-            && app.url.path().strip_suffix('/') == Some(request.uri().path())
-            && request.method().is_safe()
-        {
-            // Without the slash, the app's relative links and its cookies' paths would miss.
-            let mut url = app.url.clone();
-            url.set_query(request.uri().query());
+        if let Some(url) = with_missing_slash(&request, app) {
             return redirect(&url);
         }
-        if is_guarded(&route) {
-            request = Box::pin(guard_assertion(request, user.map(LoggedIn::person))).await?;
-        }
-        self.proxy_of(&route)?.forward(request, app, visit, user, is_logout).await
+
+        let running = self.running(&route)?;
+        let headers = running.delivery.prepare(&mut request, &route, user, visit.now).await?;
+        let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
+        let forwarding = Forwarding { user, identity_lines, is_logout };
+        running.proxy.forward(request, app, visit, &forwarding).await
     }
 
-    fn proxy_of(&self, route: &Route) -> Result<&Proxy, Refusal> {
-        self.proxies.get(route.index).ok_or_else(|| Code::Internal.because("the app has no proxy"))
+    async fn authenticate(&self, visit: &mut Visit<'_>) -> Auth {
+        match sso::find_session(&self.services, visit).await {
+            Ok(user) => {
+                visit.user = user;
+                Auth::Known
+            }
+            Err(refusal) => Auth::StoreDown(refusal),
+        }
+    }
+
+    /// Others' session IDs are taken out first, since the rules must see the path that the app gets.
+    fn route<'a>(
+        &'a self,
+        request: &mut Request,
+        host: &'a Host,
+        visit: &Visit,
+    ) -> Result<Route<'a>, Refusal> {
+        let route = Route::find(&self.config, host, request.uri().path())?;
+        if self.running(&route)?.proxy.withhold_session_ids(request, route.app, visit)? {
+            return Route::find(&self.config, host, request.uri().path());
+        }
+        Ok(route)
+    }
+
+    /// An artifact at a public page is left for the app.
+    fn intercepts_artifact(&self, request: &Request, route: &Route, now: Timestamp) -> bool {
+        route.app.intercept_artifacts
+            && sso::carries_artifact(&self.services, request)
+            && !access::decide::<LoggedIn>(route, &Action::plain("GET"), None, now).is_allowed()
+    }
+
+    fn running(&self, route: &Route) -> Result<&RunningApp, Refusal> {
+        self.apps.get(route.index).ok_or_else(|| Code::Internal.because("the app has no proxy"))
     }
 
     fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
         visit.log_refusal(refusal);
         self.services.pages.refused(refusal, visit)
     }
+}
 
-    async fn handle(&self, request: Request, connection: &Connection) -> Response {
-        let server = &self.config.server;
-        let authority = request.uri().authority().map(|authority| authority.as_str());
-        let host = self.config.hosts.named(
-            authority.or_else(|| request.headers().get(HOST)?.to_str().ok()).unwrap_or_default(),
-        );
-        let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
-        let mut visit = Visit::new(host, connection, client, Timestamp::now());
-        let logged = server.access_log.then(|| (request.method().clone(), request.uri().clone()));
-        let started = Instant::now();
-
-        let mut response =
-            if request.uri().path() == forward_auth::PATH && !connection.is_back_channel {
-                Box::pin(self.forward_auth(request, &mut visit)).await
-            } else {
-                self.answer(request, &mut visit)
-                    .await
-                    .unwrap_or_else(|refusal| self.refuse(&refusal, &visit))
-            };
-        visit.add_cookies_to(response.headers_mut());
-        let (status, took) = (response.status(), started.elapsed());
-        visit
-            .app
-            .and_then(|index| self.metrics.get(index))
-            .unwrap_or(&self.own_metrics)
-            .observe(status.as_u16(), took);
-        if let Some((method, uri)) = logged {
-            let app = visit
-                .app
-                .and_then(|index| self.config.apps.get(index))
-                .map(|app| app.name.as_str());
-            log::access(&visit, app, (&method, uri.path()), status, took);
-        }
-        response
+/// An absolute target wins over the Host header (RFC 9112, section 3.2.2).
+fn authority_of(request: &Request) -> &str {
+    match request.uri().authority() {
+        Some(authority) => authority.as_str(),
+        None => request.headers().get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
     }
+}
+
+/// Without the final slash of its prefix, an app's relative links and its cookies' paths would miss.
+fn with_missing_slash(request: &Request, app: &App) -> Option<Url> {
+    let lacks_slash = app.upstream_path.is_some()
+        && app.url.path().strip_suffix('/') == Some(request.uri().path());
+    if !lacks_slash || !request.method().is_safe() {
+        return None;
+    }
+    let mut url = app.url.clone();
+    url.set_query(request.uri().query());
+    Some(url)
 }

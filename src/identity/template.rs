@@ -46,6 +46,10 @@ impl Template {
         &self.0
     }
 
+    pub fn uses(&self, wanted: &Field) -> bool {
+        self.fields().any(|field| field == wanted)
+    }
+
     pub fn fields(&self) -> impl Iterator<Item = &Field> {
         self.0.iter().filter_map(|part| match part {
             Part::Field(field) => Some(field),

@@ -1,13 +1,13 @@
 //! Sends one request to an app and streams its answer back.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::header::{AUTHORIZATION, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
-use jiff::{SignedDuration, Timestamp};
+use hyper::upgrade::OnUpgrade;
+use jiff::SignedDuration;
 
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::announce;
@@ -16,85 +16,84 @@ use super::rewrite;
 use super::tie::Tie;
 use super::upstreams::{Delivered, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
-use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Seal;
-use crate::delivery::headers::IdentityHeaders;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::MethodOverride;
 use crate::web::context::{LoggedIn, Visit};
 use crate::web::cookies::drop_forged_set_cookies;
 
-/// How long a session's headers are used before they are made anew. A JWT lasts well beyond it.
-const HEADERS_KEPT: SignedDuration = SignedDuration::from_secs(60);
-
 /// The way to one app.
 pub struct Proxy {
-    /// Tells this app's headers from those of other apps, and of earlier configurations.
-    id: u64,
     upstreams: Upstreams,
     seal: Seal,
-    jwt: Arc<JwtSigner>,
     idle_timeout: SignedDuration,
     body_bytes: u64,
 }
 
+/// For whom a request is forwarded.
+pub struct Forwarding<'a> {
+    /// Someone whom the app takes. Their session chooses the upstream, and its end ends the streams.
+    pub user: Option<&'a LoggedIn>,
+    /// Whole header lines that tell the app who it is.
+    pub identity_lines: &'a [u8],
+    /// Whether this is the app's logout URL, so that the session has just ended.
+    pub is_logout: bool,
+}
+
+/// What the response's side needs to know of the request.
+struct Prepared<'a> {
+    added_lines: Vec<u8>,
+    tie: Option<Tie<'a>>,
+    websocket: Option<OnUpgrade>,
+    may_reuse_connection: bool,
+}
+
 impl Proxy {
-    pub fn new(app: &App, config: &Config, seal: &Seal, jwt: &Arc<JwtSigner>) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+    pub fn new(app: &App, config: &Config, seal: &Seal) -> Self {
         Self {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             upstreams: Upstreams::new(app, config.server.workers),
             seal: seal.clone(),
-            jwt: Arc::clone(jwt),
             idle_timeout: config.sessions.idle_timeout,
             body_bytes: config.limits.body_bytes.map_or(u64::MAX, Into::into),
         }
     }
 
-    pub fn identity_headers(
-        &self,
-        app: &App,
-        user: &LoggedIn,
-        now: Timestamp,
-    ) -> Result<Arc<IdentityHeaders>, Refusal> {
-        user.data.derived(self.id, now, HEADERS_KEPT, || {
-            IdentityHeaders::new(app, user.person(), &self.jwt, now)
-        })
-    }
-
-    /// `request` must have been through [`super::clean`]. `user` is someone whom the app takes.
+    /// `request` must have been through [`super::clean`].
     pub async fn forward(
         &self,
         mut request: Request,
         app: &App,
         visit: &Visit<'_>,
-        user: Option<&LoggedIn>,
-        is_logout: bool,
+        forwarding: &Forwarding<'_>,
     ) -> Result<Response, Refusal> {
+        let prepared = self.prepare_request(&mut request, app, visit, forwarding)?;
+        let affinity = forwarding.user.map(|user| user.token.lineage);
+        let delivered =
+            self.upstreams.send(request, &prepared.added_lines, affinity, visit.now).await?;
+        // Checked again, since a long poll is answered with what happened after the logout.
+        let lease = self.lease(forwarding)?;
+        prepare_response(delivered, app, prepared, lease)
+    }
+
+    fn prepare_request<'a>(
+        &'a self,
+        request: &mut Request,
+        app: &'a App,
+        visit: &'a Visit,
+        forwarding: &Forwarding,
+    ) -> Result<Prepared<'a>, Refusal> {
         if request.body().size_hint().lower() > self.body_bytes {
             return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
         }
-        let lineage = user.map(|user| user.token.lineage);
-        let tie = self.tie(app, visit, user);
-        let websocket = request
-            .extensions_mut()
-            .remove::<WantsWebSocket>()
-            .map(|_| hyper::upgrade::on(&mut request));
-        if is_logout && websocket.is_some() {
-            return Err(
-                Code::BadRequest.because("a WebSocket cannot be opened at an app's logout URL")
-            );
-        }
-        reframe(&mut request, app)?;
+        let websocket = take_websocket(request, forwarding)?;
+        reframe(request, app)?;
 
         let headers = request.headers_mut();
         if app.sets_authorization {
             headers.remove(AUTHORIZATION);
         }
-        if websocket.is_some() {
-            ask_for_websocket(headers);
-        }
+        let tie = self.tie(app, visit, forwarding.user);
         if let Some(tie) = &tie {
             tie.withhold_others(headers, &visit.cookies);
         }
@@ -103,48 +102,25 @@ impl Proxy {
         } else if headers.get(HOST) != Some(&visit.host.authority) {
             headers.insert(HOST, visit.host.authority.clone());
         }
-        let mut added = Vec::with_capacity(512);
-        announce(visit.client, visit.host, app, &mut added);
-        if let Some(user) = user {
-            added.extend_from_slice(self.identity_headers(app, user, visit.now)?.lines());
-        }
-        let mut may_share = !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
-        if may_leave_body_unread(&request, user) {
+        let mut added_lines = Vec::with_capacity(512);
+        announce(visit.client, visit.host, app, &mut added_lines);
+        added_lines.extend_from_slice(forwarding.identity_lines);
+
+        let mut may_reuse_connection =
+            !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
+        if may_leave_body_unread(request, forwarding.user) {
             // The app would take the body for a second request (RFC 9110, section 9.3.1).
             request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            may_share = false;
+            may_reuse_connection = false;
         }
 
-        let lease = self.lease(user, is_logout)?;
+        let lease = self.lease(forwarding)?;
         if !request.body().is_end_stream() {
-            request = request
-                .map(|body| Body::Stream(Upload { body, lease, room: self.body_bytes }.boxed()));
+            let body = std::mem::take(request.body_mut());
+            *request.body_mut() =
+                Body::Stream(Upload { body, lease, room: self.body_bytes }.boxed());
         }
-        let Delivered { mut response, pool, link } =
-            self.upstreams.send(request, &added, lineage, visit.now).await?;
-        // Checked again, since a long poll is answered with what happened after the logout.
-        let lease = self.lease(user, is_logout)?;
-        *response.version_mut() = Version::HTTP_11;
-        let headers = response.headers_mut();
-        remove_hop_by_hop(headers);
-        if headers.keys().any(|name| rewrite::REWRITTEN.contains(name)) {
-            drop_forged_set_cookies(headers);
-            rewrite::outward(headers, app);
-            if let Some(tie) = &tie {
-                tie.issue_receipts(headers);
-            }
-        }
-
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            let client = websocket.ok_or_else(|| {
-                Code::AppUnreachable.because("the app switched protocols unasked")
-            })?;
-            ask_for_websocket(response.headers_mut());
-            tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), lease));
-            return Ok(response.map(|_| Body::default()));
-        }
-        let link = may_share.then(|| (Arc::clone(pool), link));
-        Ok(response.map(|body| Body::Stream(Relay::new(body, link, lease).boxed())))
+        Ok(Prepared { added_lines, tie, websocket, may_reuse_connection })
     }
 
     /// Takes others' session IDs out of the URL. Returns whether it changed.
@@ -179,9 +155,9 @@ impl Proxy {
         })
     }
 
-    fn lease(&self, user: Option<&LoggedIn>, is_logout: bool) -> Result<Option<Lease>, Refusal> {
-        let Some(LoggedIn { session, .. }) = user else { return Ok(None) };
-        if is_logout {
+    fn lease(&self, forwarding: &Forwarding) -> Result<Option<Lease>, Refusal> {
+        let Some(LoggedIn { session, .. }) = forwarding.user else { return Ok(None) };
+        if forwarding.is_logout {
             return Ok(Some(Lease::for_logout()));
         }
         if session.has_ended() {
@@ -191,6 +167,51 @@ impl Proxy {
         }
         Ok(Some(Lease::Session { session: Arc::clone(session), idle_timeout: self.idle_timeout }))
     }
+}
+
+fn prepare_response(
+    delivered: Delivered,
+    app: &App,
+    prepared: Prepared,
+    lease: Option<Lease>,
+) -> Result<Response, Refusal> {
+    let Delivered { mut response, pool, link } = delivered;
+    *response.version_mut() = Version::HTTP_11;
+    let headers = response.headers_mut();
+    remove_hop_by_hop(headers);
+    if headers.keys().any(|name| rewrite::REWRITTEN.contains(name)) {
+        drop_forged_set_cookies(headers);
+        rewrite::outward(headers, app);
+        if let Some(tie) = &prepared.tie {
+            tie.issue_receipts(headers);
+        }
+    }
+
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let Some(client) = prepared.websocket else {
+            return Err(Code::AppUnreachable.because("the app switched protocols unasked"));
+        };
+        ask_for_websocket(response.headers_mut());
+        tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), lease));
+        return Ok(response.map(|_| Body::default()));
+    }
+    let link = prepared.may_reuse_connection.then(|| (Arc::clone(pool), link));
+    Ok(response.map(|body| Body::Stream(Relay::new(body, link, lease).boxed())))
+}
+
+/// The client's side of the WebSocket, if the request asks for one.
+fn take_websocket(
+    request: &mut Request,
+    forwarding: &Forwarding,
+) -> Result<Option<OnUpgrade>, Refusal> {
+    if request.extensions_mut().remove::<WantsWebSocket>().is_none() {
+        return Ok(None);
+    }
+    if forwarding.is_logout {
+        return Err(Code::BadRequest.because("a WebSocket cannot be opened at an app's logout URL"));
+    }
+    ask_for_websocket(request.headers_mut());
+    Ok(Some(hyper::upgrade::on(request)))
 }
 
 /// Makes the request HTTP/1.1 in origin form, whatever it came as.

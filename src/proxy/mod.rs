@@ -11,5 +11,5 @@ mod upstreams;
 mod wire;
 
 pub use clean::clean;
-pub use forward::Proxy;
+pub use forward::{Forwarding, Proxy};
 pub use wire::push_line;

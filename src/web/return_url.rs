@@ -48,7 +48,7 @@ impl<'a> Target<'a> {
                 return Ok(Self { url, host, app: None, is_posted_to: true });
             }
             None => {
-                let listing = || config.apps.iter().filter(|app| lists_it(&app.post_to_target));
+                let listing = || config.apps.iter().filter(|app| lists_it(app.post_to_target()));
                 let app = listing()
                     .find(|app| from.is_some_and(|partner| app.login.takes(&partner.name)))
                     .or(listing().next());
@@ -57,7 +57,7 @@ impl<'a> Target<'a> {
                 })?)
             }
         };
-        let is_posted_to = app.is_some_and(|app| lists_it(&app.post_to_target));
+        let is_posted_to = app.is_some_and(|app| lists_it(app.post_to_target()));
         Ok(Self { url, host, app, is_posted_to })
     }
 

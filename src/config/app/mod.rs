@@ -3,6 +3,8 @@
 pub mod header;
 pub mod rule;
 
+pub mod delivery;
+
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
@@ -16,6 +18,7 @@ use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Sh
 use super::{Header, Hosts};
 use crate::identity::{LOCAL, Reading, Rules, Template};
 use crate::net::Endpoint;
+use delivery::{BasicAuth, Delivery};
 
 pub struct App {
     pub name: String,
@@ -28,11 +31,7 @@ pub struct App {
     pub timeout: std::time::Duration,
     pub login: Admission,
     pub intercept_artifacts: bool,
-    /// Whole URLs, whether behind this app or outside.
-    pub post_to_target: Vec<Url>,
-    pub headers: Vec<Header>,
-    /// The user name, and the password that everyone gets.
-    pub basic_auth: Option<(Template, String)>,
+    pub deliveries: Vec<Delivery>,
     pub sets_authorization: bool,
     pub jwt_audience: String,
     pub jwt_claims: BTreeMap<String, Template>,
@@ -43,6 +42,21 @@ pub struct App {
 }
 
 impl App {
+    pub fn headers(&self) -> impl Iterator<Item = &Header> {
+        self.deliveries.iter().flat_map(|delivery| match delivery {
+            Delivery::Headers(headers) => headers.as_slice(),
+            Delivery::Basic(_) | Delivery::PostToTarget(_) => &[],
+        })
+    }
+
+    pub fn post_to_target(&self) -> &[Url] {
+        let listed = self.deliveries.iter().find_map(|delivery| match delivery {
+            Delivery::PostToTarget(urls) => Some(urls.as_slice()),
+            Delivery::Headers(_) | Delivery::Basic(_) => None,
+        });
+        listed.unwrap_or_default()
+    }
+
     /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash and more.
     pub fn path_below<'p>(&self, path: &'p str) -> &'p str {
         let depth = self.url.path().trim_end_matches('/').matches('/').count();
@@ -116,12 +130,55 @@ pub struct Context<'a> {
 }
 
 impl Raw {
-    pub fn check(self, context: &Context, hosts: &mut Hosts) -> Result<App> {
+    pub fn check(mut self, context: &Context, hosts: &mut Hosts) -> Result<App> {
         let file = context.file;
         let name = self.name.get_ref().0.clone();
         if context.earlier.iter().any(|app| app.name == name) {
             return Err(file.error(&self.name, "another app has this name; choose another"));
         }
+        let url = self.mount(context, hosts)?;
+        let upstreams = self.upstreams(file)?;
+        let deliveries = self.deliveries(&url, file)?;
+        let needs_upstream = !self.cookies.is_empty()
+            || !self.logout.is_empty()
+            || !deliveries.iter().all(Delivery::works_by_forward_auth);
+        if upstreams.is_empty() && needs_upstream {
+            return Err(file.error(
+                &self.upstream,
+                "post_to_target, cookies, logout and basic_auth do not work by forward-auth; \
+                 name an upstream",
+            ));
+        }
+        if let Some(path) = &self.upstream_path
+            && !url.join(path.get_ref()).is_ok_and(|url| url.path() == path.get_ref())
+        {
+            return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
+        }
+        let login = self.login(context)?;
+        let jwt_claims = self.jwt_claims.into_iter().map(|(name, template)| (name, template.0));
+        let logout = self.logout.iter().map(|entry| logout_url(entry, &url, file));
+        Ok(App {
+            name,
+            upstreams,
+            upstream_host: self.upstream_host,
+            upstream_path: self.upstream_path.map(Spanned::into_inner),
+            timeout: Duration::or_seconds(self.timeout, 300),
+            login,
+            intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
+            sets_authorization: deliveries.iter().any(Delivery::sets_authorization),
+            deliveries,
+            jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
+            jwt_claims: jwt_claims.collect(),
+            cookies: self.cookies,
+            logout: logout.collect::<Result<_>>()?,
+            rules: rule::check(self.rule, url.path(), file)?,
+            url,
+        })
+    }
+
+    /// Gives the app its place on its host, and returns its URL.
+    fn mount(&self, context: &Context, hosts: &mut Hosts) -> Result<Url> {
+        let file = context.file;
         let url = self.url.get_ref().0.clone();
         if url.query().is_some()
             || url.path().starts_with("/_sso/")
@@ -135,12 +192,18 @@ impl Raw {
         hosts
             .mount(&url, context.earlier.len())
             .map_err(|problem| file.error(&self.url, problem))?;
-
         if url.scheme() == "http" && hosts.main.is_https {
-            file.warn(&self.url, "this app is plain http, so anyone on the network can take over a session at it; make it https");
+            file.warn(
+                &self.url,
+                "this app is plain http, so anyone on the network can take over a session at it; \
+                 make it https",
+            );
         }
+        Ok(url)
+    }
 
-        let tls = client_tls(self.upstream_tls, file)?;
+    fn upstreams(&mut self, file: &File) -> Result<Vec<Endpoint>> {
+        let tls = client_tls(self.upstream_tls.take(), file)?;
         let mut upstreams = Vec::new();
         for address in &self.upstream.get_ref().0 {
             if address.0.path() != "/" || address.0.query().is_some() {
@@ -149,74 +212,47 @@ impl Raw {
                     "an upstream is a scheme, host and port; move the path to upstream_path",
                 ));
             }
-            upstreams.push(endpoint(
-                &Spanned::new(self.upstream.span(), address.clone()),
-                &tls,
-                file,
-            )?);
+            let address = Spanned::new(self.upstream.span(), address.clone());
+            upstreams.push(endpoint(&address, &tls, file)?);
         }
-        if upstreams.is_empty()
-            && !(self.post_to_target.is_empty()
-                && self.cookies.is_empty()
-                && self.logout.is_empty()
-                && self.basic_auth.is_none())
-        {
-            return Err(file.error(&self.upstream, "post_to_target, cookies, logout and basic_auth do not work by forward-auth; name an upstream"));
-        }
-        if let Some(path) = self.upstream_path.as_ref().filter(|path| {
-            url.join(path.get_ref()).ok().is_none_or(|url| url.path() != path.get_ref())
-        }) {
-            return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
-        }
-        let headers = header::check(self.headers, file)?;
-        let basic_auth = self
-            .basic_auth
-            .map(|raw| Ok((raw.user.0, reveal(&raw.password, file)?)))
-            .transpose()?;
-        let logout = |entry: &Spanned<String>| {
-            let path = entry.get_ref().split('?').next().unwrap_or_default();
-            rule::path_in_app(&Spanned::new(entry.span(), path.to_owned()), url.path(), file)?;
-            url.join(entry.get_ref()).map_err(|error| file.error(entry, error))
-        };
+        Ok(upstreams)
+    }
 
+    fn deliveries(&mut self, url: &Url, file: &File) -> Result<Vec<Delivery>> {
+        let headers = header::check(std::mem::take(&mut self.headers), file)?;
+        let mut deliveries = vec![Delivery::Headers(headers)];
+        if let Some(raw) = self.basic_auth.take() {
+            let password = reveal(&raw.password, file)?;
+            deliveries.push(Delivery::Basic(BasicAuth { user: raw.user.0, password }));
+        }
+        if !self.post_to_target.is_empty() {
+            let urls = self.post_to_target.iter().map(|entry| listed_url(entry, url, file));
+            deliveries.push(Delivery::PostToTarget(urls.collect::<Result<_>>()?));
+        }
+        Ok(deliveries)
+    }
+
+    fn login(&self, context: &Context) -> Result<Admission> {
+        let file = context.file;
         let login = context.logins.admit(self.login.get_ref(), self.shared_accounts, file)?;
         if login.names.is_empty() {
             return Err(
                 file.error(&self.login, "nobody could log in; name a partner, or \"local\"")
             );
         }
-        if let Some(entry) = self.post_to_target.first().filter(|_| login.names == [LOCAL]) {
+        if let Some(entry) = self.post_to_target.first()
+            && login.names == [LOCAL]
+        {
             file.warn(entry, "a local login has no assertion, so nothing will ever be posted here");
         }
-        Ok(App {
-            name,
-            upstreams,
-            upstream_host: self.upstream_host,
-            upstream_path: self.upstream_path.map(Spanned::into_inner),
-            timeout: Duration::or_seconds(self.timeout, 300),
-            login,
-            intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
-            post_to_target: self
-                .post_to_target
-                .iter()
-                .map(|entry| listed_url(entry, &url, file))
-                .collect::<Result<_>>()?,
-            sets_authorization: basic_auth.is_some()
-                || headers.iter().any(|header| header.name == http::header::AUTHORIZATION),
-            headers,
-            basic_auth,
-            jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
-            jwt_claims: self
-                .jwt_claims
-                .into_iter()
-                .map(|(name, template)| (name, template.0))
-                .collect(),
-            cookies: self.cookies,
-            logout: self.logout.iter().map(logout).collect::<Result<_>>()?,
-            rules: rule::check(self.rule, url.path(), file)?,
-            url,
-        })
+        Ok(login)
     }
+}
+
+fn logout_url(entry: &Spanned<String>, app: &Url, file: &File) -> Result<Url> {
+    let path = entry.get_ref().split('?').next().unwrap_or_default();
+    rule::path_in_app(&Spanned::new(entry.span(), path.to_owned()), app.path(), file)?;
+    app.join(entry.get_ref()).map_err(|error| file.error(entry, error))
 }
 
 fn listed_url(entry: &Spanned<String>, app: &Url, file: &File) -> Result<Url> {

@@ -13,52 +13,14 @@ use hyper::body::Body as _;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-use crate::identity::{Identity, Reading};
+use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
-use crate::web::access::Route;
 use crate::web::cookies::{cookie_pieces, retain_cookies};
 
 /// Room for the largest assertion, encoded twice.
 const MAX_BODY_BYTES: usize = 6 << 20;
-
-/// Whether the app might take this path for a listed one.
-pub fn is_guarded(route: &Route) -> bool {
-    let mut listed = route
-        .reachable_apps()
-        .flat_map(|app| &app.post_to_target)
-        .filter(|url| url[..url::Position::BeforePath] == route.host.origin);
-    if route.may_traverse {
-        return listed.next().is_some();
-    }
-    let readings = &route.paths;
-    listed.map(|url| url.path()).any(|path| {
-        let (folder, file) = path.rsplit_once('/').unwrap_or_default();
-        let (whole, folder) = (Reading::literal(path), Reading::literal(folder));
-        let is_index = |name: &[u8]| name.starts_with(b"index.") || name.starts_with(b"default.");
-        // A script also answers below itself and without its extension; a folder, by its index.
-        let stem = path
-            .rsplit_once('.')
-            .filter(|_| file.contains('.'))
-            .map(|(stem, _)| Reading::literal(stem));
-        readings.iter().any(|reading| {
-            let in_folder =
-                reading.below(&folder).map(|rest| rest.strip_prefix(b"/").unwrap_or(rest));
-            match file {
-                "" => in_folder.is_some_and(|name| name.is_empty() || is_index(name)),
-                _ => {
-                    reading.is_within(&whole)
-                        || stem.as_ref().is_some_and(|stem| {
-                            reading.below(stem).is_some_and(|rest| rest.len() < 2)
-                        })
-                        || (is_index(file.to_lowercase().as_bytes())
-                            && in_folder.is_some_and(<[u8]>::is_empty))
-                }
-            }
-        })
-    })
-}
 
 pub async fn guard_assertion(
     request: Request,

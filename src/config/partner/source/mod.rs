@@ -210,7 +210,7 @@ fn account_rule(
     if script.is_some() {
         return Err(file.error(&at, "`account` and `account_script` are alternatives; keep one"));
     }
-    if mapping.template.fields().any(|field| *field == Field::Account) {
+    if mapping.template.uses(&Field::Account) {
         return Err(file.error(
             &at,
             "`account` cannot be made from {account}; use {uid}, {subject} or {attr.NAME}",
