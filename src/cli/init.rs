@@ -77,11 +77,14 @@ impl Options {
             )?)
             .filter(|answer| !answer.is_empty());
         }
+        if self.metadata.is_none() {
+            return Ok(());
+        }
         let questions = [
             (&mut self.public_url, "The gateway's public URL, such as https://wiki.example.org"),
             (&mut self.upstream, "Where the app listens, such as http://127.0.0.1:8080"),
         ];
-        for (answer, question) in questions.into_iter().filter(|_| self.metadata.is_some()) {
+        for (answer, question) in questions {
             while answer.is_none() {
                 *answer = Url::parse(&ask(question)?).ok().filter(Url::has_host);
             }
@@ -122,18 +125,12 @@ fn for_provider(options: &Options, metadata: &str, public_url: &Url, upstream: &
                 return say(instructions(&config, protocol));
             }
             Err(error) => {
-                let problem = error
-                    .to_string()
-                    .split_once(": ")
-                    .map(|(_, problem)| problem.to_owned())
-                    .unwrap_or_default();
-                let try_another = problem.contains("that speaks");
-                first_error = first_error.or(Some(
-                    problem
-                        .replace("set `issuer`", "set --issuer")
-                        .replace("set metadata_cert", "set --metadata-cert"),
-                ));
-                if !try_another {
+                let in_terms_of_flags = error
+                    .problem
+                    .replace("set `issuer`", "set --issuer")
+                    .replace("set metadata_cert", "set --metadata-cert");
+                first_error.get_or_insert(in_terms_of_flags);
+                if !error.is_wrong_protocol {
                     break;
                 }
             }

@@ -5,9 +5,11 @@ use crate::config::{App, Host};
 use crate::web::client_ip::Client;
 
 pub(super) fn announce(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
-    let (address, authority) = (client.text(), host.authority.as_bytes());
-    let (address, proto): (_, &[u8]) =
-        (address.as_bytes(), if host.is_https { b"https" } else { b"http" });
+    let address = client.text();
+    let address = address.as_bytes();
+    let authority = host.authority.as_bytes();
+    let proto: &[u8] = if host.is_https { b"https" } else { b"http" };
+    // RFC 7239, section 6.
     let (open, close): (&[u8], &[u8]) =
         if client.address.is_ipv6() { (b"\"[", b"]\"") } else { (b"", b"") };
     push_line(

@@ -68,6 +68,12 @@ impl Relay {
     pub fn new(body: Incoming, link: Option<(Arc<Pool>, Link)>, lease: Option<Lease>) -> Self {
         Self { body, link, lease, lease_over: None, has_begun: false, is_done: false }
     }
+
+    fn poll_lease_over(&mut self, context: &mut Context) -> Poll<()> {
+        let Some(lease) = &self.lease else { return Poll::Pending };
+        let over = self.lease_over.get_or_insert_with(|| Box::pin(lease.clone().over()));
+        over.as_mut().poll(context)
+    }
 }
 
 impl Body for Relay {
@@ -81,16 +87,9 @@ impl Body for Relay {
         let this = self.get_mut();
         let poll = Pin::new(&mut this.body).poll_frame(context);
         this.is_done = matches!(poll, Poll::Ready(None));
-        let is_stream =
-            (std::mem::replace(&mut this.has_begun, true) || poll.is_pending()) && !this.is_done;
-        if let Some(lease) = this.lease.as_ref().filter(|_| is_stream)
-            && this
-                .lease_over
-                .get_or_insert_with(|| Box::pin(lease.clone().over()))
-                .as_mut()
-                .poll(context)
-                .is_ready()
-        {
+        let is_stream = (this.has_begun || poll.is_pending()) && !this.is_done;
+        this.has_begun = true;
+        if is_stream && this.poll_lease_over(context).is_ready() {
             this.lease_over = None;
             return Poll::Ready(Some(Err("the session has ended".into())));
         }

@@ -24,7 +24,6 @@ const REST: SignedDuration = SignedDuration::from_secs(10);
 
 pub struct Upstreams {
     pools: Vec<Arc<Pool>>,
-
     next: AtomicUsize,
 }
 
@@ -80,7 +79,8 @@ impl Upstreams {
                 pool.rest_until(now + REST);
             }
             let Some(unsent) = unsent else { return Err(why) };
-            (request, refusal) = (*unsent, Some(why));
+            request = *unsent;
+            refusal = Some(why);
         }
         Err(refusal.unwrap_or_else(|| {
             Code::NotFound.because("this app has no upstream; it is for forward-auth")
@@ -117,7 +117,7 @@ async fn send_on(
     added: &[u8],
     may_repeat: bool,
 ) -> Result<(http::Response<Incoming>, Link), Failure> {
-    let again = request.extensions().get().map_or(&[][..], |Again(head)| head);
+    let again = request.extensions().get().map(|Again(head)| head.as_slice());
     link.outbox.prepare(&pool.host_line, added, again);
     let method = request.method().clone();
     match link.send(request).await {
@@ -126,7 +126,8 @@ async fn send_on(
             // An app that is slow, or answers nonsense, has had the request and would do so again.
             let may_repeat =
                 may_repeat && !timed_out(failure.error()) && !failure.error().is_parse();
-            let stand_in = link.outbox.last_head().filter(|_| may_repeat).and_then(|head| {
+            let head = if may_repeat { link.outbox.last_head() } else { None };
+            let stand_in = head.and_then(|head| {
                 http::Request::builder()
                     .method(method)
                     .extension(Again(head))

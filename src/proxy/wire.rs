@@ -19,12 +19,20 @@ const BODY_WITH_HEAD: usize = 16 * 1024;
 #[derive(Clone, Default)]
 pub struct Outbox(Arc<Mutex<Next>>);
 
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Stage {
+    /// All of the last request has left, so another may be sent.
+    #[default]
+    Idle,
+    /// A request is about to be sent. hyper's next write begins with its whole head.
+    Armed,
+    /// hyper may still hold bytes of the last request, which would be taken for a head.
+    Flushing,
+}
+
 #[derive(Default)]
 struct Next {
-    /// Set just before a request is sent. hyper then writes its whole head first.
-    is_head: bool,
-    /// Whether hyper still holds bytes of the last request, which would be taken for a head.
-    is_behind: bool,
+    stage: Stage,
     host: Vec<u8>,
     added: Vec<u8>,
     /// As hyper wrote it. If it is there beforehand, it is sent in place of what hyper writes.
@@ -33,22 +41,22 @@ struct Next {
 
 impl Outbox {
     pub fn is_clear(&self) -> bool {
-        !self.lock().is_behind
+        self.lock().stage == Stage::Idle
     }
 
-    /// `host` and `added` are whole lines. `again` is from [`Self::last_head`], or empty.
-    pub fn prepare(&self, host: &[u8], added: &[u8], again: &[u8]) {
+    /// `host` and `added` are whole lines. `retry` is from [`Self::last_head`].
+    pub fn prepare(&self, host: &[u8], added: &[u8], retry: Option<&[u8]>) {
         let next = &mut *self.lock();
-        next.is_head = true;
-        for (kept, given) in
-            [(&mut next.host, host), (&mut next.added, added), (&mut next.head, again)]
-        {
-            given.clone_into(kept);
-        }
+        next.stage = Stage::Armed;
+        // The buffers are kept from one request to the next, to save allocations.
+        host.clone_into(&mut next.host);
+        added.clone_into(&mut next.added);
+        retry.unwrap_or_default().clone_into(&mut next.head);
     }
 
     pub fn last_head(&self) -> Option<Vec<u8>> {
-        Some(std::mem::take(&mut self.lock().head)).filter(|head| !head.is_empty())
+        let head = std::mem::take(&mut self.lock().head);
+        (!head.is_empty()).then_some(head)
     }
 
     fn lock(&self) -> MutexGuard<'_, Next> {
@@ -65,7 +73,9 @@ impl Next {
             self.head.extend_from_slice(head);
         }
         let (line, fields) = self.head.split_at_checked(memchr(b'\n', &self.head)? + 1)?;
-        line.ends_with(b" HTTP/1.1\r\n").then_some(())?;
+        if !line.ends_with(b" HTTP/1.1\r\n") {
+            return None;
+        }
         let rest = rest.get(..BODY_WITH_HEAD).unwrap_or(rest);
         for piece in [line, &self.host, fields, &self.added, rest] {
             out.extend_from_slice(piece);
@@ -78,6 +88,7 @@ pub struct Wire<S> {
     stream: S,
     outbox: Outbox,
     unwritten: Vec<u8>,
+    /// Whether the stage is `Flushing`. hyper flushes often, and this needs no lock.
     has_written: bool,
 }
 
@@ -107,8 +118,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
         this.has_written = true;
         {
             let mut next = this.outbox.lock();
-            next.is_behind = true;
-            if std::mem::take(&mut next.is_head) {
+            if std::mem::replace(&mut next.stage, Stage::Flushing) == Stage::Armed {
                 let taken = next.compose(bytes, &mut this.unwritten);
                 return Poll::Ready(
                     taken.ok_or_else(|| io::Error::other("a request did not begin with its head")),
@@ -125,7 +135,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
             ready!(self.poll_drain(context))?;
             ready!(Pin::new(&mut self.stream).poll_flush(context))?;
             self.has_written = false;
-            self.outbox.lock().is_behind = false;
+            self.outbox.lock().stage = Stage::Idle;
         }
         Poll::Ready(Ok(()))
     }
@@ -162,15 +172,16 @@ mod tests {
 
     #[tokio::test]
     async fn lines_go_into_the_head_alone_even_when_writes_are_short() {
-        let ((near, mut far), outbox) = (duplex(7), Outbox::default());
+        let (near, mut far) = duplex(7);
+        let outbox = Outbox::default();
         let mut near = Wire::new(near, outbox.clone());
         let send = async move {
-            outbox.prepare(b"Host: a\r\n", b"SM_USER: b\r\n", b"");
+            outbox.prepare(b"Host: a\r\n", b"SM_USER: b\r\n", None);
             near.write_all(b"POST / HTTP/1.1\r\nx: y\r\n\r\nGET / HTTP/1.1\r\n\r\n").await.unwrap();
             assert!(!outbox.is_clear());
             near.flush().await.unwrap();
             assert!(outbox.is_clear());
-            outbox.prepare(b"", b"SM_USER: b\r\n", b"");
+            outbox.prepare(b"", b"SM_USER: b\r\n", None);
             near.write_all(b"the rest of a body\r\n\r\n").await.unwrap_err();
         };
         let mut received = String::new();
@@ -179,5 +190,44 @@ mod tests {
             received,
             "POST / HTTP/1.1\r\nHost: a\r\nx: y\r\nSM_USER: b\r\n\r\nGET / HTTP/1.1\r\n\r\n"
         );
+    }
+
+    /// Pins what is assumed of hyper: a request's first write holds its whole head, and no flush
+    /// comes while hyper still has some of a body.
+    #[tokio::test]
+    async fn hyper_writes_a_head_first_and_flushes_last() {
+        let (near, mut far) = duplex(64);
+        let outbox = Outbox::default();
+        let stream = hyper_util::rt::TokioIo::new(Wire::new(near, outbox.clone()));
+        let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
+            .writev(false)
+            .handshake(stream)
+            .await
+            .unwrap();
+        tokio::spawn(connection);
+        let value = "v".repeat(20_000);
+        let body = "GET / HTTP/1.1\r\n\r\n".repeat(5_000);
+        for user in ["alice", "bob"] {
+            let line = format!("SM_USER: {user}\r\n");
+            outbox.prepare(b"", line.as_bytes(), None);
+            let request = http::Request::post("/").header("x", &value);
+            let response =
+                sender.send_request(request.body(crate::net::full(body.clone())).unwrap());
+            let length = body.len();
+            let expected = format!(
+                "POST / HTTP/1.1\r\nx: {value}\r\ncontent-length: {length}\r\n{line}\r\n{body}"
+            );
+            let mut received = vec![0; expected.len()];
+            let (most, rest) = received.split_at_mut(expected.len() - 1000);
+            far.read_exact(most).await.unwrap();
+            assert!(!outbox.is_clear());
+            far.read_exact(rest).await.unwrap();
+            assert!(received == expected.as_bytes());
+
+            far.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
+            response.await.unwrap();
+            sender.ready().await.unwrap();
+            assert!(outbox.is_clear());
+        }
     }
 }

@@ -11,8 +11,23 @@ use toml::Spanned;
 
 /// Begins with `file:line:`, then says what is wrong and how to mend it.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
+#[error("{place}: {problem}")]
+pub struct ConfigError {
+    place: String,
+    pub problem: String,
+    /// The partner's metadata describes no identity provider for the chosen protocol.
+    pub is_wrong_protocol: bool,
+}
+
+impl ConfigError {
+    fn new(place: impl Display, problem: impl Display) -> Self {
+        Self { place: place.to_string(), problem: problem.to_string(), is_wrong_protocol: false }
+    }
+
+    pub fn of_wrong_protocol(self) -> Self {
+        Self { is_wrong_protocol: true, ..self }
+    }
+}
 
 pub type Result<T> = std::result::Result<T, ConfigError>;
 
@@ -25,7 +40,7 @@ pub struct File {
 impl File {
     pub fn open(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).map_err(|error| {
-            ConfigError(format!("{}: {error}; `samlgate init` writes a first one", path.display()))
+            ConfigError::new(path.display(), format!("{error}; `samlgate init` writes a first one"))
         })?;
         Self::from_bytes(path, &bytes)
     }
@@ -37,27 +52,23 @@ impl File {
 
     fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self> {
         let text = crate::text::decode(bytes).map_err(|error| {
-            ConfigError(format!(
-                "{}:{}: {error}; save the file as UTF-8",
-                path.display(),
-                error.line
-            ))
+            let place = format!("{}:{}", path.display(), error.line);
+            ConfigError::new(place, format!("{error}; save the file as UTF-8"))
         })?;
         Ok(Self { path: path.to_owned(), text, warnings: RefCell::default() })
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
-        toml::from_str(&self.text).map_err(|error| {
-            ConfigError(self.locate(error.span().unwrap_or(0..0), with_mend(error.message())))
-        })
+        toml::from_str(&self.text)
+            .map_err(|error| self.locate(error.span().unwrap_or(0..0), with_mend(error.message())))
     }
 
     pub fn error<T>(&self, at: &Spanned<T>, problem: impl Display) -> ConfigError {
-        ConfigError(self.locate(at.span(), problem))
+        self.locate(at.span(), problem)
     }
 
     pub fn warn<T>(&self, at: &Spanned<T>, problem: impl Display) {
-        self.warnings.borrow_mut().push(self.locate(at.span(), problem));
+        self.warnings.borrow_mut().push(self.locate(at.span(), problem).to_string());
     }
 
     pub fn into_warnings(self) -> Vec<String> {
@@ -84,9 +95,9 @@ impl File {
     }
 
     /// The line itself is not quoted, since it may hold a secret.
-    fn locate(&self, span: Range<usize>, problem: impl Display) -> String {
+    fn locate(&self, span: Range<usize>, problem: impl Display) -> ConfigError {
         let line = self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count() + 1;
-        format!("{}:{line}: {problem}", self.path.display())
+        ConfigError::new(format!("{}:{line}", self.path.display()), problem)
     }
 }
 

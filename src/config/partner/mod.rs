@@ -164,6 +164,7 @@ impl Raw {
         };
         let source =
             raw_source.map(|raw| raw.check(&self.name, &mut stated, entity, file)).transpose()?;
+        stated.source_role(entity).map_err(|problem| at_metadata(problem).of_wrong_protocol())?;
         let remote = stated.over(entity).map_err(at_metadata)?;
         if let Some(problem) =
             incomplete(source.as_ref(), &remote, &issuers, self.require_signature, site)

@@ -81,22 +81,22 @@ impl Stated {
         })
     }
 
+    /// What the metadata says of the partner as an identity provider, if it is one.
+    pub fn source_role<'e>(&self, entity: Option<&'e Entity>) -> Result<Option<&'e Role>, String> {
+        let Some((entity, protocol)) = entity.zip(self.protocol) else { return Ok(None) };
+        match entity.source(protocol) {
+            Some(role) => Ok(Some(role)),
+            None => Err(format!("it describes no identity provider that speaks {protocol}")),
+        }
+    }
+
     pub fn over(&self, entity: Option<&Entity>) -> Result<Remote, String> {
         let none = Role::default();
-        let role = match (entity, self.protocol) {
-            (Some(entity), Some(protocol)) => entity.source(protocol).ok_or_else(|| {
-                format!("it describes no identity provider that speaks {protocol}")
-            })?,
-            _ => &none,
-        };
+        let source_role = self.source_role(entity)?;
+        let role = source_role.unwrap_or(&none);
+        let signing_role = source_role.or(entity.and_then(|entity| entity.destination.as_ref()));
         let mut verifier = self.verifier.clone();
-        for der in role.certificates.iter().chain(
-            entity
-                .iter()
-                .flat_map(|entity| &entity.destination)
-                .filter(|_| self.protocol.is_none())
-                .flat_map(|role| &role.certificates),
-        ) {
+        for der in signing_role.iter().flat_map(|role| &role.certificates) {
             let certificate =
                 Certificate::from_der(der).map_err(|_| "one of its certificates is damaged")?;
             verifier.keys.push(
@@ -104,7 +104,7 @@ impl Stated {
                     .map_err(|problem| format!("of one of its certificates, {problem}"))?,
             );
         }
-        if entity.is_some() && self.protocol.is_some() && verifier.keys.is_empty() {
+        if source_role.is_some() && verifier.keys.is_empty() {
             return Err("it has no signing certificate".to_owned());
         }
 

@@ -5,6 +5,7 @@
 
 use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use dashmap::{DashMap, Entry};
 use jiff::{SignedDuration, Timestamp};
@@ -16,9 +17,24 @@ use crate::store::{Error, Session, SessionId, lock};
 
 /// The stream keeps about this many entries, and a node that falls a tenth as far behind has a break.
 const ENDINGS_KEPT: usize = 100_000;
+const MAX_BACKLOG: usize = ENDINGS_KEPT / 10;
+/// The ID before a stream's first entry.
+const STREAM_START: &str = "0-0";
+const LOCATE_TIMEOUT: Duration = Duration::from_secs(10);
+/// While connected, a slow sentinel must not hold up the reading of revocations.
+const RELOCATE_TIMEOUT: Duration = Duration::from_millis(400);
 const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
 
 type Endings = Vec<(String, (String, Vec<u8>))>;
+
+/// This node's reading of the stream of revocations.
+#[derive(Default)]
+enum Feed {
+    /// With the ID of the last entry read.
+    Following(String),
+    #[default]
+    Broken,
+}
 
 #[derive(Default)]
 pub struct Cache {
@@ -28,8 +44,7 @@ pub struct Cache {
     spell: AtomicU64,
     evictions: AtomicU64,
     heard_at_millisecond: AtomicI64,
-    /// The last entry read from the stream. `None` during a break.
-    position: Mutex<Option<String>>,
+    feed: Mutex<Feed>,
     located_at_second: AtomicI64,
 }
 
@@ -107,7 +122,8 @@ impl Shared {
         if outcome.is_ok() {
             self.cache.heard_at_millisecond.store(now.as_millisecond(), SeqCst);
         } else {
-            (*lock(&self.link), *lock(&self.cache.position)) = (None, None);
+            *lock(&self.link) = None;
+            *lock(&self.cache.feed) = Feed::Broken;
             if !self.is_in_grace(now) {
                 self.cache.chosen(|_| true).iter().for_each(|session| self.cache.evict(session.id));
             }
@@ -195,45 +211,53 @@ impl Shared {
 
     async fn listen(&self, now: Timestamp) -> Result<(), Error> {
         self.connect(now).await?;
-        // A write, so that a replica or a full server counts as away.
+        self.sync_secret().await?;
+        let mut feed = std::mem::take(&mut *lock(&self.cache.feed));
+        if let Feed::Following(last) = feed {
+            feed = self.read_revocations(last).await?;
+        }
+        if let Feed::Broken = feed {
+            feed = self.resync().await?;
+        }
+        *lock(&self.cache.feed) = feed;
+        self.count_sessions(now).await
+    }
+
+    /// It is a write, so that a replica or a full server counts as away.
+    async fn sync_secret(&self) -> Result<(), Error> {
         let agreed = self.run(script(AGREE, self.name("secret", &[])).arg(self.secret())).await?;
         *lock(&self.secret) = agreed;
-        let (stream, position) = (self.name("ended", &[]), lock(&self.cache.position).take());
-        let endings: Option<Endings> = match &position {
-            Some(last) => Some(
-                self.run(cmd("XRANGE").arg((
-                    &stream,
-                    format!("({last}"),
-                    "+",
-                    "COUNT",
-                    ENDINGS_KEPT / 10,
-                )))
-                .await?,
-            ),
-            None => None,
-        };
-        let last = match endings.filter(|endings| endings.len() < ENDINGS_KEPT / 10) {
-            Some(endings) => {
-                super::ids(endings.iter().map(|(_, (_, id))| id.clone()).collect())
-                    .into_iter()
-                    .for_each(|id| self.cache.evict(id));
-                endings.into_iter().next_back().map(|(entry, _)| entry).or(position)
-            }
-            None => {
-                let newest: Endings =
-                    self.run(cmd("XREVRANGE").arg((&stream, "+", "-", "COUNT", 1))).await?;
-                self.cache.spell.fetch_add(1, SeqCst);
-                for session in self.cache.chosen(is_held) {
-                    self.fetch(session.id).await?;
-                }
-                newest.into_iter().next().map(|(entry, _)| entry)
-            }
-        };
-        *lock(&self.cache.position) = Some(last.unwrap_or_else(|| "0-0".to_owned()));
-        let count = self
-            .run(cmd("ZCOUNT").arg((self.name("sessions", &[]), now.as_millisecond(), "+inf")))
-            .await?;
-        self.sessions.store(count, SeqCst);
+        Ok(())
+    }
+
+    /// Evicts the sessions that were revoked after the entry `last`.
+    async fn read_revocations(&self, last: String) -> Result<Feed, Error> {
+        let range = (self.name("ended", &[]), format!("({last}"), "+", "COUNT", MAX_BACKLOG);
+        let endings: Endings = self.run(cmd("XRANGE").arg(range)).await?;
+        if endings.len() >= MAX_BACKLOG {
+            return Ok(Feed::Broken);
+        }
+        for id in super::ids(endings.iter().map(|(_, (_, id))| id.clone()).collect()) {
+            self.cache.evict(id);
+        }
+        Ok(Feed::Following(endings.into_iter().next_back().map_or(last, |(entry, _)| entry)))
+    }
+
+    /// Begins a new epoch. Sessions in use are looked up now, and the others at their next use.
+    async fn resync(&self) -> Result<Feed, Error> {
+        let range = (self.name("ended", &[]), "+", "-", "COUNT", 1);
+        let newest: Endings = self.run(cmd("XREVRANGE").arg(range)).await?;
+        self.cache.spell.fetch_add(1, SeqCst);
+        for session in self.cache.chosen(is_held) {
+            self.fetch(session.id).await?;
+        }
+        let last = newest.into_iter().next().map(|(entry, _)| entry);
+        Ok(Feed::Following(last.unwrap_or_else(|| STREAM_START.to_owned())))
+    }
+
+    async fn count_sessions(&self, now: Timestamp) -> Result<(), Error> {
+        let unexpired = (self.name("sessions", &[]), now.as_millisecond(), "+inf");
+        self.sessions.store(self.run(cmd("ZCOUNT").arg(unexpired)).await?, SeqCst);
         Ok(())
     }
 
@@ -245,9 +269,8 @@ impl Shared {
         {
             return Ok(());
         }
-        let patience =
-            std::time::Duration::from_millis(if connected.is_some() { 400 } else { 10_000 });
-        let located = tokio::time::timeout(patience, locate(&self.config))
+        let limit = if connected.is_some() { RELOCATE_TIMEOUT } else { LOCATE_TIMEOUT };
+        let located = tokio::time::timeout(limit, locate(&self.config))
             .await
             .unwrap_or_else(|late| Err(late.into()));
         let urls = match located {
@@ -256,7 +279,8 @@ impl Shared {
             _ => return Ok(()),
         };
         let link = Link::connect(&self.config, &urls).await.map_err(|error| self.failure(error))?;
-        (*lock(&self.link), *lock(&self.cache.position)) = (Some((link, urls)), None);
+        *lock(&self.link) = Some((link, urls));
+        *lock(&self.cache.feed) = Feed::Broken;
         Ok(())
     }
 }
