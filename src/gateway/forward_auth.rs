@@ -60,6 +60,7 @@ impl Gateway {
         let method = original_method(&original)?.unwrap_or(request.method().as_str());
         let action = Action::of_request(&route, method, query, &original)?;
         let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
+        super::log::decision(visit, route.app, &access);
         match access {
             Access::Allow(user) => self.allow(&request, &route, user, visit.now),
             Access::Deny(refusal) => Err(refusal),

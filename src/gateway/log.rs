@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
+use crate::config::App;
+use crate::identity::Identity;
+use crate::web::access::{Access, LoginNeed};
 use crate::web::context::Visit;
 
 /// The query is left out, since it can hold an artifact or an app's secrets.
@@ -60,6 +63,21 @@ enum Place {
     Segment,
     Name,
     Value,
+}
+
+pub fn decision<U>(visit: &Visit, app: &App, access: &Access<U>) {
+    tracing::debug!(
+        request = %visit.id,
+        app = app.name,
+        account = visit.person().map(Identity::account),
+        decision = match access {
+            Access::Allow(_) => "allow",
+            Access::LogIn(LoginNeed::Any) => "log-in",
+            Access::LogIn(LoginNeed::Fresh) => "log-in-again",
+            Access::Deny(_) => "deny",
+        },
+        "access"
+    );
 }
 
 #[cfg(test)]

@@ -149,6 +149,7 @@ impl Gateway {
         let action =
             Action::of_request(&route, request.method().as_str(), query, request.headers())?;
         let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
+        log::decision(visit, app, &access);
         if !access.is_allowed() {
             auth.require_known()?;
         }

@@ -43,6 +43,7 @@ impl Running {
 
     pub async fn start_on(listener: Listener, config: Config) -> Result<Arc<Self>, BoxError> {
         log::set_format(config.server.log_format);
+        log::set_level(config.server.log_level);
         raise_file_limit(config.limits.connections.get());
         let folder = StateDir::claim(&config.server.state_dir)?;
         let (secret, bounds) = (folder.secret()?, Bounds::of(&config));
@@ -132,6 +133,7 @@ impl Running {
     fn take_up(&self, config: &Arc<Config>) {
         let Config { server, limits, .. } = &**config;
         log::set_format(server.log_format);
+        log::set_level(server.log_level);
         self.door.terms.store(Arc::new(Terms {
             tls: server.tls.clone(),
             back_channel_tls: server.soap_listener.as_ref().map(|(_, tls)| Arc::clone(tls)),

@@ -3,24 +3,19 @@
 use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{PoisonError, RwLock};
 
 use jiff::Timestamp;
-use tracing::Event;
-use tracing::Level;
-use tracing::Metadata;
-use tracing::Subscriber;
-use tracing::field::Field;
-use tracing::field::Visit;
+use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
-use tracing::span::Attributes;
-use tracing::span::Id;
-use tracing::span::Record;
+use tracing::span::{Attributes, Id, Record};
+use tracing::{Event, Level, Metadata, Subscriber};
 
 const FLUSH_AT_BYTES: usize = 32 * 1024;
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
+static MAX_LEVEL: RwLock<Level> = RwLock::new(Level::INFO);
 
 thread_local! {
     static UNWRITTEN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -36,12 +31,37 @@ pub enum Format {
     Json,
 }
 
+#[derive(Clone, Copy, Default, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
 pub fn init() {
     let _ = tracing::subscriber::set_global_default(Events);
 }
 
 pub fn set_format(format: Format) {
     IS_JSON.store(format == Format::Json, Ordering::Relaxed);
+}
+
+pub fn set_level(level: LogLevel) {
+    *MAX_LEVEL.write().unwrap_or_else(PoisonError::into_inner) = match level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    // Each call site remembers whether it is enabled, so that a request takes no lock.
+    tracing_core::callsite::rebuild_interest_cache();
+}
+
+fn max_level() -> Level {
+    *MAX_LEVEL.read().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Adds a line that may wait for [`flush`], so that a busy thread writes many at once.
@@ -160,11 +180,14 @@ struct Events;
 
 impl Subscriber for Events {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        metadata.is_event() && *metadata.level() <= Level::INFO
+        // Libraries' debug events may hold headers, and so cookies.
+        let is_ours = metadata.target().starts_with(env!("CARGO_CRATE_NAME"));
+        let limit = if is_ours { max_level() } else { max_level().min(Level::INFO) };
+        metadata.is_event() && *metadata.level() <= limit
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(LevelFilter::INFO)
+        Some(max_level().into())
     }
 
     fn event(&self, event: &Event) {

@@ -36,6 +36,7 @@ mod interop_saml1;
 mod ldap;
 mod limits;
 mod local_login;
+mod log_level;
 mod lost_work;
 mod mappers;
 mod metadata;

@@ -21,7 +21,7 @@ use super::load::keys::{RawKeyPair, unusable};
 use super::load::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
 use crate::crypto::x509::expiry;
 use crate::net;
-use crate::telemetry::log::Format;
+use crate::telemetry::log::{Format, LogLevel};
 
 pub const STATE_DIR: &str = "state";
 
@@ -33,6 +33,7 @@ pub struct Server {
     pub workers: usize,
     pub access_log: bool,
     pub log_format: Format,
+    pub log_level: LogLevel,
     pub admin_listen: Option<SocketAddr>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub tls_expires: Option<jiff::Timestamp>,
@@ -51,6 +52,8 @@ pub struct Raw {
     access_log: Option<bool>,
     #[serde(default)]
     log_format: Format,
+    #[serde(default)]
+    log_level: LogLevel,
     admin_listen: Option<Spanned<String>>,
     tls: Option<OneOrMore<RawKeyPair>>,
     soap_listen: Option<Spanned<String>>,
@@ -108,6 +111,7 @@ impl Raw {
             soap_listener,
             access_log: self.access_log.unwrap_or(true),
             log_format: self.log_format,
+            log_level: self.log_level,
             admin_listen: self
                 .admin_listen
                 .map(|address| socket_address(&address, file))

@@ -122,6 +122,7 @@ fn show_chooser(services: &Services, target: &str, logins: &[String], visit: &Vi
 }
 
 async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
+    tracing::debug!(request = %visit.id, partner = name, "login started");
     if name == LOCAL {
         return redirect(&login_url(&services.config.hosts.main, target, Some(LOCAL)));
     }

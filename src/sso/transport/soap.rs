@@ -84,6 +84,12 @@ async fn call(
                 _ => Code::PartnerUnreachable.because(format!("{url}: {error}")),
             }
         })?;
+    tracing::debug!(
+        url = &url[url::Position::BeforeHost..url::Position::AfterPath],
+        status = u64::from(response.status().as_u16()),
+        bytes = response.body().len(),
+        "back-channel call"
+    );
     if response.status() != StatusCode::OK {
         let fault =
             fault_in(response.body()).map(|fault| format!(" and {fault}")).unwrap_or_default();
