@@ -81,7 +81,7 @@ pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, BodyError> {
     tokio::time::timeout(READ_TIMEOUT, collect(body, limit)).await.map_err(|_| BodyError::Slow)?
 }
 
-pub(super) async fn collect(mut body: Body, limit: usize) -> Result<Bytes, BodyError> {
+pub async fn collect(mut body: Body, limit: usize) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }

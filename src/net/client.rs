@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
 use super::body::collect;
-use super::legacy_tls::LegacyClient;
+use super::tls::legacy::LegacyClient;
 use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain};
 use crate::crypto::x509::{Certificate, expiry};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::door::Place;
+use super::limit::Place;
 
 const JOINED_UP_TO: usize = 4096;
 const LINGER: Duration = Duration::from_secs(5);
@@ -39,7 +39,7 @@ impl<S> Idle<S> {
         }
     }
 
-    pub(super) fn writes_only(stream: S, limit: Duration, place: Place) -> Self {
+    pub fn writes_only(stream: S, limit: Duration, place: Place) -> Self {
         Self { reads_time_out: false, _place: Some(place), ..Self::both_ways(stream, limit) }
     }
 

@@ -1,26 +1,24 @@
 //! Listeners, TLS and outbound connections. Knows nothing of logins.
 
 mod body;
-mod client;
-mod door;
-mod idle;
-mod legacy_tls;
-mod listener;
-mod pinning;
+mod limit;
 mod resolve;
-mod stall;
 mod tls;
-mod watchdog;
 mod workers;
+
+mod idle;
+
+mod client;
+mod server;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
-pub use door::{Door, Terms};
 pub use idle::Idle;
-pub use listener::{Connection, Handler, Listener};
-pub use pinning::Pin;
+pub use limit::{Door, Terms};
 pub use resolve::Resolver;
-pub use tls::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};
+pub use server::listener::{Connection, Handler, Listener};
+pub use tls::config::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};
+pub use tls::pinning::Pin;
 pub use workers::{Workers, current_worker};
 
 pub type Request = http::Request<Body>;

@@ -10,7 +10,7 @@ use crate::refusal::{Code, Refusal};
 use crate::web::cookies::{OwnCookies, take_own_cookies};
 
 #[derive(Clone)]
-pub(super) struct WantsWebSocket;
+pub struct WantsWebSocket;
 
 /// Afterwards the request has no identity header, hop-by-hop header or cookie of ours, so nothing
 /// that the client sent can remove or double what we add.
@@ -47,7 +47,7 @@ pub fn clean(request: &mut Request, reserved: &Reserved) -> Result<OwnCookies, R
     Ok(cookies)
 }
 
-pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let is_hop_by_hop = |name: &HeaderName| {
         name == CONNECTION
             || name == TE

@@ -9,12 +9,12 @@ use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use jiff::SignedDuration;
 
+use super::app_cookies::Tie;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::announce;
-use super::relay::{Lease, Relay, Upload, tunnel};
 use super::rewrite;
-use super::tie::Tie;
-use super::upstreams::{Delivered, Upstreams};
+use super::stream::{Lease, Relay, Upload, tunnel};
+use super::upstream::balance::{Delivered, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::seal::Seal;
 use crate::net::{Body, Request, Response};

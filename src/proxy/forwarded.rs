@@ -1,10 +1,10 @@
 //! Tells the app who the client is, and by which address it came.
 
-use super::wire::push_line;
+use super::upstream::http1::push_line;
 use crate::config::{App, Host};
 use crate::web::client_ip::Client;
 
-pub(super) fn announce(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
+pub fn announce(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
     let address = client.text();
     let address = address.as_bytes();
     let authority = host.authority.as_bytes();

@@ -1,15 +1,15 @@
 //! Forwarding to an app, faithfully and fast. Knows nothing of SAML.
 
+mod app_cookies;
 mod clean;
-mod forward;
-mod forwarded;
-mod pool;
-mod relay;
 mod rewrite;
-mod tie;
-mod upstreams;
-mod wire;
+mod upstream;
+
+mod forwarded;
+mod stream;
+
+mod forward;
 
 pub use clean::clean;
 pub use forward::{Forwarding, Proxy};
-pub use wire::push_line;
+pub use upstream::http1::push_line;

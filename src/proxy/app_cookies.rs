@@ -6,15 +6,22 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
+use http::HeaderMap;
+use http::HeaderValue;
+use http::Uri;
 use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
-use crate::config::{App, Host};
+use crate::config::App;
+use crate::config::Host;
 use crate::crypto::base64;
 use crate::crypto::seal::Seal;
 use crate::store::Lineage;
-use crate::web::cookies::{OwnCookies, bare_name, cookie_pieces, retain_cookies, split_pair};
+use crate::web::cookies::OwnCookies;
+use crate::web::cookies::bare_name;
+use crate::web::cookies::cookie_pieces;
+use crate::web::cookies::retain_cookies;
+use crate::web::cookies::split_pair;
 
 /// In a query, any other name is more likely the app's own parameter than its session ID.
 const SESSION_IDS_IN_QUERIES: [&str; 4] = ["PHPSESSID", "JSESSIONID", "CFID", "CFTOKEN"];

@@ -8,7 +8,7 @@ use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, Uni
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::tls::PROVIDER;
+use super::config::PROVIDER;
 use crate::crypto::x509::{Certificate, X509Error};
 
 /// A certificate's public key, in the form in which keys are compared.
@@ -20,7 +20,7 @@ impl Pin {
         Ok(Self(certificate.public_key()?.public_key_to_der()?.into()))
     }
 
-    pub(super) fn of_der(certificate: &CertificateDer) -> Result<Self, Error> {
+    pub fn of_der(certificate: &CertificateDer) -> Result<Self, Error> {
         let pin = Certificate::from_der(certificate).and_then(|certificate| Self::of(&certificate));
         pin.map_err(|_| CertificateError::BadEncoding.into())
     }
@@ -82,7 +82,7 @@ macro_rules! require_possession_of_the_key {
 }
 
 #[derive(Debug)]
-pub(super) struct PinnedServer(Vec<Pin>);
+pub struct PinnedServer(Vec<Pin>);
 
 impl PinnedServer {
     pub fn new(certificates: &[Certificate]) -> Result<Self, X509Error> {
@@ -112,7 +112,7 @@ impl ServerCertVerifier for PinnedServer {
 /// Lets in any client, but one that shows a certificate must hold its key. Whose key that is
 /// gets decided later, against `hostlist`.
 #[derive(Debug)]
-pub(super) struct AnyKeyHolder;
+pub struct AnyKeyHolder;
 
 impl ClientCertVerifier for AnyKeyHolder {
     fn client_auth_mandatory(&self) -> bool {

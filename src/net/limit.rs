@@ -1,7 +1,9 @@
 //! What listeners share while they run: their present terms, a count of connections, and the end.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -64,14 +66,14 @@ impl Door {
         }
     }
 
-    pub(super) async fn closing(&self) {
+    pub async fn closing(&self) {
         let closing = self.closing.notified();
         if !self.is_closing() {
             closing.await;
         }
     }
 
-    pub(super) fn enter(self: &Arc<Self>, limit: usize) -> Option<Place> {
+    pub fn enter(self: &Arc<Self>, limit: usize) -> Option<Place> {
         let place = Place(Arc::clone(self));
         (self.open.fetch_add(1, SeqCst) < limit).then_some(place)
     }

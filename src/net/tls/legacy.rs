@@ -3,13 +3,19 @@
 use std::io;
 
 use openssl::error::ErrorStack;
-use openssl::ssl::{SslConnector, SslMethod, SslOptions, SslVerifyMode, SslVersion};
+use openssl::ssl::SslConnector;
+use openssl::ssl::SslMethod;
+use openssl::ssl::SslOptions;
+use openssl::ssl::SslVerifyMode;
+use openssl::ssl::SslVersion;
 use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::verify::X509VerifyFlags;
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
-use super::{ClientTls, Pin, ServerTrust};
+use crate::net::ClientTls;
+use crate::net::Pin;
+use crate::net::ServerTrust;
 
 /// `SSL_OP_LEGACY_SERVER_CONNECT | SSL_OP_IGNORE_UNEXPECTED_EOF`, which the crate does not name.
 const TOLERANCE: SslOptions = SslOptions::from_bits_retain(0x4 | 0x80);

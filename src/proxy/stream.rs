@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use jiff::{SignedDuration, Timestamp};
 use tokio::time::{Instant, sleep_until};
 
-use super::pool::{Link, Pool};
+use super::upstream::pool::{Link, Pool};
 use crate::net::BoxError;
 use crate::refusal::Code;
 use crate::store::Session;

@@ -6,11 +6,19 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::sync::Mutex;
+use std::sync::MutexGuard;
+use std::sync::PoisonError;
+use std::task::Context;
+use std::task::Poll;
+use std::task::ready;
 
-use memchr::{memchr, memmem};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use memchr::memchr;
+use memchr::memmem;
+use tokio::io::AsyncRead;
+use tokio::io::AsyncWrite;
+use tokio::io::ReadBuf;
 
 /// How much of a body may share a write with its head.
 const BODY_WITH_HEAD: usize = 16 * 1024;

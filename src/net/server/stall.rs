@@ -4,16 +4,25 @@
 //! say when that happens. So each piece of a body reports when hyper has sent it and let it go.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::sync::Mutex;
+use std::sync::MutexGuard;
+use std::sync::PoisonError;
+use std::sync::Weak;
+use std::task::Context;
+use std::task::Poll;
+use std::task::ready;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body as _, Frame, SizeHint};
+use hyper::body::Body as _;
+use hyper::body::Frame;
+use hyper::body::SizeHint;
 use tokio::time::Instant;
 
-use super::{Body, BoxError};
+use crate::net::Body;
+use crate::net::BoxError;
 
 /// HTTP/2's usual frame.
 const PIECE_BYTES: usize = 16 * 1024;

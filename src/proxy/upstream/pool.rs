@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::wire::{Outbox, Wire, push_line};
+use super::http1::{Outbox, Wire, push_line};
 use crate::config::{App, UpstreamHost};
 use crate::net::{Body, Endpoint, Idle, Request, current_worker};
 

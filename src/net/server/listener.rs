@@ -21,10 +21,10 @@ use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::door::Place;
 use super::stall::{Responses, Stalls};
 use super::watchdog::{Action, Observed, Watchdog};
-use super::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
+use crate::net::limit::Place;
+use crate::net::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
 use crate::telemetry::metrics::METRICS;
 
 /// What is known of the other end of a connection.
