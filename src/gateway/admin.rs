@@ -16,7 +16,7 @@ impl Handler for Admin {
         let (status, text) = match request.uri().path() {
             "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
             "/readyz" => match self.0.current.load().services.store.health() {
-                _ if self.0.door.is_closing() => {
+                _ if self.0.limiter.is_closing() => {
                     (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
                 }
                 Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
@@ -34,7 +34,7 @@ impl Admin {
         let gateway = self.0.current.load();
         for (gauge, value) in [
             (&METRICS.sessions, gateway.services.store.session_count()),
-            (&METRICS.connections, self.0.door.connections()),
+            (&METRICS.connections, self.0.limiter.connections()),
             (&METRICS.store_up, usize::from(gateway.services.store.health().is_ok())),
         ] {
             gauge.with_label_values::<&str>(&[]).set(value as i64);

@@ -192,7 +192,7 @@ impl Gateway {
         visit: &Visit,
     ) -> Result<Route<'a>, Refusal> {
         let route = Route::find(&self.config, host, request.uri().path())?;
-        if self.running(&route)?.proxy.withhold_session_ids(request, route.app, visit)? {
+        if self.running(&route)?.proxy.strip_session_ids(request, route.app, visit)? {
             return Route::find(&self.config, host, request.uri().path());
         }
         Ok(route)

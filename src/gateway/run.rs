@@ -14,7 +14,8 @@ use super::admin::Admin;
 use super::{Gateway, control};
 use crate::config::Config;
 use crate::net::{
-    BoxError, Connection, Door, Handler, Listener, Request, Response, Terms, Workers,
+    BoxError, Connection, ConnectionLimiter, Handler, Listener, ListenerSettings, Request,
+    Response, Workers,
 };
 use crate::sso;
 use crate::store::{Bounds, StateDir, Store};
@@ -27,7 +28,7 @@ const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 /// A gateway that serves for as long as the runtime that started it.
 pub struct Running {
     pub(super) current: ArcSwap<Gateway>,
-    pub(super) door: Arc<Door>,
+    pub(super) limiter: Arc<ConnectionLimiter>,
     workers: Arc<Workers>,
     /// Those of the present configuration.
     chores: Mutex<JoinSet<()>>,
@@ -55,7 +56,7 @@ impl Running {
         let (config, secret) = (Arc::new(config), store.shared_secret().unwrap_or(secret));
         let running = Arc::new(Self {
             current: ArcSwap::from_pointee(Gateway::new(Arc::clone(&config), &store, secret)?),
-            door: Arc::default(),
+            limiter: Arc::default(),
             workers: Arc::new(Workers::start(config.server.workers)?),
             chores: Mutex::default(),
             // The configuration may have changed while the gateway was down.
@@ -66,7 +67,7 @@ impl Running {
 
         let serve = |listener: Listener| {
             tokio::spawn(listener.serve(
-                Arc::clone(&running.door),
+                Arc::clone(&running.limiter),
                 Arc::clone(&running.workers),
                 Arc::clone(&running),
             ));
@@ -115,11 +116,11 @@ impl Running {
     /// Finishes the requests under way.
     pub async fn stop(&self) {
         let gateway = self.current.load_full();
-        tracing::info!(connections = self.door.connections(), "draining");
-        let patience = gateway.config.limits.drain_timeout.unsigned_abs();
-        if tokio::time::timeout(patience, self.door.drain()).await.is_err() {
+        tracing::info!(connections = self.limiter.connections(), "draining");
+        let drain_timeout = gateway.config.limits.drain_timeout.unsigned_abs();
+        if tokio::time::timeout(drain_timeout, self.limiter.drain()).await.is_err() {
             tracing::warn!(
-                connections = self.door.connections(),
+                connections = self.limiter.connections(),
                 "limits.drain_timeout has passed; the rest are cut"
             );
         }
@@ -134,7 +135,7 @@ impl Running {
         let Config { server, limits, .. } = &**config;
         log::set_format(server.log_format);
         log::set_level(server.log_level);
-        self.door.terms.store(Arc::new(Terms {
+        self.limiter.settings.store(Arc::new(ListenerSettings {
             tls: server.tls.clone(),
             back_channel_tls: server.soap_listener.as_ref().map(|(_, tls)| Arc::clone(tls)),
             connections: limits.connections.get() as usize,

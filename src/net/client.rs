@@ -16,7 +16,7 @@ use url::{Position, Url};
 
 use super::body::collect;
 use super::tls::legacy::LegacyClient;
-use super::{Body, BodyError, BoxError, ClientTls, Idle, Request, explain};
+use super::{Body, BodyError, BoxError, ClientTls, IdleTimeoutStream, Request, explain};
 use crate::crypto::x509::{Certificate, expiry};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -77,7 +77,7 @@ impl Endpoint {
                 TlsConnector::from(Arc::clone(config))
                     .connect(name.clone(), stream)
                     .await
-                    .map_err(with_mend)?,
+                    .map_err(with_hint)?,
             ),
         })
     }
@@ -124,8 +124,10 @@ impl Endpoint {
         request
             .headers_mut()
             .insert(http::header::USER_AGENT, HeaderValue::from_static("samlgate"));
-        let stream =
-            TokioIo::new(Idle::both_ways(self.connect().await.map_err(failed)?, time_limit * 2));
+        let stream = TokioIo::new(IdleTimeoutStream::both_ways(
+            self.connect().await.map_err(failed)?,
+            time_limit * 2,
+        ));
         let handshake =
             hyper::client::conn::http1::Builder::new().title_case_headers(true).handshake(stream);
         let (mut sender, connection) = handshake.await.map_err(failed)?;
@@ -138,8 +140,8 @@ impl Endpoint {
     }
 }
 
-fn with_mend(error: io::Error) -> io::Error {
-    let mend = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+fn with_hint(error: io::Error) -> io::Error {
+    let hint = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::General(_)) => return error,
         Some(rustls::Error::InvalidCertificate(_)) => {
             "to trust this server, set `ca` or `pin` (`pin` if it is self-signed; for a short key, also legacy = true)"
@@ -147,6 +149,6 @@ fn with_mend(error: io::Error) -> io::Error {
         _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
     };
     io::Error::other(format!(
-        "TLS failed: {error}; {mend} in upstream_tls, soap_tls or metadata_tls"
+        "TLS failed: {error}; {hint} in upstream_tls, soap_tls or metadata_tls"
     ))
 }

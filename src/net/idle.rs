@@ -8,25 +8,25 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::limit::Place;
+use super::limit::ConnectionPermit;
 
 const JOINED_UP_TO: usize = 4096;
 const LINGER: Duration = Duration::from_secs(5);
 
 /// Fails a stream on which no byte has moved, either way, for a while.
-pub struct Idle<S> {
+pub struct IdleTimeoutStream<S> {
     stream: S,
     limit: Duration,
     /// Whether waiting to read counts. A client may well be silent while it waits for us.
     reads_time_out: bool,
     last_moved: Instant,
     is_lingering: bool,
-    _place: Option<Place>,
+    _permit: Option<ConnectionPermit>,
     /// Moved only when it goes off, since moving it for every read would cost more than the read.
-    alarm: Pin<Box<Sleep>>,
+    timer: Pin<Box<Sleep>>,
 }
 
-impl<S> Idle<S> {
+impl<S> IdleTimeoutStream<S> {
     pub fn both_ways(stream: S, limit: Duration) -> Self {
         Self {
             stream,
@@ -34,13 +34,13 @@ impl<S> Idle<S> {
             reads_time_out: true,
             last_moved: Instant::now(),
             is_lingering: false,
-            _place: None,
-            alarm: Box::pin(sleep(limit)),
+            _permit: None,
+            timer: Box::pin(sleep(limit)),
         }
     }
 
-    pub fn writes_only(stream: S, limit: Duration, place: Place) -> Self {
-        Self { reads_time_out: false, _place: Some(place), ..Self::both_ways(stream, limit) }
+    pub fn writes_only(stream: S, limit: Duration, permit: ConnectionPermit) -> Self {
+        Self { reads_time_out: false, _permit: Some(permit), ..Self::both_ways(stream, limit) }
     }
 
     fn watch<T>(
@@ -52,7 +52,7 @@ impl<S> Idle<S> {
             self.last_moved = Instant::now();
             return poll;
         }
-        while self.alarm.as_mut().poll(context).is_ready() {
+        while self.timer.as_mut().poll(context).is_ready() {
             let deadline = self.last_moved + self.limit;
             if deadline <= Instant::now() {
                 return Poll::Ready(Err(io::Error::new(
@@ -60,13 +60,13 @@ impl<S> Idle<S> {
                     format!("silent for {:?}", self.limit),
                 )));
             }
-            self.alarm.as_mut().reset(deadline);
+            self.timer.as_mut().reset(deadline);
         }
         Poll::Pending
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Idle<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for IdleTimeoutStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -83,7 +83,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Idle<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Idle<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for IdleTimeoutStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -124,11 +124,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Idle<S> {
             let poll = Pin::new(&mut self.stream).poll_shutdown(context);
             ready!(self.watch(context, poll))?;
             self.is_lingering = true;
-            self.alarm.as_mut().reset(Instant::now() + LINGER);
+            self.timer.as_mut().reset(Instant::now() + LINGER);
         }
         // Closing on a client that is still sending makes it drop our answer for a reset.
         let mut discarded = [0; 4096];
-        while !self.reads_time_out && self.alarm.as_mut().poll(context).is_pending() {
+        while !self.reads_time_out && self.timer.as_mut().poll(context).is_pending() {
             let mut buffer = ReadBuf::new(&mut discarded);
             if ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer)).is_err()
                 || buffer.filled().is_empty()
@@ -149,7 +149,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_trickle_outlasts_the_limit_and_silence_does_not() {
         let (near, mut far) = duplex(8);
-        let mut near = Idle::both_ways(near, Duration::from_secs(10));
+        let mut near = IdleTimeoutStream::both_ways(near, Duration::from_secs(10));
         let start = Instant::now();
         tokio::spawn(async move {
             for _ in 0..5 {

@@ -1,4 +1,4 @@
-//! What listeners share while they run: their present terms, a count of connections, and the end.
+//! What listeners share while they run: their present settings, a count of connections, and the end.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
 /// What a new connection gets. It keeps them for as long as it lasts.
-pub struct Terms {
+pub struct ListenerSettings {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub back_channel_tls: Option<Arc<rustls::ServerConfig>>,
     pub connections: usize,
@@ -19,7 +19,7 @@ pub struct Terms {
     pub slow_reader_timeout: Duration,
 }
 
-impl Default for Terms {
+impl Default for ListenerSettings {
     /// For a small plain listener.
     fn default() -> Self {
         let minute = Duration::from_secs(60);
@@ -35,18 +35,18 @@ impl Default for Terms {
 }
 
 #[derive(Default)]
-pub struct Door {
-    pub terms: ArcSwap<Terms>,
+pub struct ConnectionLimiter {
+    pub settings: ArcSwap<ListenerSettings>,
     open: AtomicUsize,
     is_closing: AtomicBool,
     closing: Notify,
     emptied: Notify,
 }
 
-/// One connection's place. It travels with the socket, so a WebSocket keeps it.
-pub struct Place(Arc<Door>);
+/// One connection's permit. It travels with the socket, so a WebSocket keeps it.
+pub struct ConnectionPermit(Arc<ConnectionLimiter>);
 
-impl Door {
+impl ConnectionLimiter {
     pub fn connections(&self) -> usize {
         self.open.load(SeqCst)
     }
@@ -73,13 +73,13 @@ impl Door {
         }
     }
 
-    pub fn enter(self: &Arc<Self>, limit: usize) -> Option<Place> {
-        let place = Place(Arc::clone(self));
-        (self.open.fetch_add(1, SeqCst) < limit).then_some(place)
+    pub fn try_acquire(self: &Arc<Self>, limit: usize) -> Option<ConnectionPermit> {
+        let permit = ConnectionPermit(Arc::clone(self));
+        (self.open.fetch_add(1, SeqCst) < limit).then_some(permit)
     }
 }
 
-impl Drop for Place {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         if self.0.open.fetch_sub(1, SeqCst) == 1 {
             self.0.emptied.notify_one();

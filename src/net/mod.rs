@@ -13,12 +13,12 @@ mod server;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
-pub use idle::Idle;
-pub use limit::{Door, Terms};
+pub use idle::IdleTimeoutStream;
+pub use limit::{ConnectionLimiter, ListenerSettings};
 pub use resolve::Resolver;
 pub use server::listener::{Connection, Handler, Listener};
 pub use tls::config::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};
-pub use tls::pinning::Pin;
+pub use tls::pinning::SpkiPin;
 pub use workers::{Workers, current_worker};
 
 pub type Request = http::Request<Body>;

@@ -1,7 +1,7 @@
-//! Ties an app's own session cookies to the gateway session under which they were set.
+//! Binds an app's own session cookies to the gateway session under which they were set.
 //!
-//! Beside each goes a receipt: a keyed hash of its value and the session's lineage. A cookie
-//! without the right receipt never reaches the app. Values stay as they are, for scripts to read.
+//! Beside each goes a MAC cookie: a keyed hash of its value and the session's lineage. A cookie
+//! without the right MAC never reaches the app. Values stay as they are, for scripts to read.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -25,11 +25,11 @@ use crate::web::cookies::split_pair;
 
 /// In a query, any other name is more likely the app's own parameter than its session ID.
 const SESSION_IDS_IN_QUERIES: [&str; 4] = ["PHPSESSID", "JSESSIONID", "CFID", "CFTOKEN"];
-const RECEIPT_CHARACTERS: usize = 20;
+const MAC_CHARACTERS: usize = 20;
 /// Each costs a keyed hash. No browser keeps this many cookies for a host.
 const MAX_CHECKS: usize = 200;
 
-pub struct Tie<'a> {
+pub struct CookieBinding<'a> {
     pub app: &'a App,
     pub host: &'a Host,
     pub seal: &'a Seal,
@@ -37,47 +37,47 @@ pub struct Tie<'a> {
     pub lineage: Lineage,
 }
 
-/// The receipts that one request shows.
-struct Receipts<'a> {
+/// The MAC cookies that one request shows.
+struct MacCookies<'a> {
     shown: HashSet<&'a [u8]>,
     checks_left: usize,
 }
 
-impl<'a> Receipts<'a> {
+impl<'a> MacCookies<'a> {
     fn new(own: &'a OwnCookies) -> Self {
         let shown =
-            own.iter().map(|(_, value)| value).filter(|value| value.len() == RECEIPT_CHARACTERS);
+            own.iter().map(|(_, value)| value).filter(|value| value.len() == MAC_CHARACTERS);
         Self { shown: shown.collect(), checks_left: MAX_CHECKS }
     }
 
-    fn cover(&mut self, tie: &Tie, name: &[u8], value: &[u8]) -> bool {
+    fn cover(&mut self, binding: &CookieBinding, name: &[u8], value: &[u8]) -> bool {
         if self.checks_left == 0 {
             return false;
         }
         self.checks_left -= 1;
-        self.shown.contains(tie.receipt(name, value).as_bytes())
+        self.shown.contains(binding.mac(name, value).as_bytes())
     }
 }
 
-impl Tie<'_> {
-    pub fn withhold_others(&self, headers: &mut HeaderMap, own: &OwnCookies) {
-        let mut receipts = Receipts::new(own);
+impl CookieBinding<'_> {
+    pub fn strip_unbound(&self, headers: &mut HeaderMap, own: &OwnCookies) {
+        let mut macs = MacCookies::new(own);
         retain_cookies(headers, |name, value| {
             let mut hidden = cookie_pieces(name, value).skip(1);
-            !hidden.any(|piece| self.is_tied(split_pair(piece).0))
-                && (!self.is_tied(name) || receipts.cover(self, name, value))
+            !hidden.any(|piece| self.is_bound(split_pair(piece).0))
+                && (!self.is_bound(name) || macs.cover(self, name, value))
         });
     }
 
     /// `uri` without others' session IDs, which servlet containers, PHP and ColdFusion take from a
     /// URL as they would from the cookie. `None` if it has none.
-    pub fn withhold_from_uri(&self, uri: &Uri, own: &OwnCookies) -> Option<String> {
-        let ties_one_in_query = uri.query().is_some()
-            && SESSION_IDS_IN_QUERIES.iter().any(|name| self.is_tied(name.as_bytes()));
-        if !ties_one_in_query && !uri.path().contains([';', '%']) {
+    pub fn strip_from_uri(&self, uri: &Uri, own: &OwnCookies) -> Option<String> {
+        let binds_one_in_query = uri.query().is_some()
+            && SESSION_IDS_IN_QUERIES.iter().any(|name| self.is_bound(name.as_bytes()));
+        if !binds_one_in_query && !uri.path().contains([';', '%']) {
             return None;
         }
-        let mut receipts = Receipts::new(own);
+        let mut macs = MacCookies::new(own);
         let mut is_kept = |parameter: &str| {
             let decoded = Cow::from(percent_decode_str(parameter));
             let (name, value) = split_pair(&decoded);
@@ -89,11 +89,11 @@ impl Tie<'_> {
                 .iter()
                 .map(String::as_bytes)
                 .filter(|listed| listed.eq_ignore_ascii_case(name));
-            !self.is_tied(name)
+            !self.is_bound(name)
                 || [name, &name.to_ascii_uppercase()]
                     .into_iter()
                     .chain(listed)
-                    .any(|name| receipts.cover(self, name, value))
+                    .any(|name| macs.cover(self, name, value))
         };
         let path = retain_path_parameters(uri.path(), &mut is_kept);
         let pairs = || uri.query().into_iter().flat_map(|query| query.split('&'));
@@ -105,19 +105,19 @@ impl Tie<'_> {
         Some(if kept.is_empty() { path } else { format!("{path}?{}", kept.join("&")) })
     }
 
-    pub fn issue_receipts(&self, headers: &mut HeaderMap) {
-        let receipts: Vec<_> = headers
+    pub fn add_mac_cookies(&self, headers: &mut HeaderMap) {
+        let macs: Vec<_> = headers
             .get_all(SET_COOKIE)
             .iter()
-            .filter_map(|header| self.receipt_for(header))
+            .filter_map(|header| self.mac_cookie_for(header))
             .collect();
-        headers.extend(receipts.into_iter().map(|receipt| (SET_COOKIE, receipt)));
+        headers.extend(macs.into_iter().map(|mac| (SET_COOKIE, mac)));
     }
 
-    fn receipt_for(&self, header: &HeaderValue) -> Option<HeaderValue> {
+    fn mac_cookie_for(&self, header: &HeaderValue) -> Option<HeaderValue> {
         let mut parts = header.as_bytes().split(|&byte| byte == b';');
         let (name, value) =
-            Some(split_pair(parts.next()?)).filter(|(name, _)| self.is_tied(name))?;
+            Some(split_pair(parts.next()?)).filter(|(name, _)| self.is_bound(name))?;
         // One name can hold a different cookie at each path.
         let path = parts
             .clone()
@@ -125,10 +125,10 @@ impl Tie<'_> {
             .rfind(|(key, _)| key.eq_ignore_ascii_case(b"path"))
             .unwrap_or_default()
             .1;
-        let mut receipt = format!(
+        let mut mac = format!(
             "{}={}; Path=/; HttpOnly",
-            self.receipt_name(name, path),
-            self.receipt(name, value)
+            self.mac_cookie_name(name, path),
+            self.mac(name, value)
         )
         .into_bytes();
         // It must come and go when the cookie does.
@@ -137,29 +137,29 @@ impl Tie<'_> {
                 .iter()
                 .any(|kept| split_pair(part).0.eq_ignore_ascii_case(kept.as_bytes()))
         }) {
-            receipt.extend([b";", part].concat());
+            mac.extend([b";", part].concat());
         }
-        receipt.extend(if self.host.is_https { b"; Secure".as_slice() } else { b"" });
-        HeaderValue::try_from(receipt).ok()
+        mac.extend(if self.host.is_https { b"; Secure".as_slice() } else { b"" });
+        HeaderValue::try_from(mac).ok()
     }
 
     /// Loosely, since apps fold case, decode names, and turn `.` into `_`.
-    fn is_tied(&self, name: &[u8]) -> bool {
+    fn is_bound(&self, name: &[u8]) -> bool {
         let fold =
             |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'_' };
         let seen = || percent_encoding::percent_decode(name).map(fold);
-        self.app.cookies.iter().any(|tied| match tied.strip_suffix('*') {
+        self.app.cookies.iter().any(|bound| match bound.strip_suffix('*') {
             Some(prefix) => seen().take(prefix.len()).eq(prefix.bytes().map(fold)),
-            None => seen().eq(tied.bytes().map(fold)),
+            None => seen().eq(bound.bytes().map(fold)),
         })
     }
 
-    fn receipt_name(&self, name: &[u8], path: &[u8]) -> String {
+    fn mac_cookie_name(&self, name: &[u8], path: &[u8]) -> String {
         let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name, path]);
         format!("{}.app.{}", self.host.cookie_name, base64::encode_url(hash.split_at(6).0))
     }
 
-    fn receipt(&self, name: &[u8], value: &[u8]) -> String {
+    fn mac(&self, name: &[u8], value: &[u8]) -> String {
         base64::encode_url(
             self.seal
                 .tag(&[b"receipt", self.app.name.as_bytes(), &self.lineage.0, name, value])

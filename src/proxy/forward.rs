@@ -9,11 +9,11 @@ use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use jiff::SignedDuration;
 
-use super::app_cookies::Tie;
+use super::app_cookies::CookieBinding;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
-use super::forwarded::announce;
+use super::forwarded::add_forwarded_headers;
 use super::rewrite;
-use super::stream::{Lease, Relay, Upload, tunnel};
+use super::stream::{RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::balance::{Delivered, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::seal::Seal;
@@ -44,7 +44,7 @@ pub struct Forwarding<'a> {
 /// What the response's side needs to know of the request.
 struct Prepared<'a> {
     added_lines: Vec<u8>,
-    tie: Option<Tie<'a>>,
+    binding: Option<CookieBinding<'a>>,
     websocket: Option<OnUpgrade>,
     may_reuse_connection: bool,
 }
@@ -72,8 +72,8 @@ impl Proxy {
         let delivered =
             self.upstreams.send(request, &prepared.added_lines, affinity, visit.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
-        let lease = self.lease(forwarding)?;
-        prepare_response(delivered, app, prepared, lease)
+        let guard = self.guard(forwarding)?;
+        prepare_response(delivered, app, prepared, guard)
     }
 
     fn prepare_request<'a>(
@@ -87,15 +87,15 @@ impl Proxy {
             return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
         }
         let websocket = take_websocket(request, forwarding)?;
-        reframe(request, app)?;
+        to_origin_form(request, app)?;
 
         let headers = request.headers_mut();
         if app.sets_authorization {
             headers.remove(AUTHORIZATION);
         }
-        let tie = self.tie(app, visit, forwarding.user);
-        if let Some(tie) = &tie {
-            tie.withhold_others(headers, &visit.cookies);
+        let binding = self.binding(app, visit, forwarding.user);
+        if let Some(binding) = &binding {
+            binding.strip_unbound(headers, &visit.cookies);
         }
         if app.upstream_host == UpstreamHost::Internal {
             headers.remove(HOST);
@@ -103,7 +103,7 @@ impl Proxy {
             headers.insert(HOST, visit.host.authority.clone());
         }
         let mut added_lines = Vec::with_capacity(512);
-        announce(visit.client, visit.host, app, &mut added_lines);
+        add_forwarded_headers(visit.client, visit.host, app, &mut added_lines);
         added_lines.extend_from_slice(forwarding.identity_lines);
 
         let mut may_reuse_connection =
@@ -114,24 +114,25 @@ impl Proxy {
             may_reuse_connection = false;
         }
 
-        let lease = self.lease(forwarding)?;
+        let guard = self.guard(forwarding)?;
         if !request.body().is_end_stream() {
             let body = std::mem::take(request.body_mut());
             *request.body_mut() =
-                Body::Stream(Upload { body, lease, room: self.body_bytes }.boxed());
+                Body::Stream(RequestBody { body, guard, remaining: self.body_bytes }.boxed());
         }
-        Ok(Prepared { added_lines, tie, websocket, may_reuse_connection })
+        Ok(Prepared { added_lines, binding, websocket, may_reuse_connection })
     }
 
     /// Takes others' session IDs out of the URL. Returns whether it changed.
-    pub fn withhold_session_ids(
+    pub fn strip_session_ids(
         &self,
         request: &mut Request,
         app: &App,
         visit: &Visit,
     ) -> Result<bool, Refusal> {
-        let tie = self.tie(app, visit, app.login.admitted(visit.user.as_ref()));
-        let Some(kept) = tie.and_then(|tie| tie.withhold_from_uri(request.uri(), &visit.cookies))
+        let binding = self.binding(app, visit, app.login.admitted(visit.user.as_ref()));
+        let Some(kept) =
+            binding.and_then(|binding| binding.strip_from_uri(request.uri(), &visit.cookies))
         else {
             return Ok(false);
         };
@@ -140,14 +141,14 @@ impl Proxy {
         Ok(true)
     }
 
-    fn tie<'a>(
+    fn binding<'a>(
         &'a self,
         app: &'a App,
         visit: &'a Visit,
         user: Option<&LoggedIn>,
-    ) -> Option<Tie<'a>> {
+    ) -> Option<CookieBinding<'a>> {
         let lineage = user.map(|user| user.token.lineage).unwrap_or_default();
-        (!app.cookies.is_empty()).then_some(Tie {
+        (!app.cookies.is_empty()).then_some(CookieBinding {
             app,
             host: visit.host,
             seal: &self.seal,
@@ -155,17 +156,20 @@ impl Proxy {
         })
     }
 
-    fn lease(&self, forwarding: &Forwarding) -> Result<Option<Lease>, Refusal> {
+    fn guard(&self, forwarding: &Forwarding) -> Result<Option<SessionGuard>, Refusal> {
         let Some(LoggedIn { session, .. }) = forwarding.user else { return Ok(None) };
         if forwarding.is_logout {
-            return Ok(Some(Lease::for_logout()));
+            return Ok(Some(SessionGuard::for_logout()));
         }
         if session.has_ended() {
             return Err(
                 Code::AccessDenied.because("the session ended while the request was under way")
             );
         }
-        Ok(Some(Lease::Session { session: Arc::clone(session), idle_timeout: self.idle_timeout }))
+        Ok(Some(SessionGuard::Session {
+            session: Arc::clone(session),
+            idle_timeout: self.idle_timeout,
+        }))
     }
 }
 
@@ -173,17 +177,17 @@ fn prepare_response(
     delivered: Delivered,
     app: &App,
     prepared: Prepared,
-    lease: Option<Lease>,
+    guard: Option<SessionGuard>,
 ) -> Result<Response, Refusal> {
-    let Delivered { mut response, pool, link } = delivered;
+    let Delivered { mut response, pool, connection } = delivered;
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     remove_hop_by_hop(headers);
     if headers.keys().any(|name| rewrite::REWRITTEN.contains(name)) {
         drop_forged_set_cookies(headers);
-        rewrite::outward(headers, app);
-        if let Some(tie) = &prepared.tie {
-            tie.issue_receipts(headers);
+        rewrite::response_headers(headers, app);
+        if let Some(binding) = &prepared.binding {
+            binding.add_mac_cookies(headers);
         }
     }
 
@@ -192,11 +196,11 @@ fn prepare_response(
             return Err(Code::AppUnreachable.because("the app switched protocols unasked"));
         };
         ask_for_websocket(response.headers_mut());
-        tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), lease));
+        tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), guard));
         return Ok(response.map(|_| Body::default()));
     }
-    let link = prepared.may_reuse_connection.then(|| (Arc::clone(pool), link));
-    Ok(response.map(|body| Body::Stream(Relay::new(body, link, lease).boxed())))
+    let connection = prepared.may_reuse_connection.then(|| (Arc::clone(pool), connection));
+    Ok(response.map(|body| Body::Stream(ResponseBody::new(body, connection, guard).boxed())))
 }
 
 /// The client's side of the WebSocket, if the request asks for one.
@@ -215,12 +219,12 @@ fn take_websocket(
 }
 
 /// Makes the request HTTP/1.1 in origin form, whatever it came as.
-fn reframe(request: &mut Request, app: &App) -> Result<(), Refusal> {
+fn to_origin_form(request: &mut Request, app: &App) -> Result<(), Refusal> {
     *request.version_mut() = Version::HTTP_11;
     if let Some(upstream_path) = &app.upstream_path {
-        *request.uri_mut() = rewrite::inward(request.uri(), app, upstream_path)
+        *request.uri_mut() = rewrite::request_path(request.uri(), app, upstream_path)
             .ok_or_else(|| Code::BadRequest.because("the path is too long"))?;
-        rewrite::destination_inward(request.headers_mut(), app, upstream_path);
+        rewrite::destination_header(request.headers_mut(), app, upstream_path);
     } else if request.uri().authority().is_some() {
         *request.uri_mut() =
             request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();

@@ -4,7 +4,7 @@ use super::upstream::http1::push_line;
 use crate::config::{App, Host};
 use crate::web::client_ip::Client;
 
-pub fn announce(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
+pub fn add_forwarded_headers(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
     let address = client.text();
     let address = address.as_bytes();
     let authority = host.authority.as_bytes();

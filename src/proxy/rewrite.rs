@@ -11,13 +11,13 @@ use crate::web::access::{DESTINATION, Destination};
 pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
 
 /// Swaps the public prefix for `upstream_path`. The caller has checked that the path is within it.
-pub fn inward(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
+pub fn request_path(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
     let path = inner_path(uri.path(), app, upstream_path);
     Uri::try_from(uri.query().map_or(path.clone(), |query| format!("{path}?{query}"))).ok()
 }
 
 /// The same for a WebDAV `Destination`, so that the app writes where the rules were asked about.
-pub fn destination_inward(headers: &mut HeaderMap, app: &App, upstream_path: &str) {
+pub fn destination_header(headers: &mut HeaderMap, app: &App, upstream_path: &str) {
     let Ok(Some(Destination { origin, path: Some(path), .. })) = Destination::find(headers) else {
         return;
     };
@@ -35,7 +35,7 @@ fn inner_path(path: &str, app: &App, upstream_path: &str) -> String {
     }
 }
 
-pub fn outward(headers: &mut HeaderMap, app: &App) {
+pub fn response_headers(headers: &mut HeaderMap, app: &App) {
     for name in &REWRITTEN {
         let Entry::Occupied(mut entry) = headers.entry(name) else { continue };
         for value in entry.iter_mut() {

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use jiff::{SignedDuration, Timestamp};
 use tokio::time::{Instant, sleep_until};
 
-use super::upstream::pool::{Link, Pool};
+use super::upstream::pool::{Pool, UpstreamConnection};
 use crate::net::BoxError;
 use crate::refusal::Code;
 use crate::store::Session;
@@ -22,7 +22,7 @@ const LOGOUT_GRACE: Duration = Duration::from_secs(5);
 
 /// How long a stream that carries someone's identity may go on.
 #[derive(Clone)]
-pub enum Lease {
+pub enum SessionGuard {
     Session {
         session: Arc<Session>,
         idle_timeout: SignedDuration,
@@ -31,7 +31,7 @@ pub enum Lease {
     Until(Instant),
 }
 
-impl Lease {
+impl SessionGuard {
     pub fn for_logout() -> Self {
         Self::Until(Instant::now() + LOGOUT_GRACE)
     }
@@ -54,29 +54,33 @@ impl Lease {
 }
 
 /// A response body, which gives its connection back when it has been read to the end.
-pub struct Relay {
+pub struct ResponseBody {
     body: Incoming,
-    link: Option<(Arc<Pool>, Link)>,
-    lease: Option<Lease>,
+    connection: Option<(Arc<Pool>, UpstreamConnection)>,
+    guard: Option<SessionGuard>,
     /// Made only for a body that takes more than one read, since most do not.
-    lease_over: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
+    guard_over: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
     has_begun: bool,
     is_done: bool,
 }
 
-impl Relay {
-    pub fn new(body: Incoming, link: Option<(Arc<Pool>, Link)>, lease: Option<Lease>) -> Self {
-        Self { body, link, lease, lease_over: None, has_begun: false, is_done: false }
+impl ResponseBody {
+    pub fn new(
+        body: Incoming,
+        connection: Option<(Arc<Pool>, UpstreamConnection)>,
+        guard: Option<SessionGuard>,
+    ) -> Self {
+        Self { body, connection, guard, guard_over: None, has_begun: false, is_done: false }
     }
 
-    fn poll_lease_over(&mut self, context: &mut Context) -> Poll<()> {
-        let Some(lease) = &self.lease else { return Poll::Pending };
-        let over = self.lease_over.get_or_insert_with(|| Box::pin(lease.clone().over()));
+    fn poll_guard_over(&mut self, context: &mut Context) -> Poll<()> {
+        let Some(guard) = &self.guard else { return Poll::Pending };
+        let over = self.guard_over.get_or_insert_with(|| Box::pin(guard.clone().over()));
         over.as_mut().poll(context)
     }
 }
 
-impl Body for Relay {
+impl Body for ResponseBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -89,8 +93,8 @@ impl Body for Relay {
         this.is_done = matches!(poll, Poll::Ready(None));
         let is_stream = (this.has_begun || poll.is_pending()) && !this.is_done;
         this.has_begun = true;
-        if is_stream && this.poll_lease_over(context).is_ready() {
-            this.lease_over = None;
+        if is_stream && this.poll_guard_over(context).is_ready() {
+            this.guard_over = None;
             return Poll::Ready(Some(Err("the session has ended".into())));
         }
         poll.map_err(Into::into)
@@ -105,24 +109,24 @@ impl Body for Relay {
     }
 }
 
-impl Drop for Relay {
+impl Drop for ResponseBody {
     fn drop(&mut self) {
-        if let Some((pool, link)) = self.link.take()
+        if let Some((pool, connection)) = self.connection.take()
             && (self.is_done || self.body.is_end_stream())
         {
-            pool.release(link);
+            pool.release(connection);
         }
     }
 }
 
 /// A request body, which is cut off if its session ends or it grows past a limit.
-pub struct Upload {
+pub struct RequestBody {
     pub body: crate::net::Body,
-    pub lease: Option<Lease>,
-    pub room: u64,
+    pub guard: Option<SessionGuard>,
+    pub remaining: u64,
 }
 
-impl Body for Upload {
+impl Body for RequestBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -132,11 +136,11 @@ impl Body for Upload {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let frame = std::task::ready!(Pin::new(&mut self.body).poll_frame(context)).transpose()?;
         let length = frame.as_ref().and_then(Frame::data_ref).map_or(0, |data| data.len() as u64);
-        self.room = self
-            .room
+        self.remaining = self
+            .remaining
             .checked_sub(length)
             .ok_or_else(|| Code::TooLarge.because("the body is over limits.body_bytes"))?;
-        if self.lease.as_ref().is_some_and(Lease::is_over) {
+        if self.guard.as_ref().is_some_and(SessionGuard::is_over) {
             return Poll::Ready(Some(Err(Code::AccessDenied
                 .because("the session ended during the upload")
                 .into())));
@@ -154,12 +158,12 @@ impl Body for Upload {
 }
 
 /// Joins the two sides of a WebSocket, until either closes or the session ends.
-pub async fn tunnel(client: OnUpgrade, app: OnUpgrade, lease: Option<Lease>) {
+pub async fn tunnel(client: OnUpgrade, app: OnUpgrade, guard: Option<SessionGuard>) {
     let Ok((client, app)) = tokio::try_join!(client, app) else { return };
     let (mut client, mut app) = (TokioIo::new(client), TokioIo::new(app));
     let copying = tokio::io::copy_bidirectional(&mut client, &mut app);
-    match lease {
-        Some(lease) => tokio::select! { biased; () = lease.over() => {}, _ = copying => {} },
+    match guard {
+        Some(guard) => tokio::select! { biased; () = guard.over() => {}, _ = copying => {} },
         None => drop(copying.await),
     }
 }

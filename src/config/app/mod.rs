@@ -35,7 +35,7 @@ pub struct App {
     pub sets_authorization: bool,
     pub jwt_audience: String,
     pub jwt_claims: BTreeMap<String, Template>,
-    /// The names of its own cookies that are tied to our session. A final `*` matches any rest.
+    /// The names of its own cookies that are bound to our session. A final `*` matches any rest.
     pub cookies: Vec<String>,
     pub rules: Rules,
     logout: Vec<Url>,

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
-/// Begins with `file:line:`, then says what is wrong and how to mend it.
+/// Begins with `file:line:`, then says what is wrong and how to fix it.
 #[derive(Debug, thiserror::Error)]
 #[error("{place}: {problem}")]
 pub struct ConfigError {
@@ -60,7 +60,7 @@ impl File {
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         toml::from_str(&self.text)
-            .map_err(|error| self.locate(error.span().unwrap_or(0..0), with_mend(error.message())))
+            .map_err(|error| self.locate(error.span().unwrap_or(0..0), with_hint(error.message())))
     }
 
     pub fn error<T>(&self, at: &Spanned<T>, problem: impl Display) -> ConfigError {
@@ -84,13 +84,13 @@ impl File {
         let path = self.resolve(name.get_ref());
         std::fs::read(&path).map_err(|error| {
             let made_by_init = ["tls.pem", "tls.key", "signing.pem", "signing.key"];
-            let mend = if made_by_init.iter().any(|file| name.get_ref() == &format!("certs/{file}"))
+            let hint = if made_by_init.iter().any(|file| name.get_ref() == &format!("certs/{file}"))
             {
                 "`samlgate init` makes this file"
             } else {
                 "paths are relative to the configuration file"
             };
-            self.error(name, format!("cannot read {}: {error}; {mend}", path.display()))
+            self.error(name, format!("cannot read {}: {error}; {hint}", path.display()))
         })
     }
 
@@ -102,7 +102,7 @@ impl File {
 }
 
 /// Puts serde's messages in an operator's words.
-fn with_mend(message: &str) -> String {
+fn with_hint(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {
         Some(key) if message.starts_with("unknown field") => {

@@ -12,7 +12,7 @@ use crate::config::load::keys::{certificates, unusable};
 use crate::config::load::values::{Network, Secret, reveal};
 use crate::crypto::base64;
 use crate::crypto::digest::is_same_secret;
-use crate::net::Pin;
+use crate::net::SpkiPin;
 
 const CERTIFICATE_EXTENSIONS: [&str; 4] = [".pem", ".crt", ".cer", ".der"];
 
@@ -21,7 +21,7 @@ const CERTIFICATE_EXTENSIONS: [&str; 4] = [".pem", ".crt", ".cer", ".der"];
 pub struct Hostlist {
     pub ranges: Vec<IpNet>,
     pub names: Vec<String>,
-    pub certificates: Vec<Pin>,
+    pub certificates: Vec<SpkiPin>,
 }
 
 impl Hostlist {
@@ -41,8 +41,9 @@ impl Hostlist {
                     ));
                 }
                 for certificate in certificates(entry, file)? {
-                    list.certificates
-                        .push(Pin::of(&certificate).map_err(|error| unusable(entry, error, file))?);
+                    list.certificates.push(
+                        SpkiPin::of(&certificate).map_err(|error| unusable(entry, error, file))?,
+                    );
                 }
                 continue;
             }
@@ -68,7 +69,7 @@ impl Hostlist {
     }
 
     /// Host names are not looked at, since they need a look-up.
-    pub fn has(&self, address: IpAddr, certificate: Option<&Pin>) -> bool {
+    pub fn has(&self, address: IpAddr, certificate: Option<&SpkiPin>) -> bool {
         self.ranges.iter().any(|range| range.contains(&address))
             || certificate.is_some_and(|pin| self.certificates.contains(pin))
     }

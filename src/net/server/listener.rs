@@ -23,15 +23,18 @@ use tokio_rustls::TlsAcceptor;
 
 use super::stall::{Responses, Stalls};
 use super::watchdog::{Action, Observed, Watchdog};
-use crate::net::limit::Place;
-use crate::net::{Body, Door, Idle, Pin, Request, Response, Terms, Workers};
+use crate::net::limit::ConnectionPermit;
+use crate::net::{
+    Body, ConnectionLimiter, IdleTimeoutStream, ListenerSettings, Request, Response, SpkiPin,
+    Workers,
+};
 use crate::telemetry::metrics::METRICS;
 
 /// What is known of the other end of a connection.
 pub struct Connection {
     pub peer: IpAddr,
     /// The key that the client proved to hold.
-    pub certificate: Option<Pin>,
+    pub certificate: Option<SpkiPin>,
     /// Whether it came to the listener that is for partners alone.
     pub is_back_channel: bool,
     requests_begun: AtomicUsize,
@@ -88,11 +91,16 @@ impl Listener {
     }
 
     /// Returns when the door closes.
-    pub async fn serve(self, door: Arc<Door>, workers: Arc<Workers>, handler: Arc<impl Handler>) {
+    pub async fn serve(
+        self,
+        limiter: Arc<ConnectionLimiter>,
+        workers: Arc<Workers>,
+        handler: Arc<impl Handler>,
+    ) {
         let mut warned: Option<Instant> = None;
         let admit = |stream, peer: SocketAddr| {
-            let terms = door.terms.load_full();
-            let place = door.enter(terms.connections)?;
+            let settings = limiter.settings.load_full();
+            let permit = limiter.try_acquire(settings.connections)?;
             let connection = Connection {
                 peer: peer.ip().to_canonical(),
                 certificate: None,
@@ -101,13 +109,17 @@ impl Listener {
                 requests_answered: 0.into(),
                 responses: Responses::default(),
             };
-            let guest =
-                Guest { connection, terms, door: Arc::clone(&door), handler: Arc::clone(&handler) };
-            workers.spawn(async move { drop(guest.greet(stream, place).await) });
+            let server_connection = ServerConnection {
+                connection,
+                settings,
+                limiter: Arc::clone(&limiter),
+                handler: Arc::clone(&handler),
+            };
+            workers.spawn(async move { drop(server_connection.handshake(stream, permit).await) });
             Some(())
         };
-        while !door.is_closing() {
-            let accepted = tokio::select! { accepted = self.socket.accept() => accepted, () = door.closing() => break };
+        while !limiter.is_closing() {
+            let accepted = tokio::select! { accepted = self.socket.accept() => accepted, () = limiter.closing() => break };
             match accepted.and_then(|(stream, peer)| Ok(admit(stream.into_std()?, peer))) {
                 Ok(Some(())) => {}
                 Ok(None) => {
@@ -134,76 +146,85 @@ impl Listener {
     }
 }
 
-struct Guest<H> {
+struct ServerConnection<H> {
     connection: Connection,
-    terms: Arc<Terms>,
-    door: Arc<Door>,
+    settings: Arc<ListenerSettings>,
+    limiter: Arc<ConnectionLimiter>,
     handler: Arc<H>,
 }
 
-impl<H: Handler> Guest<H> {
-    async fn greet(mut self, stream: std::net::TcpStream, place: Place) -> io::Result<()> {
+impl<H: Handler> ServerConnection<H> {
+    async fn handshake(
+        mut self,
+        stream: std::net::TcpStream,
+        permit: ConnectionPermit,
+    ) -> io::Result<()> {
         let stream = TcpStream::from_std(stream)?;
         stream.set_nodelay(true)?;
-        let stream = Idle::writes_only(stream, self.terms.slow_reader_timeout, place);
+        let stream =
+            IdleTimeoutStream::writes_only(stream, self.settings.slow_reader_timeout, permit);
         let tls = if self.connection.is_back_channel {
-            &self.terms.back_channel_tls
+            &self.settings.back_channel_tls
         } else {
-            &self.terms.tls
+            &self.settings.tls
         };
         let Some(tls) = tls.clone() else {
-            Box::pin(self.converse(stream)).await;
+            Box::pin(self.serve_http(stream)).await;
             return Ok(());
         };
         let stream =
-            Box::pin(timeout(self.terms.header_timeout, TlsAcceptor::from(tls).accept(stream)))
+            Box::pin(timeout(self.settings.header_timeout, TlsAcceptor::from(tls).accept(stream)))
                 .await??;
         self.connection.certificate = stream
             .get_ref()
             .1
             .peer_certificates()
-            .and_then(|chain| Pin::of_der(chain.first()?).ok());
-        Box::pin(self.converse(stream)).await;
+            .and_then(|chain| SpkiPin::of_der(chain.first()?).ok());
+        Box::pin(self.serve_http(stream)).await;
         Ok(())
     }
 
-    async fn converse(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        let guest = Arc::new(self);
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let server_connection = Arc::new(self);
         let service = service_fn(|request: http::Request<_>| {
-            let guest = Arc::clone(&guest);
-            guest.connection.requests_begun.fetch_add(1, Relaxed);
+            let server_connection = Arc::clone(&server_connection);
+            server_connection.connection.requests_begun.fetch_add(1, Relaxed);
             // Boxed, or every idle connection would hold room for it.
             Box::pin(async move {
                 let version = request.version();
-                let mut response =
-                    guest.handler.handle(request.map(Body::Incoming), &guest.connection).await;
-                guest.connection.requests_answered.fetch_add(1, Relaxed);
+                let mut response = server_connection
+                    .handler
+                    .handle(request.map(Body::Incoming), &server_connection.connection)
+                    .await;
+                server_connection.connection.requests_answered.fetch_add(1, Relaxed);
                 if version == Version::HTTP_2 {
-                    response = response.map(|body| guest.connection.responses.watch(body));
+                    response =
+                        response.map(|body| server_connection.connection.responses.watch(body));
                 }
                 Ok::<_, Infallible>(response)
             })
         });
-        let Self { connection, terms, door, .. } = &*guest;
+        let Self { connection, settings, limiter, .. } = &*server_connection;
         let mut builder = auto::Builder::new(TokioExecutor::new());
         // hyper's own time limit sets a timer for each request, and covers only HTTP/1.
         builder
             .http1()
             .header_read_timeout(None)
-            .max_buf_size(terms.header_bytes as usize)
+            .max_buf_size(settings.header_bytes as usize)
             .preserve_header_case(true)
             .title_case_headers(true);
         builder
             .http2()
             .timer(TokioTimer::new())
-            .keep_alive_interval(terms.header_timeout)
-            .max_header_list_size(terms.header_bytes);
+            .keep_alive_interval(settings.header_timeout)
+            .max_header_list_size(settings.header_bytes);
         let mut serving =
             pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
         let mut watchdog =
-            Watchdog::new(terms.header_timeout, terms.slow_reader_timeout, Instant::now());
-        let observe = || Observed { events: connection.events(), is_draining: door.is_closing() };
-        let mut closing = pin!(door.closing());
+            Watchdog::new(settings.header_timeout, settings.slow_reader_timeout, Instant::now());
+        let observe =
+            || Observed { events: connection.events(), is_draining: limiter.is_closing() };
+        let mut closing = pin!(limiter.closing());
         let mut timer = pin!(sleep_until(watchdog.next_tick(Instant::now())));
         wake_by(closing.as_mut()).await;
         loop {

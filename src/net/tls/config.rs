@@ -8,7 +8,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use super::pinning::{AnyKeyHolder, PinnedServer};
+use super::pinning::{OptionalClientCert, PinnedServer};
 use crate::crypto::x509::{Certificate, PrivateKey};
 use crate::net::BoxError;
 
@@ -44,9 +44,9 @@ impl KeyPair {
 
 /// Picks the first certificate that is valid for the name that a client asks for, else the first.
 #[derive(Debug)]
-struct ByName(Vec<Arc<CertifiedKey>>);
+struct SniResolver(Vec<Arc<CertifiedKey>>);
 
-impl ResolvesServerCert for ByName {
+impl ResolvesServerCert for SniResolver {
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
         let covers = |key: &CertifiedKey| {
@@ -61,7 +61,7 @@ pub fn server_config(pairs: &[KeyPair]) -> Result<Arc<ServerConfig>, BoxError> {
     let mut config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(ByName(
+        .with_cert_resolver(Arc::new(SniResolver(
             pairs.iter().map(|pair| pair.certified().map(Arc::new)).collect::<Result<_, _>>()?,
         )));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
@@ -72,7 +72,7 @@ pub fn server_config(pairs: &[KeyPair]) -> Result<Arc<ServerConfig>, BoxError> {
 pub fn back_channel_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
     let config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
         .with_safe_default_protocol_versions()?
-        .with_client_cert_verifier(Arc::new(AnyKeyHolder))
+        .with_client_cert_verifier(Arc::new(OptionalClientCert))
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
     Ok(Arc::new(config))
 }

@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
 use crate::net::ClientTls;
-use crate::net::Pin;
 use crate::net::ServerTrust;
+use crate::net::SpkiPin;
 
 /// `SSL_OP_LEGACY_SERVER_CONNECT | SSL_OP_IGNORE_UNEXPECTED_EOF`, which the crate does not name.
 const TOLERANCE: SslOptions = SslOptions::from_bits_retain(0x4 | 0x80);
@@ -24,7 +24,7 @@ const TOLERANCE: SslOptions = SslOptions::from_bits_retain(0x4 | 0x80);
 pub struct LegacyClient {
     connector: SslConnector,
     /// If there are any, they are checked instead of the chain and the name.
-    pins: Vec<Pin>,
+    pins: Vec<SpkiPin>,
 }
 
 impl LegacyClient {
@@ -45,7 +45,7 @@ impl LegacyClient {
                 builder.set_cert_store(store.build());
             }
             ServerTrust::Pinned(certificates) => {
-                pins = certificates.iter().map(Pin::of).collect::<Result<_, _>>()?
+                pins = certificates.iter().map(SpkiPin::of).collect::<Result<_, _>>()?
             }
         }
         if !pins.is_empty() {
@@ -67,8 +67,11 @@ impl LegacyClient {
         connected.map_err(|error| {
             io::Error::other(format!("{error} (the certificate: {})", stream.ssl().verify_result()))
         })?;
-        let shown =
-            stream.ssl().peer_certificate().map(|certificate| Pin::of(&certificate)).transpose()?;
+        let shown = stream
+            .ssl()
+            .peer_certificate()
+            .map(|certificate| SpkiPin::of(&certificate))
+            .transpose()?;
         if !self.pins.is_empty() && !shown.is_some_and(|pin| self.pins.contains(&pin)) {
             return Err(io::Error::other("the server's certificate is not the one in `pin`"));
         }

@@ -13,9 +13,9 @@ use crate::crypto::x509::{Certificate, X509Error};
 
 /// A certificate's public key, in the form in which keys are compared.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Pin(SubjectPublicKeyInfoDer<'static>);
+pub struct SpkiPin(SubjectPublicKeyInfoDer<'static>);
 
-impl Pin {
+impl SpkiPin {
     pub fn of(certificate: &Certificate) -> Result<Self, X509Error> {
         Ok(Self(certificate.public_key()?.public_key_to_der()?.into()))
     }
@@ -63,7 +63,7 @@ macro_rules! require_possession_of_the_key {
             certificate: &CertificateDer,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            Pin::of_der(certificate)?.verify_tls12(message, signed)
+            SpkiPin::of_der(certificate)?.verify_tls12(message, signed)
         }
 
         fn verify_tls13_signature(
@@ -72,7 +72,7 @@ macro_rules! require_possession_of_the_key {
             certificate: &CertificateDer,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            Pin::of_der(certificate)?.verify_tls13(message, signed)
+            SpkiPin::of_der(certificate)?.verify_tls13(message, signed)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -82,11 +82,11 @@ macro_rules! require_possession_of_the_key {
 }
 
 #[derive(Debug)]
-pub struct PinnedServer(Vec<Pin>);
+pub struct PinnedServer(Vec<SpkiPin>);
 
 impl PinnedServer {
     pub fn new(certificates: &[Certificate]) -> Result<Self, X509Error> {
-        certificates.iter().map(Pin::of).collect::<Result<_, _>>().map(Self)
+        certificates.iter().map(SpkiPin::of).collect::<Result<_, _>>().map(Self)
     }
 }
 
@@ -99,7 +99,7 @@ impl ServerCertVerifier for PinnedServer {
         _ocsp: &[u8],
         _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.0.contains(&Pin::of_der(certificate)?) {
+        if self.0.contains(&SpkiPin::of_der(certificate)?) {
             Ok(ServerCertVerified::assertion())
         } else {
             Err(Error::General("the server's certificate is not the one in `pin`".to_owned()))
@@ -112,9 +112,9 @@ impl ServerCertVerifier for PinnedServer {
 /// Lets in any client, but one that shows a certificate must hold its key. Whose key that is
 /// gets decided later, against `hostlist`.
 #[derive(Debug)]
-pub struct AnyKeyHolder;
+pub struct OptionalClientCert;
 
-impl ClientCertVerifier for AnyKeyHolder {
+impl ClientCertVerifier for OptionalClientCert {
     fn client_auth_mandatory(&self) -> bool {
         false
     }

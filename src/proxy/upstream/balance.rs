@@ -9,7 +9,7 @@ use std::time::Duration;
 use hyper::body::{Body as _, Incoming};
 use jiff::{SignedDuration, Timestamp};
 
-use super::pool::{Link, Pool};
+use super::pool::{Pool, UpstreamConnection};
 use crate::config::App;
 use crate::net::{Body, Request, explain};
 use crate::refusal::{Code, Refusal};
@@ -20,7 +20,7 @@ const IDLE_IF_REPEATABLE: Duration = Duration::from_secs(60);
 /// For any other request: shorter than any server's keep-alive time, so it is not being closed.
 const IDLE_OTHERWISE: Duration = Duration::from_millis(500);
 /// How long an upstream that failed is tried last.
-const REST: SignedDuration = SignedDuration::from_secs(10);
+const EJECTION_TIME: SignedDuration = SignedDuration::from_secs(10);
 
 pub struct Upstreams {
     pools: Vec<Arc<Pool>>,
@@ -30,12 +30,12 @@ pub struct Upstreams {
 pub struct Delivered<'a> {
     pub response: http::Response<Incoming>,
     pub pool: &'a Arc<Pool>,
-    pub link: Link,
+    pub connection: UpstreamConnection,
 }
 
 /// Marks a stand-in request: this head goes out in place of its own.
 #[derive(Clone)]
-struct Again(Vec<u8>);
+struct RetryHead(Vec<u8>);
 
 /// Why a request got no answer, and the request itself if it is safe to send it again.
 type Failure = (Refusal, Option<Box<Request>>);
@@ -66,17 +66,17 @@ impl Upstreams {
         let count = self.pools.len();
         let in_turn =
             || self.pools.iter().cycle().skip(first.checked_rem(count).unwrap_or(0)).take(count);
-        let resting: Vec<_> = in_turn().filter(|pool| pool.is_resting(now)).collect();
-        let ready = in_turn().filter(|pool| !resting.iter().any(|other| Arc::ptr_eq(pool, other)));
+        let ejected: Vec<_> = in_turn().filter(|pool| pool.is_ejected(now)).collect();
+        let ready = in_turn().filter(|pool| !ejected.iter().any(|other| Arc::ptr_eq(pool, other)));
         let mut refusal = None;
-        for pool in ready.chain(resting.iter().copied()) {
+        for pool in ready.chain(ejected.iter().copied()) {
             let (why, unsent) = match send_to(pool, request, added, count > 1).await {
-                Ok((response, link)) => return Ok(Delivered { response, pool, link }),
+                Ok((response, connection)) => return Ok(Delivered { response, pool, connection }),
                 Err(failure) => failure,
             };
             if count > 1 && (unsent.is_some() || why.code == Code::AppTimeout) {
                 tracing::warn!(cause = why.cause, "an upstream failed, and is skipped for now");
-                pool.rest_until(now + REST);
+                pool.eject_until(now + EJECTION_TIME);
             }
             let Some(unsent) = unsent else { return Err(why) };
             request = *unsent;
@@ -93,44 +93,45 @@ async fn send_to(
     mut request: Request,
     added: &[u8],
     has_others: bool,
-) -> Result<(http::Response<Incoming>, Link), Failure> {
+) -> Result<(http::Response<Incoming>, UpstreamConnection), Failure> {
     let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
-    if let Some(link) = pool.reuse(if is_repeatable { IDLE_IF_REPEATABLE } else { IDLE_OTHERWISE })
+    if let Some(connection) =
+        pool.reuse(if is_repeatable { IDLE_IF_REPEATABLE } else { IDLE_OTHERWISE })
     {
-        match send_on(link, pool, request, added, is_repeatable).await {
+        match send_on(connection, pool, request, added, is_repeatable).await {
             Err((_, Some(unsent))) => request = *unsent,
             outcome => return outcome,
         }
     }
     match Box::pin(pool.connect()).await {
-        Ok(link) => {
-            Box::pin(send_on(link, pool, request, added, is_repeatable && has_others)).await
+        Ok(connection) => {
+            Box::pin(send_on(connection, pool, request, added, is_repeatable && has_others)).await
         }
         Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
     }
 }
 
 async fn send_on(
-    mut link: Link,
+    mut connection: UpstreamConnection,
     pool: &Pool,
     request: Request,
     added: &[u8],
     may_repeat: bool,
-) -> Result<(http::Response<Incoming>, Link), Failure> {
-    let again = request.extensions().get().map(|Again(head)| head.as_slice());
-    link.outbox.prepare(&pool.host_line, added, again);
+) -> Result<(http::Response<Incoming>, UpstreamConnection), Failure> {
+    let retry = request.extensions().get().map(|RetryHead(head)| head.as_slice());
+    connection.pending_head.prepare(&pool.host_line, added, retry);
     let method = request.method().clone();
-    match link.send(request).await {
-        Ok(response) => Ok((response, link)),
+    match connection.send(request).await {
+        Ok(response) => Ok((response, connection)),
         Err(mut failure) => {
             // An app that is slow, or answers nonsense, has had the request and would do so again.
             let may_repeat =
                 may_repeat && !timed_out(failure.error()) && !failure.error().is_parse();
-            let head = if may_repeat { link.outbox.last_head() } else { None };
+            let head = if may_repeat { connection.pending_head.last_head() } else { None };
             let stand_in = head.and_then(|head| {
                 http::Request::builder()
                     .method(method)
-                    .extension(Again(head))
+                    .extension(RetryHead(head))
                     .body(Body::default())
                     .ok()
             });

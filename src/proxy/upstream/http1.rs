@@ -25,7 +25,7 @@ const BODY_WITH_HEAD: usize = 16 * 1024;
 
 /// Shared by a connection and whoever sends on it.
 #[derive(Clone, Default)]
-pub struct Outbox(Arc<Mutex<Next>>);
+pub struct PendingHead(Arc<Mutex<HeadState>>);
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {
@@ -39,7 +39,7 @@ enum Stage {
 }
 
 #[derive(Default)]
-struct Next {
+struct HeadState {
     stage: Stage,
     host: Vec<u8>,
     added: Vec<u8>,
@@ -47,19 +47,19 @@ struct Next {
     head: Vec<u8>,
 }
 
-impl Outbox {
+impl PendingHead {
     pub fn is_clear(&self) -> bool {
         self.lock().stage == Stage::Idle
     }
 
     /// `host` and `added` are whole lines. `retry` is from [`Self::last_head`].
     pub fn prepare(&self, host: &[u8], added: &[u8], retry: Option<&[u8]>) {
-        let next = &mut *self.lock();
-        next.stage = Stage::Armed;
+        let state = &mut *self.lock();
+        state.stage = Stage::Armed;
         // The buffers are kept from one request to the next, to save allocations.
-        host.clone_into(&mut next.host);
-        added.clone_into(&mut next.added);
-        retry.unwrap_or_default().clone_into(&mut next.head);
+        host.clone_into(&mut state.host);
+        added.clone_into(&mut state.added);
+        retry.unwrap_or_default().clone_into(&mut state.head);
     }
 
     pub fn last_head(&self) -> Option<Vec<u8>> {
@@ -67,12 +67,12 @@ impl Outbox {
         (!head.is_empty()).then_some(head)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Next> {
+    fn lock(&self) -> MutexGuard<'_, HeadState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Next {
+impl HeadState {
     /// Returns how many of `bytes` it took.
     fn compose(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Option<usize> {
         thread_local!(static END: memmem::Finder<'static> = memmem::Finder::new(b"\r\n\r\n"));
@@ -92,17 +92,17 @@ impl Next {
     }
 }
 
-pub struct Wire<S> {
+pub struct HeaderInjector<S> {
     stream: S,
-    outbox: Outbox,
+    pending_head: PendingHead,
     unwritten: Vec<u8>,
     /// Whether the stage is `Flushing`. hyper flushes often, and this needs no lock.
     has_written: bool,
 }
 
-impl<S: AsyncWrite + Unpin> Wire<S> {
-    pub fn new(stream: S, outbox: Outbox) -> Self {
-        Self { stream, outbox, unwritten: Vec::new(), has_written: false }
+impl<S: AsyncWrite + Unpin> HeaderInjector<S> {
+    pub fn new(stream: S, pending_head: PendingHead) -> Self {
+        Self { stream, pending_head, unwritten: Vec::new(), has_written: false }
     }
 
     fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
@@ -116,7 +116,7 @@ impl<S: AsyncWrite + Unpin> Wire<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for HeaderInjector<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -125,9 +125,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
         let this = self.get_mut();
         this.has_written = true;
         {
-            let mut next = this.outbox.lock();
-            if std::mem::replace(&mut next.stage, Stage::Flushing) == Stage::Armed {
-                let taken = next.compose(bytes, &mut this.unwritten);
+            let mut state = this.pending_head.lock();
+            if std::mem::replace(&mut state.stage, Stage::Flushing) == Stage::Armed {
+                let taken = state.compose(bytes, &mut this.unwritten);
                 return Poll::Ready(
                     taken.ok_or_else(|| io::Error::other("a request did not begin with its head")),
                 );
@@ -143,7 +143,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
             ready!(self.poll_drain(context))?;
             ready!(Pin::new(&mut self.stream).poll_flush(context))?;
             self.has_written = false;
-            self.outbox.lock().stage = Stage::Idle;
+            self.pending_head.lock().stage = Stage::Idle;
         }
         Poll::Ready(Ok(()))
     }
@@ -154,7 +154,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Wire<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for HeaderInjector<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -181,15 +181,15 @@ mod tests {
     #[tokio::test]
     async fn lines_go_into_the_head_alone_even_when_writes_are_short() {
         let (near, mut far) = duplex(7);
-        let outbox = Outbox::default();
-        let mut near = Wire::new(near, outbox.clone());
+        let pending_head = PendingHead::default();
+        let mut near = HeaderInjector::new(near, pending_head.clone());
         let send = async move {
-            outbox.prepare(b"Host: a\r\n", b"SM_USER: b\r\n", None);
+            pending_head.prepare(b"Host: a\r\n", b"SM_USER: b\r\n", None);
             near.write_all(b"POST / HTTP/1.1\r\nx: y\r\n\r\nGET / HTTP/1.1\r\n\r\n").await.unwrap();
-            assert!(!outbox.is_clear());
+            assert!(!pending_head.is_clear());
             near.flush().await.unwrap();
-            assert!(outbox.is_clear());
-            outbox.prepare(b"", b"SM_USER: b\r\n", None);
+            assert!(pending_head.is_clear());
+            pending_head.prepare(b"", b"SM_USER: b\r\n", None);
             near.write_all(b"the rest of a body\r\n\r\n").await.unwrap_err();
         };
         let mut received = String::new();
@@ -205,8 +205,8 @@ mod tests {
     #[tokio::test]
     async fn hyper_writes_a_head_first_and_flushes_last() {
         let (near, mut far) = duplex(64);
-        let outbox = Outbox::default();
-        let stream = hyper_util::rt::TokioIo::new(Wire::new(near, outbox.clone()));
+        let pending_head = PendingHead::default();
+        let stream = hyper_util::rt::TokioIo::new(HeaderInjector::new(near, pending_head.clone()));
         let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
             .writev(false)
             .handshake(stream)
@@ -217,7 +217,7 @@ mod tests {
         let body = "GET / HTTP/1.1\r\n\r\n".repeat(5_000);
         for user in ["alice", "bob"] {
             let line = format!("SM_USER: {user}\r\n");
-            outbox.prepare(b"", line.as_bytes(), None);
+            pending_head.prepare(b"", line.as_bytes(), None);
             let request = http::Request::post("/").header("x", &value);
             let response =
                 sender.send_request(request.body(crate::net::full(body.clone())).unwrap());
@@ -228,14 +228,14 @@ mod tests {
             let mut received = vec![0; expected.len()];
             let (most, rest) = received.split_at_mut(expected.len() - 1000);
             far.read_exact(most).await.unwrap();
-            assert!(!outbox.is_clear());
+            assert!(!pending_head.is_clear());
             far.read_exact(rest).await.unwrap();
             assert!(received == expected.as_bytes());
 
             far.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
             response.await.unwrap();
             sender.ready().await.unwrap();
-            assert!(outbox.is_clear());
+            assert!(pending_head.is_clear());
         }
     }
 }

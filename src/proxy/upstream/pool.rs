@@ -13,31 +13,31 @@ use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::http1::{Outbox, Wire, push_line};
+use super::http1::{HeaderInjector, PendingHead, push_line};
 use crate::config::{App, UpstreamHost};
-use crate::net::{Body, Endpoint, Idle, Request, current_worker};
+use crate::net::{Body, Endpoint, IdleTimeoutStream, Request, current_worker};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_IDLE_PER_WORKER: usize = 256;
 
 pub struct Pool {
     pub endpoint: Endpoint,
-    silence_limit: Duration,
+    read_timeout: Duration,
     /// The second until which it is tried last.
-    resting_until: AtomicI64,
+    ejected_until: AtomicI64,
     /// Empty unless the app is sent its own name.
     pub host_line: Vec<u8>,
     /// One list for each worker, the longest idle first.
-    idle: Vec<Mutex<VecDeque<(Link, Instant)>>>,
+    idle: Vec<Mutex<VecDeque<(UpstreamConnection, Instant)>>>,
 }
 
 /// One HTTP/1.1 connection.
-pub struct Link {
+pub struct UpstreamConnection {
     sender: SendRequest<Body>,
-    pub outbox: Outbox,
+    pub pending_head: PendingHead,
 }
 
-impl Link {
+impl UpstreamConnection {
     pub fn send(
         &mut self,
         request: Request,
@@ -54,27 +54,27 @@ impl Pool {
         }
         Self {
             endpoint,
-            silence_limit: app.timeout,
-            resting_until: 0.into(),
+            read_timeout: app.timeout,
+            ejected_until: 0.into(),
             host_line,
             idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
         }
     }
 
-    pub fn is_resting(&self, now: Timestamp) -> bool {
-        now.as_second() < self.resting_until.load(Ordering::Relaxed)
+    pub fn is_ejected(&self, now: Timestamp) -> bool {
+        now.as_second() < self.ejected_until.load(Ordering::Relaxed)
     }
 
-    pub fn rest_until(&self, time: Timestamp) {
-        self.resting_until.store(time.as_second(), Ordering::Relaxed);
+    pub fn eject_until(&self, time: Timestamp) {
+        self.ejected_until.store(time.as_second(), Ordering::Relaxed);
     }
 
-    pub async fn connect(&self) -> io::Result<Link> {
+    pub async fn connect(&self) -> io::Result<UpstreamConnection> {
         let stream = timeout(CONNECT_TIMEOUT, self.endpoint.connect()).await??;
-        let outbox = Outbox::default();
-        let stream = Idle::both_ways(stream, self.silence_limit);
-        let stream = Wire::new(stream, outbox.clone());
-        let (sender, connection) = Builder::new()
+        let pending_head = PendingHead::default();
+        let stream = IdleTimeoutStream::both_ways(stream, self.read_timeout);
+        let stream = HeaderInjector::new(stream, pending_head.clone());
+        let (sender, driver) = Builder::new()
             .writev(false)
             .preserve_header_case(true)
             .title_case_headers(true)
@@ -83,41 +83,41 @@ impl Pool {
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(Link { sender, outbox })
+        tokio::spawn(driver.with_upgrades());
+        Ok(UpstreamConnection { sender, pending_head })
     }
 
     /// The most recently used connection, unless it has been idle for longer than `limit`.
-    pub fn reuse(&self, limit: Duration) -> Option<Link> {
+    pub fn reuse(&self, limit: Duration) -> Option<UpstreamConnection> {
         let mut idle = self.own_list()?;
         std::iter::from_fn(|| idle.pop_back_if(|(_, since)| since.elapsed() < limit))
-            .map(|(link, _)| link)
-            .find(|link| link.sender.is_ready() && link.outbox.is_clear())
+            .map(|(connection, _)| connection)
+            .find(|connection| connection.sender.is_ready() && connection.pending_head.is_clear())
     }
 
     /// Takes a connection back once its response has been read to the end.
-    pub fn release(self: Arc<Self>, mut link: Link) {
-        if link.sender.is_ready() {
-            self.keep(link);
-        } else if !link.sender.is_closed() {
+    pub fn release(self: Arc<Self>, mut connection: UpstreamConnection) {
+        if connection.sender.is_ready() {
+            self.keep(connection);
+        } else if !connection.sender.is_closed() {
             tokio::spawn(async move {
-                if link.sender.ready().await.is_ok() {
-                    self.keep(link);
+                if connection.sender.ready().await.is_ok() {
+                    self.keep(connection);
                 }
             });
         }
     }
 
-    fn keep(&self, link: Link) {
+    fn keep(&self, connection: UpstreamConnection) {
         if let Some(mut idle) = self.own_list() {
             if idle.len() >= MAX_IDLE_PER_WORKER {
                 idle.pop_front();
             }
-            idle.push_back((link, Instant::now()));
+            idle.push_back((connection, Instant::now()));
         }
     }
 
-    fn own_list(&self) -> Option<MutexGuard<'_, VecDeque<(Link, Instant)>>> {
+    fn own_list(&self) -> Option<MutexGuard<'_, VecDeque<(UpstreamConnection, Instant)>>> {
         self.idle.get(current_worker())?.lock().ok()
     }
 }
