@@ -91,26 +91,29 @@ fn at_app(
     lines.push(("App", format!("{}, at {}", app.name, app.url)));
     let rule = route.paths.first().and_then(|path| app.rules.rule_for(path, &options.method));
     lines.push(("Rule", rule.map_or("none, so any login will do".to_owned(), describe)));
-    let person = person(options, config, app, now);
-    lines.extend(person.iter().map(|person| {
-        ("Person", format!("{}, just logged in at `{}`", person.account(), person.partner()))
+    let identity = identity(options, config, app, now);
+    lines.extend(identity.iter().map(|identity| {
+        ("Person", format!("{}, just logged in at `{}`", identity.account(), identity.partner()))
     }));
-    let person = match access::decide(route, &Action::plain(&options.method), person.as_ref(), now)
-    {
-        Access::Allow(person) => person,
-        Access::Deny(refusal) => return Err(refusal),
-        Access::LogIn(_) => {
-            let logins = app.login.names.join(", ");
-            lines.push(("Verdict", format!("sent to log in; the app takes logins from {logins}")));
-            return Ok(());
-        }
-    };
+    let identity =
+        match access::decide(route, &Action::plain(&options.method), identity.as_ref(), now) {
+            Access::Allow(identity) => identity,
+            Access::Deny(refusal) => return Err(refusal),
+            Access::LogIn(_) => {
+                let logins = app.login.names.join(", ");
+                lines.push((
+                    "Verdict",
+                    format!("sent to log in; the app takes logins from {logins}"),
+                ));
+                return Ok(());
+            }
+        };
     let mut headers = Vec::new();
-    if let Some(person) = person {
+    if let Some(identity) = identity {
         // Not the gateway's own key, or this would be a way to make tokens.
         let signer = JwtSigner::new(&config.site.issuer, &Seal::new(&random::bytes::<32>()))
             .map_err(|error| Code::Internal.because(error))?;
-        headers = IdentityHeaders::new(app, person, &signer, now)?.lines().to_vec();
+        headers = IdentityHeaders::new(app, identity, &signer, now)?.lines().to_vec();
     }
     lines.push(("Verdict", "allowed".to_owned()));
     lines.extend(String::from_utf8_lossy(&headers).lines().map(|line| {
@@ -122,7 +125,7 @@ fn at_app(
     Ok(())
 }
 
-fn person(options: &Options, config: &Config, app: &App, now: Timestamp) -> Option<Identity> {
+fn identity(options: &Options, config: &Config, app: &App, now: Timestamp) -> Option<Identity> {
     let account = options.account.clone()?;
     let partner = options.partner.as_ref().or(app.login.names.first())?;
     let issuer = config.partners.named(partner).and_then(|partner| partner.issuers.first());

@@ -26,13 +26,13 @@ impl Admission {
     }
 
     /// Refuses a person whose account name belongs to another partner here.
-    pub fn check_account(&self, person: &Identity) -> std::result::Result<(), Refusal> {
-        let mut others = self.scopes.iter().filter(|(partner, _)| partner != person.partner());
-        match others.find(|(_, scope)| scope.contains(person.account())) {
+    pub fn check_account(&self, identity: &Identity) -> std::result::Result<(), Refusal> {
+        let mut others = self.scopes.iter().filter(|(partner, _)| partner != identity.partner());
+        match others.find(|(_, scope)| scope.contains(identity.account())) {
             Some((owner, _)) => Err(Code::NoAccount.because(format!(
                 "`{}` gave the account {:?}, which is in the scope of `{owner}`",
-                person.partner(),
-                person.account()
+                identity.partner(),
+                identity.account()
             ))),
             None => Ok(()),
         }

@@ -21,15 +21,15 @@ impl Config {
     }
 
     /// Whether whoever vouched for this person is still here, and still knows them.
-    pub fn still_trusts(&self, person: &Identity) -> bool {
-        let claims = person.claims();
-        if person.partner() == LOCAL {
+    pub fn still_trusts(&self, identity: &Identity) -> bool {
+        let claims = identity.claims();
+        if identity.partner() == LOCAL {
             return self.login.as_ref().is_some_and(|login| match claims.is_from_users_file {
                 true => login.users.contains_key(&claims.subject),
                 false => login.ldap.is_some() && !login.users.contains_key(&claims.subject),
             });
         }
-        self.partners.named(person.partner()).is_some_and(|partner| {
+        self.partners.named(identity.partner()).is_some_and(|partner| {
             // A CAS server need not have one.
             partner.source.is_some()
                 && (partner.issuers.is_empty() || partner.issuers.contains(&claims.issuer))

@@ -8,10 +8,10 @@ use crate::refusal::{Code, Refusal};
 
 pub fn add_credentials(
     basic: &BasicAuth,
-    person: &Identity,
+    identity: &Identity,
     lines: &mut Vec<u8>,
 ) -> Result<(), Refusal> {
-    match basic.user.expand(person).as_slice() {
+    match basic.user.expand(identity).as_slice() {
         // The first colon ends the name (RFC 7617, section 2).
         [name] if !name.contains(':') => {
             let credentials = base64::encode(format!("{name}:{}", basic.password));

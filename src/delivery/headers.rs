@@ -11,7 +11,7 @@ use crate::refusal::{Code, Refusal};
 /// A header whose template names something that the person lacks is left out.
 pub fn add_headers(
     headers: &[Header],
-    person: &Identity,
+    identity: &Identity,
     jwt: impl FnOnce() -> Result<String, Refusal>,
     lines: &mut Vec<u8>,
 ) -> Result<(), Refusal> {
@@ -24,7 +24,7 @@ pub fn add_headers(
                 header.spelling
             ))
         };
-        if let Some(bytes) = render(header, person, &jwt).map_err(unfit)? {
+        if let Some(bytes) = render(header, identity, &jwt).map_err(unfit)? {
             let value =
                 HeaderValue::try_from(bytes).map_err(|_| unfit("has a control character"))?;
             push_line(lines, &header.spelling, &[value.as_bytes()]);
@@ -33,7 +33,11 @@ pub fn add_headers(
     Ok(())
 }
 
-fn render(header: &Header, person: &Identity, jwt: &str) -> Result<Option<Vec<u8>>, &'static str> {
+fn render(
+    header: &Header,
+    identity: &Identity,
+    jwt: &str,
+) -> Result<Option<Vec<u8>>, &'static str> {
     let mut out = Vec::new();
     for part in header.template.parts() {
         let field = match part {
@@ -43,7 +47,8 @@ fn render(header: &Header, person: &Identity, jwt: &str) -> Result<Option<Vec<u8
             }
             Part::Field(field) => field,
         };
-        let mut values = if *field == Field::Jwt { vec![jwt.into()] } else { field.values(person) };
+        let mut values =
+            if *field == Field::Jwt { vec![jwt.into()] } else { field.values(identity) };
         let is_list = matches!(field, Field::Attribute(_));
         values.retain(|value| {
             !is_list || header.filter.as_ref().is_none_or(|filter| filter.is_match(value))

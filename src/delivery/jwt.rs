@@ -14,13 +14,13 @@ const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
 pub fn jwt_for(
     app: &App,
-    person: &Identity,
+    identity: &Identity,
     signer: &JwtSigner,
     now: Timestamp,
 ) -> Result<String, Refusal> {
     let mut claims = serde_json::Map::new();
     for (name, template) in &app.jwt_claims {
-        let values = template.expand(person);
+        let values = template.expand(identity);
         // Libraries expect these two to be arrays, however few their values.
         let is_list = values.len() > 1 || name == "groups" || name == "roles";
         if let Some(first) = values.first() {
@@ -31,9 +31,9 @@ pub fn jwt_for(
         [
             ("iss", json!(signer.issuer)),
             ("aud", json!(app.jwt_audience)),
-            ("sub", json!(person.account())),
-            ("partner", json!(person.partner())),
-            ("auth_time", json!(person.claims().auth_time.as_second())),
+            ("sub", json!(identity.account())),
+            ("partner", json!(identity.partner())),
+            ("auth_time", json!(identity.claims().auth_time.as_second())),
             ("iat", json!(now.as_second())),
             ("exp", json!((now + LIFETIME).as_second())),
         ]

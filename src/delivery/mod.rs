@@ -17,7 +17,7 @@ use crate::identity::Identity;
 use crate::net::Request;
 use crate::refusal::Refusal;
 use crate::web::access::Route;
-use crate::web::context::LoggedIn;
+use crate::web::context::UserSession;
 use post_to_target::guard::guard_assertion;
 use post_to_target::paths::GuardedPaths;
 
@@ -47,12 +47,12 @@ impl AppDelivery {
         &self,
         request: &mut Request,
         route: &Route<'_>,
-        user: Option<&LoggedIn>,
+        user: Option<&UserSession>,
         now: Timestamp,
     ) -> Result<Option<Arc<IdentityHeaders>>, Refusal> {
         if self.guarded.cover(route) {
-            let person = user.map(LoggedIn::person);
-            *request = Box::pin(guard_assertion(std::mem::take(request), person)).await?;
+            let identity = user.map(UserSession::identity);
+            *request = Box::pin(guard_assertion(std::mem::take(request), identity)).await?;
         }
         user.map(|user| self.headers(route.app, user, now)).transpose()
     }
@@ -60,11 +60,11 @@ impl AppDelivery {
     pub fn headers(
         &self,
         app: &App,
-        user: &LoggedIn,
+        user: &UserSession,
         now: Timestamp,
     ) -> Result<Arc<IdentityHeaders>, Refusal> {
         user.data.derived(self.id, now, HEADERS_KEPT, || {
-            IdentityHeaders::new(app, user.person(), &self.jwt, now)
+            IdentityHeaders::new(app, user.identity(), &self.jwt, now)
         })
     }
 }
@@ -75,7 +75,7 @@ pub struct IdentityHeaders(Box<[u8]>);
 impl IdentityHeaders {
     pub fn new(
         app: &App,
-        person: &Identity,
+        identity: &Identity,
         signer: &JwtSigner,
         now: Timestamp,
     ) -> Result<Self, Refusal> {
@@ -83,10 +83,10 @@ impl IdentityHeaders {
         for delivery in &app.deliveries {
             match delivery {
                 Delivery::Headers(headers) => {
-                    let jwt = || jwt::jwt_for(app, person, signer, now);
-                    headers::add_headers(headers, person, jwt, &mut lines)?;
+                    let jwt = || jwt::jwt_for(app, identity, signer, now);
+                    headers::add_headers(headers, identity, jwt, &mut lines)?;
                 }
-                Delivery::Basic(basic) => basic::add_credentials(basic, person, &mut lines)?,
+                Delivery::Basic(basic) => basic::add_credentials(basic, identity, &mut lines)?,
                 // The browser posts it, at the end of a login.
                 Delivery::PostToTarget(_) => {}
             }

@@ -86,16 +86,18 @@ async fn obey(mut stream: UnixStream, store: Store) -> io::Result<()> {
     let mut text = Vec::new();
     (&mut stream).take(1 << 16).read_to_end(&mut text).await?;
     let Order { revoke, account, partner } = serde_json::from_slice(&text)?;
-    let is_meant = move |person: &Identity| {
-        account.as_ref().is_none_or(|account| account == person.account())
-            && partner.as_ref().is_none_or(|partner| partner == person.partner())
+    let is_meant = move |identity: &Identity| {
+        account.as_ref().is_none_or(|account| account == identity.account())
+            && partner.as_ref().is_none_or(|partner| partner == identity.partner())
     };
     let outcome = choose(&store, is_meant, revoke.then_some("operator")).await;
     stream.write_all(&serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?).await
 }
 
 pub(super) async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
-    choose(store, move |person| !config.still_trusts(person), Some("configuration")).await.map(drop)
+    choose(store, move |identity| !config.still_trusts(identity), Some("configuration"))
+        .await
+        .map(drop)
 }
 
 async fn choose(
@@ -110,8 +112,8 @@ async fn choose(
     let chosen = tokio::task::spawn_blocking(move || {
         let chosen = all.iter().filter_map(|session| {
             let data = session.peek().ok()?;
-            let person = Some(data.identity).filter(&is_meant)?;
-            let (account, partner) = (person.account().to_owned(), person.partner().to_owned());
+            let identity = Some(data.identity).filter(&is_meant)?;
+            let (account, partner) = (identity.account().to_owned(), identity.partner().to_owned());
             Some((
                 (session.id, data.lineage),
                 Listed {

@@ -10,7 +10,7 @@ use crate::config::{App, as_apps_see};
 use crate::net::{Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::{self, Access, Action, Route};
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::{RequestContext, UserSession};
 use crate::web::fetch::is_navigation;
 use crate::web::pages::respond;
 use crate::{proxy, sso};
@@ -21,10 +21,10 @@ impl Gateway {
     pub(super) async fn forward_auth<'a>(
         &'a self,
         request: Request,
-        visit: &mut Visit<'a>,
+        context: &mut RequestContext<'a>,
     ) -> Response {
-        self.authorize(request, visit).await.unwrap_or_else(|refusal| {
-            let mut page = self.refuse(&refusal, visit);
+        self.authorize(request, context).await.unwrap_or_else(|refusal| {
+            let mut page = self.refuse(&refusal, context);
             // nginx takes any other client error for a failure of ours.
             if page.status().is_client_error() {
                 *page.status_mut() = StatusCode::FORBIDDEN;
@@ -36,48 +36,48 @@ impl Gateway {
     async fn authorize<'a>(
         &'a self,
         mut request: Request,
-        visit: &mut Visit<'a>,
+        context: &mut RequestContext<'a>,
     ) -> Result<Response, Refusal> {
-        self.check_caller(visit)?;
+        self.check_caller(context)?;
         let original = request.headers().clone();
         let (origin, target) = original_address(&original)?;
         let host = Url::parse(&origin).ok().and_then(|url| self.config.hosts.of(&url));
-        visit.host = host.ok_or_else(|| {
+        context.host = host.ok_or_else(|| {
             Code::NotFound.because(format!("no app's url begins with {origin:?}"))
         })?;
-        visit.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
-        let auth = self.authenticate(visit).await;
+        context.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
+        let auth = self.authenticate(context).await;
 
         let (path, query) = match target.split_once('?') {
             Some((path, query)) => (path, Some(query)),
             None => (target.as_str(), None),
         };
-        let route = Route::find(&self.config, visit.host, path)?;
-        visit.app = Some(route.index);
+        let route = Route::find(&self.config, context.host, path)?;
+        context.app = Some(route.index);
         check_app(route.app)?;
         check_lookalikes(&original, route.app)?;
 
         let method = original_method(&original)?.unwrap_or(request.method().as_str());
         let action = Action::of_request(&route, method, query, &original)?;
-        let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
-        super::log::decision(visit, route.app, &access);
+        let access = access::decide(&route, &action, context.user.as_ref(), context.now);
+        super::log::decision(context, route.app, &access);
         match access {
-            Access::Allow(user) => self.allow(&request, &route, user, visit.now),
+            Access::Allow(user) => self.allow(&request, &route, user, context.now),
             Access::Deny(refusal) => Err(refusal),
             Access::LogIn(_) => {
                 auth.require_known()?;
                 if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                     let cause = "by forward-auth, the gateway never sees a form";
-                    return Err(sso::not_held(visit, &cause));
+                    return Err(sso::not_held(context, &cause));
                 }
                 let navigation = may_redirect(&request).then_some(&original);
-                sso::login_needed(visit.host, &format!("{origin}{target}"), navigation)
+                sso::login_needed(context.host, &format!("{origin}{target}"), navigation)
             }
         }
     }
 
-    fn check_caller(&self, visit: &Visit) -> Result<(), Refusal> {
-        let peer = visit.connection.peer;
+    fn check_caller(&self, context: &RequestContext) -> Result<(), Refusal> {
+        let peer = context.connection.peer;
         if self.config.server.trusted_proxies.iter().any(|range| range.contains(&peer)) {
             return Ok(());
         }
@@ -91,7 +91,7 @@ impl Gateway {
         &self,
         cleaned: &Request,
         route: &Route,
-        user: Option<&LoggedIn>,
+        user: Option<&UserSession>,
         now: Timestamp,
     ) -> Result<Response, Refusal> {
         let mut response = respond(StatusCode::OK, "text/plain", "");

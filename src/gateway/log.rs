@@ -8,24 +8,24 @@ use http::{Method, StatusCode};
 use crate::config::App;
 use crate::identity::Identity;
 use crate::web::access::{Access, LoginNeed};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// The query is left out, since it can hold an artifact or an app's secrets.
 pub fn access(
-    visit: &Visit,
+    context: &RequestContext,
     app: Option<&str>,
     (method, path): (&Method, &str),
     status: StatusCode,
     took: Duration,
 ) {
-    crate::telemetry::log::buffered(visit.now, "INFO", "request", |line| {
-        line.word("request", str::from_utf8(&visit.id.hex()).unwrap_or_default());
-        line.word("client", &visit.client.text());
+    crate::telemetry::log::buffered(context.now, "INFO", "request", |line| {
+        line.word("request", str::from_utf8(&context.id.hex()).unwrap_or_default());
+        line.word("client", &context.client.text());
         if let Some(app) = app {
             line.text("app", app);
         }
-        if let Some(person) = visit.person() {
-            line.text("account", person.account());
+        if let Some(identity) = context.identity() {
+            line.text("account", identity.account());
         }
         line.word("method", method.as_str());
         line.text("path", &without_parameter_values(path));
@@ -65,11 +65,11 @@ enum Place {
     Value,
 }
 
-pub fn decision<U>(visit: &Visit, app: &App, access: &Access<U>) {
+pub fn decision<U>(context: &RequestContext, app: &App, access: &Access<U>) {
     tracing::debug!(
-        request = %visit.id,
+        request = %context.id,
         app = app.name,
-        account = visit.person().map(Identity::account),
+        account = context.identity().map(Identity::account),
         decision = match access {
             Access::Allow(_) => "allow",
             Access::LogIn(LoginNeed::Any) => "log-in",

@@ -25,7 +25,7 @@ use crate::store::{Bounds, Store};
 use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
 
 pub use run::Running;
@@ -86,30 +86,30 @@ impl Gateway {
         let server = &self.config.server;
         let host = self.config.hosts.named(authority_of(&request));
         let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
-        let mut visit = Visit::new(host, connection, client, Timestamp::now());
+        let mut context = RequestContext::new(host, connection, client, Timestamp::now());
         let logged = server.access_log.then(|| (request.method().clone(), request.uri().clone()));
         let started = Instant::now();
 
         let is_forward_auth =
             request.uri().path() == forward_auth::PATH && !connection.is_back_channel;
         let mut response = if is_forward_auth {
-            Box::pin(self.forward_auth(request, &mut visit)).await
+            Box::pin(self.forward_auth(request, &mut context)).await
         } else {
-            match self.answer(request, &mut visit).await {
+            match self.answer(request, &mut context).await {
                 Ok(response) => response,
-                Err(refusal) => self.refuse(&refusal, &visit),
+                Err(refusal) => self.refuse(&refusal, &context),
             }
         };
-        visit.add_cookies_to(response.headers_mut());
+        context.add_cookies_to(response.headers_mut());
 
         let took = started.elapsed();
-        let running = visit.app.and_then(|index| self.apps.get(index));
+        let running = context.app.and_then(|index| self.apps.get(index));
         let metrics = running.map_or(&self.own_metrics, |app| &app.metrics);
         metrics.observe(response.status().as_u16(), took);
         if let Some((method, uri)) = logged {
-            let app = visit.app.and_then(|index| self.config.apps.get(index));
+            let app = context.app.and_then(|index| self.config.apps.get(index));
             let name = app.map(|app| app.name.as_str());
-            log::access(&visit, name, (&method, uri.path()), response.status(), took);
+            log::access(&context, name, (&method, uri.path()), response.status(), took);
         }
         response
     }
@@ -118,49 +118,50 @@ impl Gateway {
     async fn answer(
         &self,
         mut request: Request,
-        visit: &mut Visit<'_>,
+        context: &mut RequestContext<'_>,
     ) -> Result<Response, Refusal> {
         let Self { config, services, .. } = self;
-        visit.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
-        let auth = self.authenticate(visit).await;
-        if visit.connection.is_back_channel || config.site.owns(request.uri().path()) {
+        context.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
+        let auth = self.authenticate(context).await;
+        if context.connection.is_back_channel || config.site.owns(request.uri().path()) {
             auth.require_known()?;
-            return Box::pin(sso::serve(services, request, visit)).await;
+            return Box::pin(sso::serve(services, request, context)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {
-            return sso::whoami(services, &request, visit);
+            return sso::whoami(services, &request, context);
         }
 
-        let route = self.route(&mut request, visit.host, visit)?;
-        visit.app = Some(route.index);
-        let visit = &*visit;
+        let route = self.route(&mut request, context.host, context)?;
+        context.app = Some(route.index);
+        let context = &*context;
         let app = route.app;
-        if self.intercepts_artifact(&request, &route, visit.now) {
-            return Box::pin(sso::intercept_artifacts(services, request, visit)).await;
+        if self.intercepts_artifact(&request, &route, context.now) {
+            return Box::pin(sso::intercept_artifacts(services, request, context)).await;
         }
         if sso::is_marked(&request) {
-            let Some(user) = app.login.admitted(visit.user.as_ref()) else {
-                return Box::pin(sso::challenge(services, request, visit)).await;
+            let Some(user) = app.login.admitted(context.user.as_ref()) else {
+                return Box::pin(sso::challenge(services, request, context)).await;
             };
-            request = Box::pin(sso::release_form(services, request, user.person(), visit)).await?;
+            request =
+                Box::pin(sso::release_form(services, request, user.identity(), context)).await?;
         }
 
         let query = request.uri().query();
         let action =
             Action::of_request(&route, request.method().as_str(), query, request.headers())?;
-        let access = access::decide(&route, &action, visit.user.as_ref(), visit.now);
-        log::decision(visit, app, &access);
+        let access = access::decide(&route, &action, context.user.as_ref(), context.now);
+        log::decision(context, app, &access);
         if !access.is_allowed() {
             auth.require_known()?;
         }
         let is_logout = app.is_logout(&route.paths, query);
         if is_logout {
-            Box::pin(sso::leave(services, visit)).await?;
+            Box::pin(sso::leave(services, context)).await?;
         }
         let user = match access {
             Access::Allow(user) => user,
             _ if is_logout => return sso::logged_out_page(services),
-            Access::LogIn(_) => return Box::pin(sso::challenge(services, request, visit)).await,
+            Access::LogIn(_) => return Box::pin(sso::challenge(services, request, context)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
         if let Some(url) = with_missing_slash(&request, app) {
@@ -168,16 +169,16 @@ impl Gateway {
         }
 
         let running = self.running(&route)?;
-        let headers = running.delivery.prepare(&mut request, &route, user, visit.now).await?;
+        let headers = running.delivery.prepare(&mut request, &route, user, context.now).await?;
         let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
         let forwarding = Forwarding { user, identity_lines, is_logout };
-        running.proxy.forward(request, app, visit, &forwarding).await
+        running.proxy.forward(request, app, context, &forwarding).await
     }
 
-    async fn authenticate(&self, visit: &mut Visit<'_>) -> Auth {
-        match sso::find_session(&self.services, visit).await {
+    async fn authenticate(&self, context: &mut RequestContext<'_>) -> Auth {
+        match sso::find_session(&self.services, context).await {
             Ok(user) => {
-                visit.user = user;
+                context.user = user;
                 Auth::Known
             }
             Err(refusal) => Auth::StoreDown(refusal),
@@ -189,10 +190,10 @@ impl Gateway {
         &'a self,
         request: &mut Request,
         host: &'a Host,
-        visit: &Visit,
+        context: &RequestContext,
     ) -> Result<Route<'a>, Refusal> {
         let route = Route::find(&self.config, host, request.uri().path())?;
-        if self.running(&route)?.proxy.strip_session_ids(request, route.app, visit)? {
+        if self.running(&route)?.proxy.strip_session_ids(request, route.app, context)? {
             return Route::find(&self.config, host, request.uri().path());
         }
         Ok(route)
@@ -202,16 +203,16 @@ impl Gateway {
     fn intercepts_artifact(&self, request: &Request, route: &Route, now: Timestamp) -> bool {
         route.app.intercept_artifacts
             && sso::carries_artifact(&self.services, request)
-            && !access::decide::<LoggedIn>(route, &Action::plain("GET"), None, now).is_allowed()
+            && !access::decide::<UserSession>(route, &Action::plain("GET"), None, now).is_allowed()
     }
 
     fn running(&self, route: &Route) -> Result<&RunningApp, Refusal> {
         self.apps.get(route.index).ok_or_else(|| Code::Internal.because("the app has no proxy"))
     }
 
-    fn refuse(&self, refusal: &Refusal, visit: &Visit) -> Response {
-        visit.log_refusal(refusal);
-        self.services.pages.refused(refusal, visit)
+    fn refuse(&self, refusal: &Refusal, context: &RequestContext) -> Response {
+        context.log_refusal(refusal);
+        self.services.pages.refused(refusal, context)
     }
 }
 

@@ -23,13 +23,13 @@ impl AccountMapper {
         Self { rule: AccountRule::Mapping(Field::Subject.into()), scope: None }
     }
 
-    pub(super) fn account(&self, person: &Identity) -> Result<String, Refusal> {
+    pub(super) fn account(&self, identity: &Identity) -> Result<String, Refusal> {
         let names = match &self.rule {
-            AccountRule::Mapping(mapping) => mapping.apply(person),
-            AccountRule::Script(script) => vec![script.account(person)?],
+            AccountRule::Mapping(mapping) => mapping.apply(identity),
+            AccountRule::Script(script) => vec![script.account(identity)?],
         };
         let [name] = <[String; 1]>::try_from(names).map_err(|names| {
-            let (subject, received) = (&person.claims().subject, person.claims().attributes.keys());
+            let (subject, received) = (&identity.claims().subject, identity.claims().attributes.keys());
             Code::NoAccount.because(format!("`account` gives {} values for subject {subject:?}, not one; the attributes received are {received:?}", names.len()))
         })?;
         if name.is_empty() || name.trim() != name || name.contains(char::is_control) {

@@ -17,8 +17,8 @@ pub struct Mapping {
 
 impl Mapping {
     /// A value that the pattern or the table does not know is dropped.
-    pub fn apply(&self, person: &Identity) -> Vec<String> {
-        self.template.expand(person).into_iter().filter_map(|value| self.map(value)).collect()
+    pub fn apply(&self, identity: &Identity) -> Vec<String> {
+        self.template.expand(identity).into_iter().filter_map(|value| self.map(value)).collect()
     }
 
     fn map(&self, mut value: String) -> Option<String> {
@@ -48,14 +48,14 @@ pub struct Release {
 }
 
 impl Release {
-    pub fn apply(&self, person: &Identity) -> Result<Attributes, Refusal> {
+    pub fn apply(&self, identity: &Identity) -> Result<Attributes, Refusal> {
         let mut released: Attributes = self
             .mappings
             .iter()
-            .map(|(name, mapping)| (name.clone(), mapping.apply(person)))
+            .map(|(name, mapping)| (name.clone(), mapping.apply(identity)))
             .collect();
         if let Some(script) = &self.script {
-            released.extend(script.attributes(person)?);
+            released.extend(script.attributes(identity)?);
         }
         released.retain(|_, values| !values.is_empty());
         Ok(released)

@@ -65,12 +65,12 @@ impl Rules {
         &self,
         paths: &[Reading],
         methods: impl IntoIterator<Item = &'m str>,
-        person: Option<&Identity>,
+        identity: Option<&Identity>,
         now: Timestamp,
     ) -> Result<Verdict<'_>, Refusal> {
-        let mut verdicts = methods
-            .into_iter()
-            .flat_map(|method| paths.iter().map(move |path| self.judge(path, method, person, now)));
+        let mut verdicts = methods.into_iter().flat_map(|method| {
+            paths.iter().map(move |path| self.judge(path, method, identity, now))
+        });
         let first = verdicts.next().unwrap_or(Verdict::NeedsLogin);
         match verdicts.find(|other| std::mem::discriminant(other) != std::mem::discriminant(&first))
         {
@@ -87,17 +87,17 @@ impl Rules {
         &self,
         folder: &Reading,
         methods: impl Iterator<Item = &'m str> + Clone,
-        person: Option<&Identity>,
+        identity: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
-        let at_folder = methods.clone().map(|method| self.judge(folder, method, person, now));
+        let at_folder = methods.clone().map(|method| self.judge(folder, method, identity, now));
         let below = self
             .longest_first
             .iter()
             .filter(|rule| {
                 folder.contains(&rule.path) && methods.clone().any(|method| rule.covers(method))
             })
-            .map(|rule| rule.judge(person, now));
+            .map(|rule| rule.judge(identity, now));
         at_folder.chain(below).find(|verdict| *verdict != Verdict::Allow).unwrap_or(Verdict::Allow)
     }
 
@@ -113,11 +113,11 @@ impl Rules {
         &self,
         path: &Reading,
         method: &str,
-        person: Option<&Identity>,
+        identity: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
-        match (self.rule_for(path, method), person) {
-            (Some(rule), _) => rule.judge(person, now),
+        match (self.rule_for(path, method), identity) {
+            (Some(rule), _) => rule.judge(identity, now),
             (None, Some(_)) => Verdict::Allow,
             (None, None) => Verdict::NeedsLogin,
         }
@@ -134,20 +134,20 @@ impl Rule {
             || (method.eq_ignore_ascii_case("HEAD") && listed("GET"))
     }
 
-    fn judge(&self, person: Option<&Identity>, now: Timestamp) -> Verdict<'_> {
+    fn judge(&self, identity: Option<&Identity>, now: Timestamp) -> Verdict<'_> {
         if self.public {
             return Verdict::Allow;
         }
-        let Some(person) = person else { return Verdict::NeedsLogin };
-        let unmet = || self.conditions.iter().filter(|condition| !condition.holds(person));
-        if let Some(unmet) = unmet()
-            .find(|condition| condition.field != Field::AuthMethod || !person.claims().can_step_up)
-        {
+        let Some(identity) = identity else { return Verdict::NeedsLogin };
+        let unmet = || self.conditions.iter().filter(|condition| !condition.holds(identity));
+        if let Some(unmet) = unmet().find(|condition| {
+            condition.field != Field::AuthMethod || !identity.claims().can_step_up
+        }) {
             return Verdict::Deny { unmet: &unmet.name };
         }
         match self.max_age {
             _ if unmet().next().is_some() => Verdict::NeedsFreshLogin,
-            Some(limit) if now.duration_since(person.claims().auth_time) > limit => {
+            Some(limit) if now.duration_since(identity.claims().auth_time) > limit => {
                 Verdict::NeedsFreshLogin
             }
             _ => Verdict::Allow,
@@ -156,17 +156,17 @@ impl Rule {
 }
 
 impl Condition {
-    fn holds(&self, person: &Identity) -> bool {
+    fn holds(&self, identity: &Identity) -> bool {
         let is_wanted =
             |value: &str| !value.is_empty() && self.any_of.iter().any(|wanted| wanted == value);
         match &self.field {
             // Without a copy, since this runs for each request and a list may be long.
-            Field::Attribute(name) => person
+            Field::Attribute(name) => identity
                 .claims()
                 .attributes
                 .get(name)
                 .is_some_and(|values| values.iter().any(|value| is_wanted(value))),
-            field => field.values(person).iter().any(|value| is_wanted(value)),
+            field => field.values(identity).iter().any(|value| is_wanted(value)),
         }
     }
 }

@@ -42,7 +42,7 @@ static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
 });
 
 /// A template's placeholders, less the two that are tokens for an app.
-fn person_fields() -> impl Iterator<Item = (&'static str, Field)> {
+fn identity_fields() -> impl Iterator<Item = (&'static str, Field)> {
     FIELDS.into_iter().filter(|(_, field)| !matches!(field, Field::Assertion | Field::Jwt))
 }
 
@@ -56,7 +56,7 @@ impl Script {
     /// A misspelled variable is an error here already. `decides` adds the action mapper's.
     pub fn compile(file: &str, source: &str, decides: bool) -> Result<Self, String> {
         let mut scope = Scope::new();
-        for name in person_fields()
+        for name in identity_fields()
             .map(|(name, _)| name)
             .chain(["attr"])
             .chain(DECISION.into_iter().filter(|_| decides))
@@ -68,14 +68,14 @@ impl Script {
         Ok(Self { file: file.to_owned(), program: Arc::new(program) })
     }
 
-    pub(super) fn account(&self, person: &Identity) -> Result<String, Refusal> {
-        self.run(person, Scope::new())?.into_string().map_err(|kind| self.gave(kind, "a string"))
+    pub(super) fn account(&self, identity: &Identity) -> Result<String, Refusal> {
+        self.run(identity, Scope::new())?.into_string().map_err(|kind| self.gave(kind, "a string"))
     }
 
-    pub(super) fn attributes(&self, person: &Identity) -> Result<Attributes, Refusal> {
+    pub(super) fn attributes(&self, identity: &Identity) -> Result<Attributes, Refusal> {
         let wrong = |kind: &str| self.gave(kind, "a map of strings or arrays of strings");
         let map: Map = self
-            .run(person, Scope::new())?
+            .run(identity, Scope::new())?
             .try_cast_result()
             .map_err(|other| wrong(other.type_name()))?;
         let values = |value: Dynamic| {
@@ -92,29 +92,29 @@ impl Script {
     /// `question` is the resource, the action, its namespace, and what the rules decided.
     pub fn decide<T: std::str::FromStr>(
         &self,
-        person: &Identity,
+        identity: &Identity,
         question: [&str; 4],
     ) -> Result<T, Refusal> {
         let mut scope = Scope::new();
         for (name, value) in DECISION.into_iter().zip(question) {
             scope.push(name, value.to_owned());
         }
-        let answer = self.run(person, scope)?.to_string();
+        let answer = self.run(identity, scope)?.to_string();
         answer.parse().map_err(|_| {
             self.gave(&format!("{answer:?}"), "\"Permit\", \"Deny\" or \"Indeterminate\"")
         })
     }
 
-    fn run(&self, person: &Identity, mut scope: Scope) -> Result<Dynamic, Refusal> {
-        for (name, field) in person_fields() {
-            scope.push(name, field.values(person).concat());
+    fn run(&self, identity: &Identity, mut scope: Scope) -> Result<Dynamic, Refusal> {
+        for (name, field) in identity_fields() {
+            scope.push(name, field.values(identity).concat());
         }
         let array = |values: &Vec<String>| {
             Dynamic::from_array(values.iter().cloned().map(Dynamic::from).collect())
         };
         scope.push(
             "attr",
-            person
+            identity
                 .claims()
                 .attributes
                 .iter()

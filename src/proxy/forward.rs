@@ -20,7 +20,7 @@ use crate::crypto::seal::Seal;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::MethodOverride;
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::{RequestContext, UserSession};
 use crate::web::cookies::drop_forged_set_cookies;
 
 /// The way to one app.
@@ -34,7 +34,7 @@ pub struct Proxy {
 /// For whom a request is forwarded.
 pub struct Forwarding<'a> {
     /// Someone whom the app takes. Their session chooses the upstream, and its end ends the streams.
-    pub user: Option<&'a LoggedIn>,
+    pub user: Option<&'a UserSession>,
     /// Whole header lines that tell the app who it is.
     pub identity_lines: &'a [u8],
     /// Whether this is the app's logout URL, so that the session has just ended.
@@ -64,13 +64,13 @@ impl Proxy {
         &self,
         mut request: Request,
         app: &App,
-        visit: &Visit<'_>,
+        context: &RequestContext<'_>,
         forwarding: &Forwarding<'_>,
     ) -> Result<Response, Refusal> {
-        let prepared = self.prepare_request(&mut request, app, visit, forwarding)?;
+        let prepared = self.prepare_request(&mut request, app, context, forwarding)?;
         let affinity = forwarding.user.map(|user| user.token.lineage);
         let delivered =
-            self.upstreams.send(request, &prepared.added_lines, affinity, visit.now).await?;
+            self.upstreams.send(request, &prepared.added_lines, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
         prepare_response(delivered, app, prepared, guard)
@@ -80,7 +80,7 @@ impl Proxy {
         &'a self,
         request: &mut Request,
         app: &'a App,
-        visit: &'a Visit,
+        context: &'a RequestContext,
         forwarding: &Forwarding,
     ) -> Result<Prepared<'a>, Refusal> {
         if request.body().size_hint().lower() > self.body_bytes {
@@ -93,17 +93,17 @@ impl Proxy {
         if app.sets_authorization {
             headers.remove(AUTHORIZATION);
         }
-        let binding = self.binding(app, visit, forwarding.user);
+        let binding = self.binding(app, context, forwarding.user);
         if let Some(binding) = &binding {
-            binding.strip_unbound(headers, &visit.cookies);
+            binding.strip_unbound(headers, &context.cookies);
         }
         if app.upstream_host == UpstreamHost::Internal {
             headers.remove(HOST);
-        } else if headers.get(HOST) != Some(&visit.host.authority) {
-            headers.insert(HOST, visit.host.authority.clone());
+        } else if headers.get(HOST) != Some(&context.host.authority) {
+            headers.insert(HOST, context.host.authority.clone());
         }
         let mut added_lines = Vec::with_capacity(512);
-        add_forwarded_headers(visit.client, visit.host, app, &mut added_lines);
+        add_forwarded_headers(context.client, context.host, app, &mut added_lines);
         added_lines.extend_from_slice(forwarding.identity_lines);
 
         let mut may_reuse_connection =
@@ -128,11 +128,11 @@ impl Proxy {
         &self,
         request: &mut Request,
         app: &App,
-        visit: &Visit,
+        context: &RequestContext,
     ) -> Result<bool, Refusal> {
-        let binding = self.binding(app, visit, app.login.admitted(visit.user.as_ref()));
+        let binding = self.binding(app, context, app.login.admitted(context.user.as_ref()));
         let Some(kept) =
-            binding.and_then(|binding| binding.strip_from_uri(request.uri(), &visit.cookies))
+            binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
         else {
             return Ok(false);
         };
@@ -144,20 +144,20 @@ impl Proxy {
     fn binding<'a>(
         &'a self,
         app: &'a App,
-        visit: &'a Visit,
-        user: Option<&LoggedIn>,
+        context: &'a RequestContext,
+        user: Option<&UserSession>,
     ) -> Option<CookieBinding<'a>> {
         let lineage = user.map(|user| user.token.lineage).unwrap_or_default();
         (!app.cookies.is_empty()).then_some(CookieBinding {
             app,
-            host: visit.host,
+            host: context.host,
             seal: &self.seal,
             lineage,
         })
     }
 
     fn guard(&self, forwarding: &Forwarding) -> Result<Option<SessionGuard>, Refusal> {
-        let Some(LoggedIn { session, .. }) = forwarding.user else { return Ok(None) };
+        let Some(UserSession { session, .. }) = forwarding.user else { return Ok(None) };
         if forwarding.is_logout {
             return Ok(Some(SessionGuard::for_logout()));
         }
@@ -236,7 +236,7 @@ fn to_origin_form(request: &mut Request, app: &App) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn may_leave_body_unread(request: &Request, user: Option<&LoggedIn>) -> bool {
+fn may_leave_body_unread(request: &Request, user: Option<&UserSession>) -> bool {
     if request.body().is_end_stream() {
         return false;
     }

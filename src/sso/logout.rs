@@ -7,16 +7,20 @@ use super::session::end::leave;
 use super::session::pages::{after_logout, logged_out_page};
 use crate::net::Request;
 use crate::offload::as_logout;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{ConfirmLogout, redirect};
 use crate::web::return_url::{Target, absolute, cas_service};
 use crate::web::{Answer, fetch};
 
-pub async fn log_out(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let is_foreign = fetch::is_from(visit.host, request.headers()) == Some(false);
+pub async fn log_out(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let is_foreign = fetch::is_from(context.host, request.headers()) == Some(false);
     // Another site's POST comes without the cookie, so it cannot be told that none exists.
-    let may_have_session = visit.user.is_some() || request.method() == http::Method::POST;
+    let may_have_session = context.user.is_some() || request.method() == http::Method::POST;
     let form = Form::read(request, form::SMALL).await?;
     let target = form.optional("target")?;
     // Any site can link here, so then the person is asked.
@@ -30,27 +34,27 @@ pub async fn log_out(services: &Services, request: Request, visit: &Visit<'_>) -
         return services.pages.show("Log out?", &ConfirmLogout { action, target });
     }
     // Even with a bad target, the session must end.
-    leave(services, visit).await?;
+    leave(services, context).await?;
     let target = match (target, form.optional("service")?) {
         (Some(text), _) => {
-            Some(Target::ours(&services.config, &absolute(text, visit.host), None)?.url)
+            Some(Target::ours(&services.config, &absolute(text, context.host), None)?.url)
         }
         (None, service) => {
             service.and_then(|text| cas_service(&services.config, text).ok()).map(|(.., url)| url)
         }
     };
-    if let Some(user) = &visit.user {
-        match as_logout(log_out_at_partner(services, user, target.as_ref(), visit)).await {
+    if let Some(user) = &context.user {
+        match as_logout(log_out_at_partner(services, user, target.as_ref(), context)).await {
             Some(Ok(onward)) => return Ok(onward),
             None => {}
             // An error page would invite a retry, which has no session left to tell the provider of.
             Some(Err(refusal)) => {
-                visit.log_refusal(&refusal);
+                context.log_refusal(&refusal);
                 return after_logout(services, None, false);
             }
         }
     }
-    if !visit.host.shares_session {
+    if !context.host.shares_session {
         let mut main = services.config.hosts.main.url_of(LOGOUT_PATH);
         main.query_pairs_mut().extend_pairs(target.map(|target| ("target", target)));
         return redirect(&main);

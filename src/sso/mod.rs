@@ -20,7 +20,7 @@ use crate::config::INSTANCE_PATH;
 use crate::net::Request;
 use crate::protocol::saml1::Confirmation;
 use crate::refusal::{Code, Refusal};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
@@ -42,10 +42,10 @@ pub use session::saved_post::{is_marked, not_held, release_form};
 pub use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;
 
-pub async fn serve(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    match route(services, request, visit).await? {
+pub async fn serve(services: &Services, request: Request, context: &RequestContext<'_>) -> Answer {
+    match route(services, request, context).await? {
         Next::Respond(response) => Ok(response),
-        Next::LogIn(login) => login::start::ask_to_log_in(services, &login, visit).await,
+        Next::LogIn(login) => login::start::ask_to_log_in(services, &login, context).await,
     }
 }
 
@@ -55,7 +55,11 @@ enum Verb {
     Post,
 }
 
-async fn route(services: &Services, request: Request, visit: &Visit<'_>) -> Result<Next, Refusal> {
+async fn route(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Result<Next, Refusal> {
     use Verb::{Get, Post};
     let site = &services.config.site;
     let wrong_method =
@@ -71,25 +75,25 @@ async fn route(services: &Services, request: Request, visit: &Visit<'_>) -> Resu
     let answer = match (uri.path(), verb) {
         // The back channel.
         (path, Post) if path == site.soap_url.path() => {
-            Ok(issue::saml1::responder::receive_soap(services, request, visit).await)
+            Ok(issue::saml1::responder::receive_soap(services, request, context).await)
         }
-        (INSTANCE_PATH, Post) => peers::answer_peer(services, request, visit).await,
-        _ if visit.connection.is_back_channel => {
+        (INSTANCE_PATH, Post) => peers::answer_peer(services, request, context).await,
+        _ if context.connection.is_back_channel => {
             Err(Code::NotFound.because("soap_listen serves only the back channel"))
         }
 
         // At every host.
-        (LOGIN_PATH, Get) => login::start::login_page(services, &query()?, visit).await,
+        (LOGIN_PATH, Get) => login::start::login_page(services, &query()?, context).await,
         (HAND_OFF_PATH, Get) => {
-            return session::cross_host::hand_off(services, &query()?, visit).await;
+            return session::cross_host::hand_off(services, &query()?, context).await;
         }
         (JWKS_PATH, Get) => Ok(json(&services.jwt_keys)),
         (LOGOUT_PATH | issue::cas::LOGOUT_PATH, _) => {
-            logout::log_out(services, request, visit).await
+            logout::log_out(services, request, context).await
         }
-        (WHOAMI_PATH, Get) => whoami(services, &request, visit),
+        (WHOAMI_PATH, Get) => whoami(services, &request, context),
         // Sessions open only where the main host can see them.
-        _ if !visit.host.shares_session => {
+        _ if !context.host.shares_session => {
             let mut main = services.config.hosts.main.url_of(uri.path());
             main.set_query(uri.query());
             redirect(&main)
@@ -97,31 +101,31 @@ async fn route(services: &Services, request: Request, visit: &Visit<'_>) -> Resu
         (metadata::METADATA_PATH, Get) => Ok(metadata::own_metadata(services)),
 
         // Logins that arrive, and their logouts.
-        (LOGIN_PATH, Post) => login::password::check_password(services, request, visit).await,
+        (LOGIN_PATH, Post) => login::password::check_password(services, request, context).await,
         (path, Post) if path == site.post_url.path() => {
-            login::saml1::post::consume_post(services, request, visit).await
+            login::saml1::post::consume_post(services, request, context).await
         }
         (path, _) if path == site.acs_url.path() => {
-            login::saml2::sso::consume_saml2(services, request, visit).await
+            login::saml2::sso::consume_saml2(services, request, context).await
         }
         (path, _) if path == site.slo_url.path() => {
-            login::saml2::logout::single_logout(services, request, visit).await
+            login::saml2::logout::single_logout(services, request, context).await
         }
         (path, _) if path == site.wsfed_url.path() => {
-            login::wsfed::consume_wsfed(services, request, visit).await
+            login::wsfed::consume_wsfed(services, request, context).await
         }
-        (login::cas::CAS_PATH, _) => login::cas::consume_cas(services, request, visit).await,
+        (login::cas::CAS_PATH, _) => login::cas::consume_cas(services, request, context).await,
 
         // Logins that we pass on.
         (path, _) if path == site.artifact_url.path() => {
-            return at_artifact_url(services, request, visit).await;
+            return at_artifact_url(services, request, context).await;
         }
         (path, Get) if path == site.post_url.path() => {
-            return transfer(services, &query()?, Confirmation::Bearer, visit).await;
+            return transfer(services, &query()?, Confirmation::Bearer, context).await;
         }
-        (CAS_LOGIN_PATH, Get) => return issue::cas::cas_login(services, &query()?, visit).await,
+        (CAS_LOGIN_PATH, Get) => return issue::cas::cas_login(services, &query()?, context).await,
         (issue::cas::VALIDATE_PATH, Post) => {
-            Ok(issue::cas::cas_validate(services, request, visit).await)
+            Ok(issue::cas::cas_validate(services, request, context).await)
         }
 
         (path, _) if path == WHOAMI_PATH || path == site.soap_url.path() => {
@@ -136,19 +140,19 @@ async fn route(services: &Services, request: Request, visit: &Visit<'_>) -> Resu
 async fn at_artifact_url(
     services: &Services,
     request: Request,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     let site = &services.config.site;
     let is_browser_post = request.method() == Method::POST && fetch::is_browser(request.headers());
     let form = Form::read(request, form::SMALL).await?;
     if !form.has(&site.artifact_parameter) {
-        return transfer(services, &form, Confirmation::Artifact, visit).await;
+        return transfer(services, &form, Confirmation::Artifact, context).await;
     }
-    let answer = if is_browser_post && needs_repost(&form, None, visit) {
+    let answer = if is_browser_post && needs_repost(&form, None, context) {
         let fields = [site.artifact_parameter.as_str(), &site.target_parameter];
         repost(&services.pages, &form, &fields, &site.artifact_url).await
     } else {
-        login::saml1::artifact::consume_artifacts(services, &form, visit).await
+        login::saml1::artifact::consume_artifacts(services, &form, context).await
     };
     answer.map(Next::Respond)
 }

@@ -12,7 +12,7 @@ use super::transport::instances;
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 #[derive(Deserialize)]
 enum PeerRequest {
@@ -22,10 +22,14 @@ enum PeerRequest {
     Logout(PartnerLogout),
 }
 
-pub async fn answer_peer(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+pub async fn answer_peer(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     let site = &services.config.site;
-    let call = instances::receive(site, request, visit.now).await?;
-    let outcome = match carry_out(services, &call.request, visit).await {
+    let call = instances::receive(site, request, context.now).await?;
+    let outcome = match carry_out(services, &call.request, context).await {
         Ok(assertions) => Ok(assertions),
         Err(refusal) if is_an_answer(refusal.code) => Err(refusal.cause),
         Err(refusal) => return Err(refusal),
@@ -36,17 +40,17 @@ pub async fn answer_peer(services: &Services, request: Request, visit: &Visit<'_
 async fn carry_out(
     services: &Services,
     request: &PeerRequest,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     match request {
-        PeerRequest::Answer(inquiry) => return answer_here(services, inquiry, visit).await,
+        PeerRequest::Answer(inquiry) => return answer_here(services, inquiry, context).await,
         PeerRequest::UseUp(record) => {
-            let outcome = replay::check_here(services, record, visit.now).await;
+            let outcome = replay::check_here(services, record, context.now).await;
             services.store.flush().await?;
             outcome?;
         }
-        PeerRequest::End(ending) => end::end_here(services, ending, visit).await?,
-        PeerRequest::Logout(logout) => logout::apply_here(services, logout, visit).await?,
+        PeerRequest::End(ending) => end::end_here(services, ending, context).await?,
+        PeerRequest::Logout(logout) => logout::apply_here(services, logout, context).await?,
     }
     Ok(Vec::new())
 }

@@ -80,7 +80,7 @@ async fn is_live(store: &Store, id: SessionId, second: i64) -> bool {
     store.session(id, at(second)).await.unwrap().is_some()
 }
 
-async fn visit(store: &Store, id: SessionId, second: i64) {
+async fn context(store: &Store, id: SessionId, second: i64) {
     store.touch(&store.session(id, at(second)).await.unwrap().unwrap(), at(second)).await;
 }
 
@@ -118,7 +118,7 @@ for_both_stores! {
         let id = open(store, "one").await.unwrap();
         for second in [90, 180, 249] {
             store.sweep(at(second)).await;
-            visit(store, id, second).await;
+            context(store, id, second).await;
         }
         assert!(!is_live(store, id, 250).await);
     }
@@ -177,8 +177,8 @@ async fn nodes_agree_on_a_secret_and_hear_of_use_and_logout_at_the_next_tick() {
     let (one, other) = (server.node("first").await, server.node("second").await);
     assert_eq!(other.shared_secret().as_deref(), Some("first"));
     let id = open(&one, "one").await.unwrap();
-    visit(&one, id, 1).await;
-    visit(&other, id, 50).await;
+    context(&one, id, 1).await;
+    context(&other, id, 50).await;
     other.sweep(at(50)).await;
     one.tick(at(120)).await;
     assert!(is_live(&one, id, 120).await);
@@ -194,8 +194,8 @@ async fn without_redis_only_cached_sessions_work_and_only_for_the_grace_time() {
     let server = RedisServer::start();
     let store = server.node("secret").await;
     let (dropped, kept) = (open(&store, "a").await.unwrap(), open(&store, "b").await.unwrap());
-    visit(&store, dropped, 1).await;
-    visit(&store, kept, 2).await;
+    context(&store, dropped, 1).await;
+    context(&store, kept, 2).await;
     store.trim_cache(at(2)).await;
     drop(server);
     store.tick(at(3)).await;

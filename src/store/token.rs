@@ -71,21 +71,25 @@ pub struct SessionId(pub(super) [u8; 20]);
 pub struct Lineage(pub [u8; 16]);
 
 impl Lineage {
-    pub fn begin(person: &Identity, seal: &Seal) -> Self {
-        Self::from_salt(&random::bytes::<8>(), person, seal)
+    pub fn begin(identity: &Identity, seal: &Seal) -> Self {
+        Self::from_salt(&random::bytes::<8>(), identity, seal)
     }
 
-    pub fn belongs_to(&self, person: &Identity, seal: &Seal) -> bool {
-        is_same_secret(&Self::from_salt(self.0.split_at(8).0, person, seal).0, &self.0)
+    pub fn belongs_to(&self, identity: &Identity, seal: &Seal) -> bool {
+        is_same_secret(&Self::from_salt(self.0.split_at(8).0, identity, seal).0, &self.0)
     }
 
     pub fn handle(&self) -> super::Handle {
         super::Handle::new(&["lineage", &base64::encode_url(self.0)])
     }
 
-    fn from_salt(salt: &[u8], person: &Identity, seal: &Seal) -> Self {
-        let tag =
-            seal.tag(&[b"lineage", salt, person.partner().as_bytes(), person.account().as_bytes()]);
+    fn from_salt(salt: &[u8], identity: &Identity, seal: &Seal) -> Self {
+        let tag = seal.tag(&[
+            b"lineage",
+            salt,
+            identity.partner().as_bytes(),
+            identity.account().as_bytes(),
+        ]);
         Self([salt, &tag].concat().first_chunk().copied().unwrap_or_default())
     }
 }

@@ -21,43 +21,43 @@ use crate::telemetry::metrics::METRICS;
 
 const MAX_CAUSE_CHARACTERS: usize = 2000;
 
-pub struct Visit<'a> {
+pub struct RequestContext<'a> {
     pub id: RequestId,
     pub now: Timestamp,
     pub host: &'a Host,
     pub connection: &'a Connection,
     pub client: Client,
     pub cookies: OwnCookies,
-    pub user: Option<LoggedIn>,
+    pub user: Option<UserSession>,
     /// The index of the app that it was routed to.
     pub app: Option<usize>,
     /// The partner that this request turned out to concern, for the log.
     partner: OnceLock<String>,
     /// Where a refusal's page may invite the person to go on to.
-    way_on: OnceLock<String>,
+    retry_url: OnceLock<String>,
     set_cookies: Mutex<Vec<HeaderValue>>,
 }
 
 #[derive(Clone)]
-pub struct LoggedIn {
+pub struct UserSession {
     pub token: Token,
     pub session: Arc<Session>,
     pub data: Arc<SessionData>,
 }
 
-impl LoggedIn {
-    pub fn person(&self) -> &Identity {
+impl UserSession {
+    pub fn identity(&self) -> &Identity {
         &self.data.identity
     }
 }
 
-impl AsRef<Identity> for LoggedIn {
+impl AsRef<Identity> for UserSession {
     fn as_ref(&self) -> &Identity {
-        self.person()
+        self.identity()
     }
 }
 
-impl<'a> Visit<'a> {
+impl<'a> RequestContext<'a> {
     pub fn new(host: &'a Host, connection: &'a Connection, client: Client, now: Timestamp) -> Self {
         Self {
             id: RequestId::next(),
@@ -69,25 +69,25 @@ impl<'a> Visit<'a> {
             user: None,
             app: None,
             partner: OnceLock::new(),
-            way_on: OnceLock::new(),
+            retry_url: OnceLock::new(),
             set_cookies: Mutex::default(),
         }
     }
 
-    pub fn person(&self) -> Option<&Identity> {
-        self.user.as_ref().map(LoggedIn::person)
+    pub fn identity(&self) -> Option<&Identity> {
+        self.user.as_ref().map(UserSession::identity)
     }
 
-    pub fn concerns(&self, partner: &str) {
+    pub fn set_partner(&self, partner: &str) {
         self.partner.get_or_init(|| partner.to_owned());
     }
 
-    pub fn offer(&self, url: &str) {
-        self.way_on.get_or_init(|| url.to_owned());
+    pub fn set_retry_url(&self, url: &str) {
+        self.retry_url.get_or_init(|| url.to_owned());
     }
 
-    pub fn way_on(&self) -> Option<&str> {
-        self.way_on.get().map(String::as_str)
+    pub fn retry_url(&self) -> Option<&str> {
+        self.retry_url.get().map(String::as_str)
     }
 
     pub fn log_refusal(&self, refusal: &Refusal) {
@@ -104,7 +104,7 @@ impl<'a> Visit<'a> {
             client = %self.client.address,
             code = refusal.code.name(),
             partner = self.partner.get(),
-            account = self.person().map(Identity::account),
+            account = self.identity().map(Identity::account),
             cause,
             "refused"
         );

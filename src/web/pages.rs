@@ -9,7 +9,7 @@ use http::{HeaderValue, StatusCode};
 use url::Url;
 
 use super::Answer;
-use super::context::Visit;
+use super::context::RequestContext;
 use crate::config::Branding;
 use crate::crypto::digest::fingerprint;
 use crate::identity::Identity;
@@ -49,7 +49,7 @@ pub struct Notice<'a> {
 #[template(path = "refused.html")]
 struct Refused<'a> {
     code: Code,
-    visit: &'a Visit<'a>,
+    context: &'a RequestContext<'a>,
 }
 
 #[derive(Template)]
@@ -76,7 +76,7 @@ pub struct ConfirmLogout<'a> {
 #[derive(Template)]
 #[template(path = "whoami.html")]
 pub struct Whoami<'a> {
-    pub person: &'a Identity,
+    pub identity: &'a Identity,
     pub logout: &'a str,
 }
 
@@ -123,7 +123,7 @@ impl Pages {
         self.show_with_script("One moment", &CarryFragment { url }, Some(FRAGMENT_SCRIPT))
     }
 
-    pub fn refused(&self, refusal: &Refusal, visit: &Visit) -> Response {
+    pub fn refused(&self, refusal: &Refusal, context: &RequestContext) -> Response {
         let code = refusal.code;
         let status =
             StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -134,7 +134,7 @@ impl Pages {
             _ => "This request was refused",
         };
         let mut page = self
-            .show(title, &Refused { code, visit })
+            .show(title, &Refused { code, context })
             .unwrap_or_else(|_| respond(status, "text/plain", code.message()));
         *page.status_mut() = status;
         page

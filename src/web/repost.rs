@@ -8,7 +8,7 @@ use std::sync::Arc;
 use url::Url;
 
 use super::Answer;
-use super::context::Visit;
+use super::context::RequestContext;
 use super::form::Form;
 use super::pages::Pages;
 use super::paths::is_flow_id;
@@ -20,10 +20,10 @@ const RESENT: &str = "samlgate-resent";
 
 /// Whether the cookie that this form needs is missing: that of the login which `flow` names, or
 /// else the session's. Other cookies prove nothing, since those beside an app's may have no SameSite.
-pub fn needs_repost(form: &Form, flow: Option<&str>, visit: &Visit) -> bool {
+pub fn needs_repost(form: &Form, flow: Option<&str>, context: &RequestContext) -> bool {
     let has_arrived = match flow.filter(|id| is_flow_id(id)) {
-        Some(id) => has_flow_cookie(id, visit),
-        None => has_session_cookie(visit),
+        Some(id) => has_flow_cookie(id, context),
+        None => has_session_cookie(context),
     };
     !has_arrived && !form.has(RESENT)
 }
@@ -48,6 +48,6 @@ pub async fn repost(pages: &Arc<Pages>, form: &Form, names: &[&str], url: &Url) 
     .await
 }
 
-pub fn has_session_cookie(visit: &Visit) -> bool {
-    visit.cookie("").is_some()
+pub fn has_session_cookie(context: &RequestContext) -> bool {
+    context.cookie("").is_some()
 }

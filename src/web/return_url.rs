@@ -86,10 +86,10 @@ impl<'a> Target<'a> {
     }
 
     /// Whether the rules will ask for a more recent or a stronger login on arrival.
-    pub fn needs_fresh_login(&self, config: &Config, person: &Identity, now: Timestamp) -> bool {
+    pub fn needs_fresh_login(&self, config: &Config, identity: &Identity, now: Timestamp) -> bool {
         let (Some(host), Some(_)) = (self.host, self.app) else { return false };
         Route::find(config, host, self.url.path()).is_ok_and(|route| {
-            let access = access::decide(&route, &Action::plain(self.method()), Some(person), now);
+            let access = access::decide(&route, &Action::plain(self.method()), Some(identity), now);
             matches!(access, Access::LogIn(LoginNeed::Fresh))
         })
     }

@@ -4,7 +4,7 @@ use jiff::SignedDuration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::context::Visit;
+use super::context::RequestContext;
 use super::paths::{FLOW_ID_CHARACTERS, is_flow_id};
 use crate::crypto::random;
 use crate::crypto::seal::Seal;
@@ -26,48 +26,48 @@ pub fn begin_flow(
     seal: &Seal,
     purpose: &str,
     state: &impl Serialize,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Result<String, Refusal> {
     let id = random::hex::<16>();
-    let value = seal.close_until(&format!("{purpose} {id}"), state, visit.now + FLOW_LIFETIME)?;
-    let open: Vec<_> = visit.cookies_under(FLOW).collect();
-    let mut bytes = flow_bytes(&value, visit);
+    let value = seal.close_until(&format!("{purpose} {id}"), state, context.now + FLOW_LIFETIME)?;
+    let open: Vec<_> = context.cookies_under(FLOW).collect();
+    let mut bytes = flow_bytes(&value, context);
     // Browsers list the oldest first.
     for (earlier, value) in open.iter().rev() {
-        bytes += flow_bytes(value, visit);
+        bytes += flow_bytes(value, context);
         if bytes > MAX_BYTES_OF_FLOWS {
-            end_flow(earlier, visit);
+            end_flow(earlier, context);
         }
     }
-    visit.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
+    context.set_cookie(&format!("{FLOW}{id}"), &value, Some(FLOW_LIFETIME));
     Ok(id)
 }
 
-pub fn fits_in_flow(seal: &Seal, state: &impl Serialize, visit: &Visit) -> bool {
-    let sealed = seal.close_until("", state, visit.now);
-    sealed.is_ok_and(|value| flow_bytes(&value, visit) <= USUAL_FLOW_BYTES)
+pub fn fits_in_flow(seal: &Seal, state: &impl Serialize, context: &RequestContext) -> bool {
+    let sealed = seal.close_until("", state, context.now);
+    sealed.is_ok_and(|value| flow_bytes(&value, context) <= USUAL_FLOW_BYTES)
 }
 
 pub fn flow_state<T: DeserializeOwned>(
     seal: &Seal,
     purpose: &str,
     id: &str,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Option<T> {
-    seal.open_at(&format!("{purpose} {id}"), visit.cookie(&format!("{FLOW}{id}"))?, visit.now)
+    seal.open_at(&format!("{purpose} {id}"), context.cookie(&format!("{FLOW}{id}"))?, context.now)
 }
 
-pub fn has_flow_cookie(id: &str, visit: &Visit) -> bool {
-    visit.cookie(&format!("{FLOW}{id}")).is_some()
+pub fn has_flow_cookie(id: &str, context: &RequestContext) -> bool {
+    context.cookie(&format!("{FLOW}{id}")).is_some()
 }
 
-pub fn end_flow(id: &str, visit: &Visit) {
+pub fn end_flow(id: &str, context: &RequestContext) {
     if is_flow_id(id) {
-        visit.remove_cookie(&format!("{FLOW}{id}"));
+        context.remove_cookie(&format!("{FLOW}{id}"));
     }
 }
 
 /// What a flow's cookie adds to a Cookie header.
-fn flow_bytes(value: &str, visit: &Visit) -> usize {
-    visit.host.cookie_name.len() + FLOW.len() + FLOW_ID_CHARACTERS + "=; ".len() + value.len()
+fn flow_bytes(value: &str, context: &RequestContext) -> usize {
+    context.host.cookie_name.len() + FLOW.len() + FLOW_ID_CHARACTERS + "=; ".len() + value.len()
 }

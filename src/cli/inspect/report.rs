@@ -92,11 +92,11 @@ impl Inspector<'_> {
         let login =
             self.config.and_then(|config| rehearse(config, text, &summary, arrival, self.now));
         // Only now can what was encrypted be read.
-        if let Some(person) =
-            login.as_ref().and_then(|login| login.person.as_ref()).filter(|_| summary.encrypted)
+        if let Some(identity) =
+            login.as_ref().and_then(|login| login.identity.as_ref()).filter(|_| summary.encrypted)
         {
             (summary.subject, summary.attributes) =
-                (Some(person.claims().subject.clone()), person.claims().attributes.clone());
+                (Some(identity.claims().subject.clone()), identity.claims().attributes.clone());
         }
         let partner = self.config.and_then(|config| match &login {
             Some(login) => config.partners.named(login.partner.as_ref()?),

@@ -24,7 +24,7 @@ const MAX_BODY_BYTES: usize = 6 << 20;
 
 pub async fn guard_assertion(
     request: Request,
-    person: Option<&Identity>,
+    identity: Option<&Identity>,
 ) -> Result<Request, Refusal> {
     let (mut head, body) = request.into_parts();
     // ASP.NET and PHP can look a parameter up among the cookies too.
@@ -43,7 +43,8 @@ pub async fn guard_assertion(
 
     let kind = BodyKind::of(&head.headers)?;
     let bytes = read_body(body, MAX_BODY_BYTES).await?;
-    let verified = person.map(|person| person.claims().assertions.clone()).unwrap_or_default();
+    let verified =
+        identity.map(|identity| identity.claims().assertions.clone()).unwrap_or_default();
     let bytes =
         offload_if_large(Work::Scan(bytes.len()), move || guard_body(kind, bytes, &verified))
             .await?;

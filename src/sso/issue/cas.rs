@@ -19,7 +19,7 @@ use crate::sso::issue::grant::grant;
 use crate::sso::next::{LoginRequest, Next};
 use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{redirect, respond};
 use crate::web::paths::{CAS_LOGIN_PATH, wants_renewal};
@@ -34,23 +34,23 @@ const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
 pub async fn cas_login(
     services: &Services,
     form: &Form,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     // The Java client speaks of TARGET and SAMLart; the others, of service and ticket.
     let (parameter, answer) =
         if form.has("service") { ("service", "ticket") } else { ("TARGET", "SAMLart") };
     let service = form.required(parameter)?;
     let (partner, destination, mut url) = return_url::cas_service(&services.config, service)?;
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     let mut here = services.config.hosts.main.url_of(CAS_LOGIN_PATH);
     here.query_pairs_mut()
         .append_pair(parameter, service)
         .extend_pairs(form.optional("renew")?.map(|value| ("renew", value)));
 
-    let user = visit.user.as_ref().filter(|user| {
+    let user = context.user.as_ref().filter(|user| {
         let is_recent =
-            visit.now.duration_since(user.person().claims().auth_time) <= RENEWED_WITHIN;
-        destination.login.takes(user.person().partner()) && (is_recent || !wants_renewal(&here))
+            context.now.duration_since(user.identity().claims().auth_time) <= RENEWED_WITHIN;
+        destination.login.takes(user.identity().partner()) && (is_recent || !wants_renewal(&here))
     });
     let Some(user) = user else {
         if form.optional("gateway")?.is_some_and(|value| value != "false") && !wants_renewal(&here)
@@ -62,7 +62,7 @@ pub async fn cas_login(
     };
     let grant = grant(services, partner, user).await?;
     let assertion =
-        vouch(services, grant, Confirmation::Artifact, Some(service.to_owned()), visit).await?;
+        vouch(services, grant, Confirmation::Artifact, Some(service.to_owned()), context).await?;
     let server_id = services
         .config
         .site
@@ -88,11 +88,21 @@ pub async fn cas_login(
     redirect(&url).map(Next::Respond)
 }
 
-pub async fn cas_validate(services: &Services, request: Request, visit: &Visit<'_>) -> Response {
-    validate_ticket(services, request, visit).await.unwrap_or_else(|refusal| fault(&refusal, visit))
+pub async fn cas_validate(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Response {
+    validate_ticket(services, request, context)
+        .await
+        .unwrap_or_else(|refusal| fault(&refusal, context))
 }
 
-async fn validate_ticket(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+async fn validate_ticket(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     let query = Form::of_query(request.uri())?;
     let service = query.required("TARGET")?.to_owned();
     let renew = query.all("renew").any(|value| value != "false");
@@ -106,7 +116,7 @@ async fn validate_ticket(services: &Services, request: Request, visit: &Visit<'_
     let (status, assertions) = match answer_inquiry(
         services,
         &ForwardedInquiry { callers: Vec::new(), inquiry, version: Version::V1_1 },
-        visit,
+        context,
     )
     .await
     {
@@ -114,13 +124,13 @@ async fn validate_ticket(services: &Services, request: Request, visit: &Visit<'_
             (Status::Success, assertions.into_iter().map(|issued| issued.xml).collect())
         }
         Err(refusal) => {
-            visit.log_refusal(&refusal);
+            context.log_refusal(&refusal);
             (Status::Denied, Vec::new())
         }
     };
     let draft = ResponseDraft {
         version: Version::V1_1,
-        issued: visit.now,
+        issued: context.now,
         in_response_to: None,
         recipient: None,
         status,

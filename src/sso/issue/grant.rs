@@ -10,7 +10,7 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::transport::verify::offload_for;
 use crate::store::{Key, Kind, Session};
-use crate::web::context::LoggedIn;
+use crate::web::context::UserSession;
 
 /// Only [`grant`] makes one, so no protocol can skip its checks.
 pub struct Grant {
@@ -33,9 +33,9 @@ impl Grant {
 pub async fn grant(
     services: &Services,
     partner: &Arc<Partner>,
-    user: &LoggedIn,
+    user: &UserSession,
 ) -> Result<Grant, Refusal> {
-    check_allowed(partner.as_destination()?, user.person())?;
+    check_allowed(partner.as_destination()?, user.identity())?;
     let data = Arc::clone(&user.data);
     // A mapper may be a script.
     let (subject, attributes) = offload_for(services, partner, move |_, partner| {
@@ -45,10 +45,10 @@ pub async fn grant(
     })
     .await?;
     note_sent(services, partner, &subject.name, &user.session).await?;
-    let claims = user.person().claims();
+    let claims = user.identity().claims();
     Ok(Grant {
         partner: Arc::clone(partner),
-        account: user.person().account().to_owned(),
+        account: user.identity().account().to_owned(),
         subject,
         attributes,
         auth_time: claims.auth_time,
@@ -56,14 +56,14 @@ pub async fn grant(
     })
 }
 
-fn check_allowed(destination: &Destination, person: &Identity) -> Result<(), Refusal> {
-    if !destination.login.takes(person.partner()) {
+fn check_allowed(destination: &Destination, identity: &Identity) -> Result<(), Refusal> {
+    if !destination.login.takes(identity.partner()) {
         return Err(Code::PartnerNotAllowed
-            .because(format!("the destination's `login` does not list `{}`", person.partner())));
+            .because(format!("the destination's `login` does not list `{}`", identity.partner())));
     }
-    destination.login.check_account(person)?;
+    destination.login.check_account(identity)?;
     // SAML 2.0 Core, section 2.5.1.6.
-    if person.claims().stays_here {
+    if identity.claims().stays_here {
         return Err(Code::PartnerNotAllowed
             .because("the login has a ProxyRestriction, so it may not go on to another site"));
     }
@@ -71,8 +71,8 @@ fn check_allowed(destination: &Destination, person: &Identity) -> Result<(), Ref
 }
 
 /// What `destination` calls this person.
-pub fn subject_for(destination: &Destination, person: &Identity) -> Result<Subject, Refusal> {
-    let [name] = <[String; 1]>::try_from(destination.subject.apply(person)).map_err(|names| {
+pub fn subject_for(destination: &Destination, identity: &Identity) -> Result<Subject, Refusal> {
+    let [name] = <[String; 1]>::try_from(destination.subject.apply(identity)).map_err(|names| {
         Code::NoAccount
             .because(format!("the destination's `subject` gives {} values, not one", names.len()))
     })?;

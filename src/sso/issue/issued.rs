@@ -9,7 +9,7 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::store::{Key, Kind};
 use crate::telemetry::metrics::METRICS;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// An assertion, and the only partner that may have it.
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,14 +51,14 @@ pub async fn record_issued(
     services: &Services,
     assertion: &Issued,
     account: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     services
         .store
         .put(Key::new(Kind::Issued, &[&assertion.id]), assertion, assertion.until)
         .await?;
     METRICS.issued.with_label_values(&[&assertion.partner]).inc();
-    tracing::info!(request = %visit.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
+    tracing::info!(request = %context.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
     Ok(())
 }
 

@@ -19,7 +19,7 @@ use crate::sso::session::open::LogoutRef;
 use crate::sso::transport::soap::soap_call;
 use crate::sso::transport::verify::verify;
 use crate::store::Handle;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{redirect, respond};
 use crate::web::repost::{needs_repost, repost};
@@ -39,9 +39,9 @@ pub async fn start(
     partner: &Arc<Partner>,
     mut url: Url,
     target: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
+    let (flow, wishes) = expect_login(services, partner, target, context).await?;
     url.query_pairs_mut()
         .append_pair("service", service_url(&services.config, &flow).as_str())
         .extend_pairs(wishes.fresh.then_some(("renew", "true")));
@@ -54,15 +54,19 @@ pub fn logout(partner: &Partner, back: &Url) -> Option<Answer> {
     Some(redirect(&url))
 }
 
-pub async fn consume_cas(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+pub async fn consume_cas(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let is_foreign_post = fetch::is_foreign_post(&request, context.host);
     let form = Form::read(request, form::SMALL).await?;
     if form.has("logoutRequest") {
         let ticket = form.plain_xml("logoutRequest").await?.peek(Logout::cas_ticket).await?;
-        end_everywhere(services, Ending::Handle(handle_of(&ticket)), visit).await?;
+        end_everywhere(services, Ending::Handle(handle_of(&ticket)), context).await?;
         return Ok(respond(StatusCode::OK, "text/plain", ""));
     }
-    if is_foreign_post && needs_repost(&form, form.optional("flow")?, visit) {
+    if is_foreign_post && needs_repost(&form, form.optional("flow")?, context) {
         let url = services.config.hosts.main.url_of(CAS_PATH);
         return repost(&services.pages, &form, &["flow", "ticket", "SAMLart"], &url).await;
     }
@@ -72,16 +76,16 @@ pub async fn consume_cas(services: &Services, request: Request, visit: &Visit<'_
         return Err(Code::BadArtifact.because(format!("the ticket has {} bytes", ticket.len())));
     }
     let message = fingerprint(&ticket);
-    if let Some(answer) = resume_at_home(services, &message, visit) {
+    if let Some(answer) = resume_at_home(services, &message, context) {
         return answer;
     }
     let flow = form.required("flow")?;
-    let pending = find_pending(services, Protocol::Cas, flow, visit).await?;
+    let pending = find_pending(services, Protocol::Cas, flow, context).await?;
     let service = service_url(&services.config, flow);
     let verified = validate(services, pending.partner, &service, &ticket).await;
     let verified = verified.map_err(|refusal| refusal.without(&ticket))?;
     let logout_ref = LogoutRef { key: handle_of(&ticket), at_partner: None };
-    finish_pending(services, pending, verified, Some(logout_ref), message, visit).await
+    finish_pending(services, pending, verified, Some(logout_ref), message, context).await
 }
 
 /// `/samlValidate` (CAS protocol 3.0, section 4.2).

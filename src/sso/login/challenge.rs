@@ -7,27 +7,31 @@ use crate::config::Host;
 use crate::net::Request;
 use crate::sso::Services;
 use crate::sso::session::saved_post::hold_form;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::pages::{redirect, unauthorized};
 use crate::web::paths::login_url;
 use crate::web::return_url::Target;
 use crate::web::{Answer, fetch};
 
-pub async fn challenge(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+pub async fn challenge(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-    let mut url = format!("{}{path}", visit.host.origin);
+    let mut url = format!("{}{path}", context.host.origin);
     if !fetch::is_navigation(request.headers()) {
-        return Ok(unauthorized(login_url(visit.host, &url, None).as_str()));
+        return Ok(unauthorized(login_url(context.host, &url, None).as_str()));
     }
     let is_browser = fetch::is_browser(request.headers());
     if ![Method::GET, Method::HEAD].contains(request.method()) {
-        url = hold_form(services, request, url, visit).await?;
+        url = hold_form(services, request, url, context).await?;
     }
     // Only a script can see the URL's #fragment, which a partner's login form would lose.
     if is_browser {
-        return services.pages.carry_fragment(&login_url(visit.host, &url, None));
+        return services.pages.carry_fragment(&login_url(context.host, &url, None));
     }
-    begin_login(services, &Target::ours(&services.config, &url, None)?, None, visit).await
+    begin_login(services, &Target::ours(&services.config, &url, None)?, None, context).await
 }
 
 /// The same for forward-auth. With the `original` headers, a page load gets a redirect.

@@ -26,7 +26,8 @@ pub struct Rehearsal {
     #[serde(skip)]
     pub partner: Option<String>,
     #[serde(skip)]
-    pub person: Option<Identity>,
+    #[serde(rename = "person")]
+    pub identity: Option<Identity>,
 }
 
 /// The form that a message came in.
@@ -68,7 +69,7 @@ pub fn rehearse(
     match outcome {
         Ok(identity) => {
             rehearsal.account = Some(identity.account().to_owned());
-            rehearsal.person = Some(identity);
+            rehearsal.identity = Some(identity);
         }
         Err(Refusal { code, cause }) => {
             if rehearsal.checks.iter().all(|check| check.evidence != cause) {

@@ -12,7 +12,7 @@ use crate::sso::session::open::{LogoutRef, NewSession, open_session};
 use crate::sso::session::proof::{Authenticated, Proof};
 use crate::sso::transport::verify::offload_for;
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::return_url::Target;
 
 /// What every login protocol hands over.
@@ -35,24 +35,32 @@ impl Consumed<'_> {
     }
 }
 
-pub async fn finish_login(services: &Services, login: Login<'_>, visit: &Visit<'_>) -> Answer {
-    let consumed = consume(services, login, visit).await?;
-    open(services, consumed, visit).await
+pub async fn finish_login(
+    services: &Services,
+    login: Login<'_>,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let consumed = consume(services, login, context).await?;
+    open(services, consumed, context).await
 }
 
 pub async fn consume<'a>(
     services: &Services,
     login: Login<'a>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Consumed<'a>, Refusal> {
     let issuer = login.partner.issuers.first().unwrap_or(&login.partner.name);
     for used in login.verified.uses() {
-        replay::check(services, issuer, used, visit.now).await?;
+        replay::check(services, issuer, used, context.now).await?;
     }
     Ok(Consumed(login))
 }
 
-pub async fn open(services: &Services, consumed: Consumed<'_>, visit: &Visit<'_>) -> Answer {
+pub async fn open(
+    services: &Services,
+    consumed: Consumed<'_>,
+    context: &RequestContext<'_>,
+) -> Answer {
     let Login { partner, verified, logout_ref, message, return_to } = consumed.0;
     let subject = verified.subject().clone();
     let ends = verified.session_ends;
@@ -70,7 +78,7 @@ pub async fn open(services: &Services, consumed: Consumed<'_>, visit: &Visit<'_>
         );
     }
     let session = NewSession { user, opened_by: message, logout_ref, ends };
-    open_session(services, session, &return_to, visit).await
+    open_session(services, session, &return_to, context).await
 }
 
 pub fn identify(partner: &Partner, verified: Verified) -> Result<Authenticated, Refusal> {

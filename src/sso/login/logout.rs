@@ -7,22 +7,22 @@ use crate::config::SourceProtocol;
 use crate::sso::Services;
 use crate::sso::issue::cas::LOGOUT_PATH;
 use crate::web::Answer;
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::{RequestContext, UserSession};
 
 /// The way on through the partner's own logout, if it has one. Our session has ended already.
 pub async fn log_out_at_partner(
     services: &Services,
-    user: &LoggedIn,
+    user: &UserSession,
     target: Option<&Url>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Option<Answer> {
     let config = &services.config;
-    let partner = config.partners.named(user.person().partner())?;
+    let partner = config.partners.named(user.identity().partner())?;
     let back = target.cloned().unwrap_or_else(|| config.hosts.main.url_of(LOGOUT_PATH));
     match partner.source.as_ref()?.protocol {
         SourceProtocol::Saml1(_) => saml1::request::logout(partner),
         SourceProtocol::Saml2(_) => {
-            saml2::logout::logout(services, partner, user, target, visit).await
+            saml2::logout::logout(services, partner, user, target, context).await
         }
         SourceProtocol::Cas(_) => cas::logout(partner, &back),
         SourceProtocol::Wsfed(_) => wsfed::logout(&config.site, partner, &back),

@@ -15,7 +15,7 @@ use crate::sso::Services;
 use crate::sso::session::open::{NewSession, open_session};
 use crate::sso::session::proof::Proof;
 use crate::store::{Key, Kind};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::PasswordForm;
 use crate::web::paths::{WHOAMI_PATH, login_url};
@@ -34,9 +34,9 @@ pub fn password_form(
     target: &Target,
     username: &str,
     problem: Option<Code>,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Answer {
-    let action = login_url(visit.host, target.url.as_str(), None);
+    let action = login_url(context.host, target.url.as_str(), None);
     let form =
         PasswordForm { action: action.as_str(), username, problem: problem.map(Code::message) };
     let mut page = services.pages.show("Log in", &form)?;
@@ -49,27 +49,31 @@ pub fn password_form(
     Ok(page)
 }
 
-pub async fn check_password(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    visit.concerns(LOCAL);
-    if fetch::is_from(visit.host, request.headers()) == Some(false) {
+pub async fn check_password(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
+    context.set_partner(LOCAL);
+    if fetch::is_from(context.host, request.headers()) == Some(false) {
         return Err(Code::CrossSite
-            .because(format!("the login form did not come from {}", visit.host.origin)));
+            .because(format!("the login form did not come from {}", context.host.origin)));
     }
     let form = Form::read(request, form::SMALL).await?;
     let target =
         Target::ours(&services.config, form.optional("target")?.unwrap_or(WHOAMI_PATH), None)?;
     target.admits(LOCAL)?;
     let username = form.required("username")?.trim();
-    match throttled_attempt(services, username, form.required("password")?, visit).await {
+    match throttled_attempt(services, username, form.required("password")?, context).await {
         Ok(proof) => {
             let user = Proof::from(proof).identify(LOCAL, &AccountMapper::unchanged())?;
             let session =
                 NewSession { user, opened_by: String::new(), logout_ref: None, ends: None };
-            open_session(services, session, &target, visit).await
+            open_session(services, session, &target, context).await
         }
         Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
-            visit.log_refusal(&refusal);
-            password_form(services, &target, username, Some(refusal.code), visit)
+            context.log_refusal(&refusal);
+            password_form(services, &target, username, Some(refusal.code), context)
         }
         Err(refusal) => Err(refusal),
     }
@@ -81,14 +85,14 @@ async fn throttled_attempt(
     services: &Services,
     username: &str,
     password: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<PasswordChecked, Refusal> {
     let login = services
         .config
         .login
         .as_ref()
         .ok_or_else(|| Code::NotFound.because("there is no [login] table"))?;
-    let address = network_of(visit.client.address);
+    let address = network_of(context.client.address);
     let mut counted = Vec::new();
     let outcome = async {
         count_attempt(
@@ -96,7 +100,7 @@ async fn throttled_attempt(
             ["from this address", "", &address],
             PER_ADDRESS,
             &mut counted,
-            visit,
+            context,
         )
         .await?;
         // Counted under the account's own name, since a directory takes many spellings of it.
@@ -107,17 +111,17 @@ async fn throttled_attempt(
             ["for this user from this address", &user, &address],
             PER_USER_AND_ADDRESS,
             &mut counted,
-            visit,
+            context,
         )
         .await?;
-        count_attempt(services, ["for this user", &user, ""], PER_USER, &mut counted, visit)
+        count_attempt(services, ["for this user", &user, ""], PER_USER, &mut counted, context)
             .await?;
-        found.authenticate(password, &services.config.site.issuer, visit.now).await
+        found.authenticate(password, &services.config.site.issuer, context.now).await
     }
     .await;
     if !matches!(&outcome, Err(refusal) if refusal.code == Code::BadPassword) {
         for key in counted {
-            services.store.count(key, -1, visit.now, visit.now + WINDOW).await?;
+            services.store.count(key, -1, context.now, context.now + WINDOW).await?;
         }
     }
     outcome
@@ -128,11 +132,11 @@ async fn count_attempt(
     whose: [&str; 3],
     multiple: i64,
     counted: &mut Vec<Key>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let limit = multiple * i64::from(services.config.limits.password_attempts.get());
     let key = Key::new(Kind::Attempts, &whose);
-    let count = services.store.count(key, 1, visit.now, visit.now + WINDOW).await?;
+    let count = services.store.count(key, 1, context.now, context.now + WINDOW).await?;
     counted.push(key);
     if count > limit {
         return Err(Code::Throttled

@@ -14,7 +14,7 @@ use crate::sso::Services;
 use crate::sso::session::open::{LogoutRef, go_to};
 use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
 use crate::web::return_url::Target;
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
@@ -40,7 +40,7 @@ pub async fn expect_login(
     services: &Services,
     partner: &Arc<Partner>,
     target: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(String, Wishes), Refusal> {
     let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
     // A bare path is taken to be on public_url.
@@ -50,23 +50,23 @@ pub async fn expect_login(
     let mut state = State(
         partner.name.clone(),
         Some(path.unwrap_or(target).to_owned()),
-        Some(visit.now.as_microsecond()),
+        Some(context.now.as_microsecond()),
     );
     // A long target waits in the store, so that many tabs do not make the cookies too large.
-    let is_short = fits_in_flow(&services.seal, &state, visit);
+    let is_short = fits_in_flow(&services.seal, &state, context);
     if !is_short {
         state.1 = None;
     }
-    let id = begin_flow(&services.seal, PURPOSE, &state, visit)?;
+    let id = begin_flow(&services.seal, PURPOSE, &state, context)?;
     if !is_short {
         match services
             .store
-            .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, visit.now + FLOW_LIFETIME)
+            .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, context.now + FLOW_LIFETIME)
             .await
         {
             // Strangers can fill the room, so the login goes on, and ends at the app's first page.
             Err(Error::Full(what)) => {
-                tracing::warn!(request = %visit.id, "a long target was not kept: the store holds {what}")
+                tracing::warn!(request = %context.id, "a long target was not kept: the store holds {what}")
             }
             outcome => outcome?,
         }
@@ -74,8 +74,8 @@ pub async fn expect_login(
     Ok((id, wishes))
 }
 
-pub fn has_pending(services: &Services, id: &str, visit: &Visit) -> bool {
-    flow_state::<State>(&services.seal, PURPOSE, id, visit).is_some()
+pub fn has_pending(services: &Services, id: &str, context: &RequestContext) -> bool {
+    flow_state::<State>(&services.seal, PURPOSE, id, context).is_some()
 }
 
 /// The login that this browser began as `id`.
@@ -83,11 +83,11 @@ pub async fn find_pending<'a>(
     services: &'a Services,
     protocol: Protocol,
     id: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Pending<'a>, Refusal> {
-    let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, visit) else {
-        visit.offer(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
-        return Err(match visit.cookies.is_empty() {
+    let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, context) else {
+        context.set_retry_url(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
+        return Err(match context.cookies.is_empty() {
             true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
             false => Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's"),
         });
@@ -98,17 +98,17 @@ pub async fn find_pending<'a>(
         Code::UnknownPartner
             .because(format!("the login was begun with `{name}`, which does not speak {protocol}"))
     })?;
-    visit.concerns(&name);
+    context.set_partner(&name);
     let target = match target {
         Some(target) => target,
         None => services
             .store
-            .get(Key::new(Kind::Pending, &[PURPOSE, id]), visit.now)
+            .get(Key::new(Kind::Pending, &[PURPOSE, id]), context.now)
             .await?
             .unwrap_or_else(|| home_of(services, partner)),
     };
     let target = Target::ours(&services.config, &target, Some(partner))?;
-    visit.offer(target.url.as_str());
+    context.set_retry_url(target.url.as_str());
     Ok(Pending {
         partner,
         flow: Some(id.to_owned()),
@@ -122,12 +122,12 @@ pub fn unsolicited<'a>(
     services: &'a Services,
     partner: &'a Arc<Partner>,
     relay_state: Option<&str>,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Result<Pending<'a>, Refusal> {
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     let home = home_of(services, partner);
     if !partner.as_source()?.protocol.allows_unsolicited() {
-        visit.offer(&home);
+        context.set_retry_url(&home);
         return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
     }
     let target = Target::ours(
@@ -139,12 +139,16 @@ pub fn unsolicited<'a>(
 }
 
 /// Back and reload present a message again, after its flow and so its target are gone.
-pub fn resume_at_home(services: &Services, message: &str, visit: &Visit) -> Option<Answer> {
-    let partner = services.config.partners.require(visit.person()?.partner()).ok()?;
-    let user = visit.user.as_ref().filter(|user| user.data.opened_by == message)?;
+pub fn resume_at_home(
+    services: &Services,
+    message: &str,
+    context: &RequestContext,
+) -> Option<Answer> {
+    let partner = services.config.partners.require(context.identity()?.partner()).ok()?;
+    let user = context.user.as_ref().filter(|user| user.data.opened_by == message)?;
     Some(
         Target::ours(&services.config, &home_of(services, partner), None)
-            .and_then(|target| go_to(services, &target, user.person(), visit)),
+            .and_then(|target| go_to(services, &target, user.identity(), context)),
     )
 }
 
@@ -155,13 +159,17 @@ pub async fn finish_pending(
     verified: Verified,
     logout_ref: Option<LogoutRef>,
     message: String,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     if let Some(id) = &pending.flow {
-        if !services.store.use_once(&[PURPOSE, id], visit.now, visit.now + FLOW_LIFETIME).await? {
+        if !services
+            .store
+            .use_once(&[PURPOSE, id], context.now, context.now + FLOW_LIFETIME)
+            .await?
+        {
             return Err(Code::Replayed.because("this login request was answered before"));
         }
-        end_flow(id, visit);
+        end_flow(id, context);
     }
     let login = Login {
         partner: pending.partner,
@@ -170,7 +178,7 @@ pub async fn finish_pending(
         message,
         return_to: pending.target,
     };
-    finish_login(services, login, visit).await
+    finish_login(services, login, context).await
 }
 
 /// The first app that takes the partner's people.

@@ -11,52 +11,52 @@ use crate::sso::session::choice::{CHOICE, CHOICE_ON_TRIAL};
 use crate::sso::session::cross_host::ask_main_host;
 use crate::sso::session::loops::count_try;
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::{Chooser, Link, redirect};
 use crate::web::paths::{WHOAMI_PATH, login_url};
 use crate::web::return_url::{Target, absolute};
 
 /// `/_sso/login`, with an optional `target` and `partner`.
-pub async fn login_page(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+pub async fn login_page(services: &Services, form: &Form, context: &RequestContext<'_>) -> Answer {
     let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
     let partner = chosen.and_then(|name| services.config.partners.named(name));
     let target = Target::ours(
         &services.config,
-        &absolute(wanted.unwrap_or(WHOAMI_PATH), visit.host),
+        &absolute(wanted.unwrap_or(WHOAMI_PATH), context.host),
         partner,
     )?;
-    if !visit.host.shares_session {
-        return begin_login(services, &target, chosen, visit).await;
+    if !context.host.shares_session {
+        return begin_login(services, &target, chosen, context).await;
     }
     let logins = startable(services, &target.providers(&services.config));
     match chosen {
         Some(name) if logins.len() > 1 && logins.iter().any(|login| login == name) => {
-            visit.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
+            context.set_cookie(CHOICE, name, Some(CHOICE_ON_TRIAL))
         }
         None if wanted.is_none() && logins.len() > 1 => {
-            return show_chooser(services, target.url.as_str(), &logins, visit);
+            return show_chooser(services, target.url.as_str(), &logins, context);
         }
         _ => {}
     }
     if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
         target.admits(LOCAL)?;
-        return password_form(services, &target, "", None, visit);
+        return password_form(services, &target, "", None, context);
     }
-    begin_login(services, &target, chosen, visit).await
+    begin_login(services, &target, chosen, context).await
 }
 
 pub async fn begin_login(
     services: &Services,
     target: &Target<'_>,
     chosen: Option<&str>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    if !visit.host.shares_session {
+    if !context.host.shares_session {
         return match target.host {
-            Some(host) if std::ptr::eq(host, visit.host) && chosen.is_none() => {
-                count_try(services, target.url.as_str(), visit).await?;
-                ask_main_host(services, target, visit)
+            Some(host) if std::ptr::eq(host, context.host) && chosen.is_none() => {
+                count_try(services, target.url.as_str(), context).await?;
+                ask_main_host(services, target, context)
             }
             _ => redirect(&login_url(&services.config.hosts.main, target.url.as_str(), chosen)),
         };
@@ -68,7 +68,7 @@ pub async fn begin_login(
     ask_to_log_in(
         services,
         &LoginRequest { return_to: target.url.to_string(), providers: logins },
-        visit,
+        context,
     )
     .await
 }
@@ -76,17 +76,17 @@ pub async fn begin_login(
 pub async fn ask_to_log_in(
     services: &Services,
     request: &LoginRequest,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let LoginRequest { return_to: target, providers: logins } = request;
     let startable = startable(services, logins);
     let remembered =
-        visit.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
+        context.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
     match (startable.as_slice(), remembered) {
         ([], _) => Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url"))),
-        ([only], _) => send_to(services, only, target, visit).await,
-        (_, Some(name)) => send_to(services, name, target, visit).await,
-        (several, None) => show_chooser(services, target, several, visit),
+        ([only], _) => send_to(services, only, target, context).await,
+        (_, Some(name)) => send_to(services, name, target, context).await,
+        (several, None) => show_chooser(services, target, several, context),
     }
 }
 
@@ -103,14 +103,19 @@ fn startable(services: &Services, logins: &[String]) -> Vec<String> {
     logins.iter().filter(can_start).cloned().collect()
 }
 
-fn show_chooser(services: &Services, target: &str, logins: &[String], visit: &Visit) -> Answer {
+fn show_chooser(
+    services: &Services,
+    target: &str,
+    logins: &[String],
+    context: &RequestContext,
+) -> Answer {
     let link = |name: &String| {
         let label = services
             .config
             .partners
             .named(name)
             .map_or("An account on this site", |partner| &partner.label);
-        let note = if visit.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
+        let note = if context.cookie(CHOICE) == Some(name) { " (used last)" } else { "" };
         Link {
             text: format!("{label}{note}"),
             url: login_url(&services.config.hosts.main, target, Some(name)).into(),
@@ -121,14 +126,19 @@ fn show_chooser(services: &Services, target: &str, logins: &[String], visit: &Vi
         .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
 }
 
-async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_>) -> Answer {
-    tracing::debug!(request = %visit.id, partner = name, "login started");
+async fn send_to(
+    services: &Services,
+    name: &str,
+    target: &str,
+    context: &RequestContext<'_>,
+) -> Answer {
+    tracing::debug!(request = %context.id, partner = name, "login started");
     if name == LOCAL {
         return redirect(&login_url(&services.config.hosts.main, target, Some(LOCAL)));
     }
     let partner = services.config.partners.require(name)?;
-    visit.concerns(name);
-    count_try(services, target, visit).await?;
+    context.set_partner(name);
+    count_try(services, target, context).await?;
     let service = partner
         .remote()
         .login
@@ -141,14 +151,14 @@ async fn send_to(services: &Services, name: &str, target: &str, visit: &Visit<'_
             source,
             service.url,
             target,
-            visit.now,
+            context.now,
         ),
         SourceProtocol::Saml2(source) => {
-            saml2::sso::start(services, partner, source, service, target, visit).await
+            saml2::sso::start(services, partner, source, service, target, context).await
         }
-        SourceProtocol::Cas(_) => cas::start(services, partner, service.url, target, visit).await,
+        SourceProtocol::Cas(_) => cas::start(services, partner, service.url, target, context).await,
         SourceProtocol::Wsfed(_) => {
-            wsfed::start(services, partner, &service.url, target, visit).await
+            wsfed::start(services, partner, &service.url, target, context).await
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::sso::issue::cas::LOGOUT_PATH;
 use crate::sso::session::end::leave;
 use crate::sso::session::pages::logged_out_page;
 use crate::sso::transport::verify::{Incoming, verify};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{Link, Notice, redirect};
 use crate::web::paths::is_flow_id;
@@ -27,11 +27,11 @@ pub async fn start(
     partner: &Arc<Partner>,
     url: &Url,
     target: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let site = &services.config.site;
-    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
-    redirect(&wsfed::sign_in_url(url, &site.issuer, &site.wsfed_url, &flow, visit.now, &wishes))
+    let (flow, wishes) = expect_login(services, partner, target, context).await?;
+    redirect(&wsfed::sign_in_url(url, &site.issuer, &site.wsfed_url, &flow, context.now, &wishes))
 }
 
 /// One endpoint usually takes both sign-in and sign-out (WS-Federation 1.2, section 13.2.4).
@@ -46,50 +46,59 @@ pub fn verify_result(site: &Site, result: Node, checks: &mut Checks) -> Result<V
     wsfed::accept(result, &site.wsfed_url, checks)
 }
 
-pub async fn consume_wsfed(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+pub async fn consume_wsfed(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let is_foreign_post = fetch::is_foreign_post(&request, context.host);
     let form = Form::read(request, form::WITH_MESSAGE).await?;
-    if is_foreign_post && needs_repost(&form, form.optional("wctx")?, visit) {
+    if is_foreign_post && needs_repost(&form, form.optional("wctx")?, context) {
         let fields = ["wa", "wresult", "wctx", "wreply"];
         return repost(&services.pages, &form, &fields, &services.config.site.wsfed_url).await;
     }
     match form.required("wa")? {
-        "wsignin1.0" => sign_in(services, &form, visit).await,
-        "wsignoutcleanup1.0" => clean_up(services, form.optional("wreply")?, visit).await,
+        "wsignin1.0" => sign_in(services, &form, context).await,
+        "wsignoutcleanup1.0" => clean_up(services, form.optional("wreply")?, context).await,
         other => Err(Code::BadRequest.because(format!("wa is {other:?}"))),
     }
 }
 
-async fn sign_in(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+async fn sign_in(services: &Services, form: &Form, context: &RequestContext<'_>) -> Answer {
     let posted = form.plain_xml("wresult").await?;
-    if let Some(answer) = resume_at_home(services, &posted.fingerprint, visit) {
+    if let Some(answer) = resume_at_home(services, &posted.fingerprint, context) {
         return answer;
     }
-    let context = form.optional("wctx")?;
-    let pending = match context.filter(|id| is_flow_id(id)) {
-        Some(id) => find_pending(services, Protocol::Wsfed, id, visit).await?,
+    let wctx = form.optional("wctx")?;
+    let pending = match wctx.filter(|id| is_flow_id(id)) {
+        Some(id) => find_pending(services, Protocol::Wsfed, id, context).await?,
         None => {
             let issuer = posted.peek(wsfed::claimed_issuer).await?;
             unsolicited(
                 services,
                 services.config.partners.idp_by_issuer(Protocol::Wsfed, &issuer)?,
+                wctx,
                 context,
-                visit,
             )?
         }
     };
     let verified =
         verify(services, pending.partner, Incoming::Xml(posted.text), verify_result).await?;
-    finish_pending(services, pending, verified, None, posted.fingerprint, visit).await
+    finish_pending(services, pending, verified, None, posted.fingerprint, context).await
 }
 
 /// The protocol does not authenticate this, so it ends only a session that came by it.
-async fn clean_up(services: &Services, reply: Option<&str>, visit: &Visit<'_>) -> Answer {
-    let partner =
-        visit.person().and_then(|person| services.config.partners.require(person.partner()).ok());
+async fn clean_up(
+    services: &Services,
+    reply: Option<&str>,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let partner = context
+        .identity()
+        .and_then(|identity| services.config.partners.require(identity.partner()).ok());
     let came_by_wsfed = partner.is_some_and(|partner| partner.speaks(Protocol::Wsfed));
     if came_by_wsfed {
-        leave(services, visit).await?;
+        leave(services, context).await?;
     }
     if let Some(reply) = reply {
         let partners =
@@ -99,7 +108,7 @@ async fn clean_up(services: &Services, reply: Option<&str>, visit: &Visit<'_>) -
     if came_by_wsfed {
         return logged_out_page(services);
     }
-    let text = if visit.user.is_some() {
+    let text = if context.user.is_some() {
         "Your session here did not come from this login provider, so it goes on."
     } else {
         "Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."

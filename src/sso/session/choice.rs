@@ -3,7 +3,7 @@
 use jiff::SignedDuration;
 
 use crate::sso::Services;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 pub const CHOICE: &str = ".choice";
 
@@ -12,9 +12,9 @@ pub const CHOICE_ON_TRIAL: SignedDuration = SignedDuration::from_secs(60);
 
 pub const CHOICE_PROVEN: SignedDuration = SignedDuration::from_hours(180 * 24);
 
-pub fn remember_choice(services: &Services, partner: &str, visit: &Visit) {
+pub fn remember_choice(services: &Services, partner: &str, context: &RequestContext) {
     if services.config.partners.sources().count() + usize::from(services.config.login.is_some()) > 1
     {
-        visit.set_cookie(CHOICE, partner, Some(CHOICE_PROVEN));
+        context.set_cookie(CHOICE, partner, Some(CHOICE_PROVEN));
     }
 }

@@ -3,7 +3,7 @@
 use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::store::Token;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// Bounds the look-ups that one request can cause.
 const MAX_SESSION_COOKIES: usize = 4;
@@ -19,35 +19,39 @@ pub enum SessionCookie {
 /// The session tokens that the browser presents, live or not.
 pub fn session_tokens<'a>(
     services: &'a Services,
-    visit: &'a Visit,
+    context: &'a RequestContext,
 ) -> impl Iterator<Item = Token> + 'a {
-    session_cookies(services, visit).map(|cookie| match cookie {
+    session_cookies(services, context).map(|cookie| match cookie {
         SessionCookie::ForThisHost(token) | SessionCookie::Unbound(token) => token,
     })
 }
 
 pub fn session_cookies<'a>(
     services: &'a Services,
-    visit: &'a Visit,
+    context: &'a RequestContext,
 ) -> impl Iterator<Item = SessionCookie> + 'a {
-    let host = visit.host;
+    let host = context.host;
     let read = move |value| match Token::parse(value) {
         Some(token) if host.shares_session => Some(SessionCookie::ForThisHost(token)),
         Some(token) => Some(SessionCookie::Unbound(token)),
         None => Token::open_at(&host.origin, value, &services.seal).map(SessionCookie::ForThisHost),
     };
-    visit.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)
+    context.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)
 }
 
 /// A host of its own gets the token sealed for it, so that its cookie opens no other host.
-pub fn set_session_cookie(services: &Services, token: Token, visit: &Visit) -> Result<(), Refusal> {
-    let host = visit.host;
+pub fn set_session_cookie(
+    services: &Services,
+    token: Token,
+    context: &RequestContext,
+) -> Result<(), Refusal> {
+    let host = context.host;
     let value = if host.shares_session {
         token.encode()
     } else {
         token.seal_for(&host.origin, &services.seal)?
     };
-    visit.set_cookie("", &value, None);
+    context.set_cookie("", &value, None);
     Ok(())
 }
 

@@ -16,7 +16,7 @@ use crate::sso::Services;
 use crate::sso::next::{LoginRequest, Next};
 use crate::store::Token;
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
 use crate::web::paths::{HAND_OFF_PATH, hand_off_url};
@@ -36,26 +36,26 @@ struct Ticket {
 pub async fn hand_off(
     services: &Services,
     form: &Form,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     if let Some(code) = form.optional("code")? {
-        return take_over(services, code, visit).await.map(Next::Respond);
+        return take_over(services, code, context).await.map(Next::Respond);
     }
     let target = Target::ours(&services.config, form.required("target")?, None)?;
     match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
-        (Some(flow), Some(host)) if visit.host.shares_session => {
-            hand_over(services, flow, host, &target, visit).await
+        (Some(flow), Some(host)) if context.host.shares_session => {
+            hand_over(services, flow, host, &target, context).await
         }
-        (None, Some(host)) if std::ptr::eq(host, visit.host) => {
-            ask_main_host(services, &target, visit).map(Next::Respond)
+        (None, Some(host)) if std::ptr::eq(host, context.host) => {
+            ask_main_host(services, &target, context).map(Next::Respond)
         }
         _ => Err(Code::ForeignTarget.because("the target is not on a host that needs a hand-off")),
     }
 }
 
-pub fn ask_main_host(services: &Services, target: &Target, visit: &Visit) -> Answer {
+pub fn ask_main_host(services: &Services, target: &Target, context: &RequestContext) -> Answer {
     let mut url = hand_off_url(&services.config.hosts.main, &target.url);
-    url.query_pairs_mut().append_pair("flow", &begin_flow(&services.seal, PURPOSE, &(), visit)?);
+    url.query_pairs_mut().append_pair("flow", &begin_flow(&services.seal, PURPOSE, &(), context)?);
     redirect(&url)
 }
 
@@ -64,11 +64,11 @@ async fn hand_over(
     flow: &str,
     host: &Host,
     target: &Target<'_>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
-    let user = visit.user.as_ref().filter(|user| {
-        target.admits(user.person().partner()).is_ok()
-            && !target.needs_fresh_login(&services.config, user.person(), visit.now)
+    let user = context.user.as_ref().filter(|user| {
+        target.admits(user.identity().partner()).is_ok()
+            && !target.needs_fresh_login(&services.config, user.identity(), context.now)
     });
     let Some(user) = user else {
         let providers = target.providers(&services.config);
@@ -80,10 +80,10 @@ async fn hand_over(
         .filter(char::is_ascii_alphanumeric)
         .take(8)
         .collect();
-    visit.set_cookie(
+    context.set_cookie(
         &format!("{HANDED_OFF}{name}"),
         &services.seal.close_until(HANDED_OFF, &user.data.lineage, user.session.expires)?,
-        Some(user.session.expires.duration_since(visit.now)),
+        Some(user.session.expires.duration_since(context.now)),
     );
 
     let ticket =
@@ -94,39 +94,39 @@ async fn hand_over(
         &services.seal.close_until(
             &format!("{PURPOSE} {}", host.origin),
             &ticket,
-            visit.now + CODE_LIFETIME,
+            context.now + CODE_LIFETIME,
         )?,
     );
     redirect(&url).map(Next::Respond)
 }
 
-async fn take_over(services: &Services, code: &str, visit: &Visit<'_>) -> Answer {
+async fn take_over(services: &Services, code: &str, context: &RequestContext<'_>) -> Answer {
     let ticket: Ticket = services
         .seal
-        .open_at(&format!("{PURPOSE} {}", visit.host.origin), code, visit.now)
+        .open_at(&format!("{PURPOSE} {}", context.host.origin), code, context.now)
         .ok_or_else(|| {
             Code::Expired.because("the hand-off code has expired, or is not for this host")
         })?;
     let target = Target::ours(&services.config, &ticket.target, None)?;
-    visit.offer(target.url.as_str());
+    context.set_retry_url(target.url.as_str());
     // Used up even by the wrong browser, which may have been lured into fetching it.
     if !services
         .store
-        .use_once(&[PURPOSE, &ticket.flow], visit.now, visit.now + CODE_LIFETIME)
+        .use_once(&[PURPOSE, &ticket.flow], context.now, context.now + CODE_LIFETIME)
         .await?
     {
         return Err(Code::Replayed.because("the hand-off code was used before"));
     }
     services.store.flush().await?;
-    flow_state::<()>(&services.seal, PURPOSE, &ticket.flow, visit).ok_or_else(|| {
+    flow_state::<()>(&services.seal, PURPOSE, &ticket.flow, context).ok_or_else(|| {
         Code::NoCookie
             .because("the hand-off was begun in another browser, or this one blocks cookies")
     })?;
-    end_flow(&ticket.flow, visit);
-    let user = session_of(services, ticket.token, visit.now)
+    end_flow(&ticket.flow, context);
+    let user = session_of(services, ticket.token, context.now)
         .await?
         .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
-    let response = go_to(services, &target, user.person(), visit)?;
-    set_session_cookie(services, ticket.token, visit)?;
+    let response = go_to(services, &target, user.identity(), context)?;
+    set_session_cookie(services, ticket.token, context)?;
     Ok(response)
 }

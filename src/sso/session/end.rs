@@ -8,7 +8,7 @@ use crate::sso::Services;
 use crate::sso::transport::instances::{RequestKind, call_all};
 use crate::store::{Handle, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::state::FLOW_LIFETIME;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -23,10 +23,10 @@ pub enum Ending {
 pub async fn end_everywhere(
     services: &Services,
     ending: Ending,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    end_here(services, &ending, visit).await?;
-    for outcome in call_all(services, RequestKind::End, &ending, visit.now).await {
+    end_here(services, &ending, context).await?;
+    for outcome in call_all(services, RequestKind::End, &ending, context.now).await {
         outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
     }
     Ok(())
@@ -35,14 +35,14 @@ pub async fn end_everywhere(
 pub async fn end_here(
     services: &Services,
     ending: &Ending,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     match ending {
-        Ending::Handle(handle) => end_sessions(services, *handle, |_| true, visit).await,
+        Ending::Handle(handle) => end_sessions(services, *handle, |_| true, context).await,
         Ending::Sessions(ids) => {
             for id in ids {
-                if let Some(session) = services.store.session(*id, visit.now).await? {
-                    end_lineage(services, &session.peek()?, "user", visit).await?;
+                if let Some(session) = services.store.session(*id, context.now).await? {
+                    end_lineage(services, &session.peek()?, "user", context).await?;
                 }
             }
             // An earlier try may have ended the session here, and failed to write that down.
@@ -56,12 +56,12 @@ pub async fn end_sessions(
     services: &Services,
     handle: Handle,
     is_meant: impl Fn(&SessionData) -> bool,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     for session in services.store.sessions_with(handle).await? {
         let data = session.peek()?;
         if is_meant(&data) {
-            end_lineage(services, &data, "partner", visit).await?;
+            end_lineage(services, &data, "partner", context).await?;
         }
     }
     // As above: what an earlier try ended may not be on disk yet.
@@ -72,28 +72,28 @@ async fn end_lineage(
     services: &Services,
     data: &SessionData,
     by: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    services.store.close_lineage(data.lineage, visit.now).await?;
+    services.store.close_lineage(data.lineage, context.now).await?;
     services.store.end_all(data.lineage).await?;
-    log_logout(Some(visit), data.identity.partner(), data.identity.account(), by);
+    log_logout(Some(context), data.identity.partner(), data.identity.account(), by);
     Ok(())
 }
 
 /// Logs this browser out.
-pub async fn leave(services: &Services, visit: &Visit<'_>) -> Result<(), Refusal> {
-    end_session(services, visit).await?;
+pub async fn leave(services: &Services, context: &RequestContext<'_>) -> Result<(), Refusal> {
+    end_session(services, context).await?;
     // The session may be at another instance, if the load balancer has changed its mind.
-    let ids: Vec<_> = session_tokens(services, visit).map(|token| token.id()).collect();
-    if visit.user.is_none() && !ids.is_empty() {
-        end_everywhere(services, Ending::Sessions(ids), visit).await?;
+    let ids: Vec<_> = session_tokens(services, context).map(|token| token.id()).collect();
+    if context.user.is_none() && !ids.is_empty() {
+        end_everywhere(services, Ending::Sessions(ids), context).await?;
     }
-    visit.remove_cookie("");
+    context.remove_cookie("");
     // A form still open in another tab is this person's, whoever logs in next.
-    if let Some(user) = &visit.user {
-        visit.set_cookie(
+    if let Some(user) = &context.user {
+        context.set_cookie(
             LEFT,
-            &services.seal.close_until(LEFT, &user.token.lineage, visit.now + FLOW_LIFETIME)?,
+            &services.seal.close_until(LEFT, &user.token.lineage, context.now + FLOW_LIFETIME)?,
             Some(FLOW_LIFETIME),
         );
     }
@@ -101,27 +101,27 @@ pub async fn leave(services: &Services, visit: &Visit<'_>) -> Result<(), Refusal
 }
 
 /// Ends every session that this browser is known to have.
-pub async fn end_session(services: &Services, visit: &Visit<'_>) -> Result<(), Refusal> {
-    let mut lineages: Vec<_> = visit.user.iter().map(|user| user.data.lineage).collect();
-    for (name, sealed) in visit
+pub async fn end_session(services: &Services, context: &RequestContext<'_>) -> Result<(), Refusal> {
+    let mut lineages: Vec<_> = context.user.iter().map(|user| user.data.lineage).collect();
+    for (name, sealed) in context
         .cookies_under(HANDED_OFF)
         .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
     {
-        lineages.extend(services.seal.open_at::<Handle>(HANDED_OFF, sealed, visit.now));
-        visit.remove_cookie(&format!("{HANDED_OFF}{name}"));
+        lineages.extend(services.seal.open_at::<Handle>(HANDED_OFF, sealed, context.now));
+        context.remove_cookie(&format!("{HANDED_OFF}{name}"));
     }
     for lineage in lineages {
-        services.store.close_lineage(lineage, visit.now).await?;
+        services.store.close_lineage(lineage, context.now).await?;
         services.store.end_all(lineage).await?;
     }
-    if let Some(person) = visit.person() {
-        log_logout(Some(visit), person.partner(), person.account(), "user");
+    if let Some(identity) = context.identity() {
+        log_logout(Some(context), identity.partner(), identity.account(), "user");
     }
     Ok(())
 }
 
-pub fn log_logout(visit: Option<&Visit>, partner: &str, account: &str, by: &str) {
+pub fn log_logout(context: Option<&RequestContext>, partner: &str, account: &str, by: &str) {
     METRICS.logouts.with_label_values(&[partner]).inc();
-    let request = visit.map(|visit| tracing::field::display(visit.id));
+    let request = context.map(|context| tracing::field::display(context.id));
     tracing::info!(request, partner, account, by, "logout");
 }

@@ -15,7 +15,7 @@ use crate::sso::Services;
 use crate::store::{Handle, Lineage, Session, SessionData, Token};
 use crate::telemetry::metrics::METRICS;
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::pages::redirect;
 use crate::web::paths::hand_off_url;
 use crate::web::return_url::Target;
@@ -41,14 +41,14 @@ pub async fn open_session(
     services: &Services,
     new: NewSession,
     target: &Target<'_>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let identity = new.user.into_identity();
     target.check_user(&identity)?;
-    refuse_if_still_too_weak(&services.config, &identity, target, visit)?;
-    let response = go_to(services, target, &identity, visit)?;
+    refuse_if_still_too_weak(&services.config, &identity, target, context)?;
+    let response = go_to(services, target, &identity, context)?;
 
-    let token = Token::generate(lineage_for(services, &identity, visit).await?);
+    let token = Token::generate(lineage_for(services, &identity, context).await?);
     let mut data = SessionData::new(identity, new.opened_by);
     data.lineage = token.lineage.handle();
     if let Some(LogoutRef { key, at_partner }) = new.logout_ref {
@@ -58,14 +58,14 @@ pub async fn open_session(
     if !services.keeps_assertions {
         data.identity.forget_assertions();
     }
-    let longest = visit.now + services.config.sessions.lifetime;
+    let longest = context.now + services.config.sessions.lifetime;
     let expires = new.ends.map_or(longest, |ends| ends.min(longest));
-    services.store.open(Session::new(token.id(), &data, visit.now, expires)?).await?;
+    services.store.open(Session::new(token.id(), &data, context.now, expires)?).await?;
 
-    note_login(services, token.id(), target.url.as_str(), visit).await?;
-    log_login(&data.identity, visit);
-    set_session_cookie(services, token, visit)?;
-    remember_choice(services, data.identity.partner(), visit);
+    note_login(services, token.id(), target.url.as_str(), context).await?;
+    log_login(&data.identity, context);
+    set_session_cookie(services, token, context)?;
+    remember_choice(services, data.identity.partner(), context);
     Ok(response)
 }
 
@@ -74,10 +74,10 @@ fn refuse_if_still_too_weak(
     config: &Config,
     identity: &Identity,
     target: &Target,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Result<(), Refusal> {
-    if tries_so_far(target.url.as_str(), visit) == 0
-        || !target.needs_fresh_login(config, identity, visit.now)
+    if tries_so_far(target.url.as_str(), context) == 0
+        || !target.needs_fresh_login(config, identity, context.now)
     {
         return Ok(());
     }
@@ -93,25 +93,25 @@ fn refuse_if_still_too_weak(
 async fn lineage_for(
     services: &Services,
     identity: &Identity,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Lineage, Refusal> {
-    let own = session_tokens(services, visit)
+    let own = session_tokens(services, context)
         .map(|token| token.lineage)
         .find(|lineage| lineage.belongs_to(identity, &services.seal));
     if let Some(lineage) = own
-        && !services.store.is_closed(lineage.handle(), visit.now).await?
+        && !services.store.is_closed(lineage.handle(), context.now).await?
     {
         return Ok(lineage);
     }
-    end_session(services, visit).await?;
+    end_session(services, context).await?;
     Ok(Lineage::begin(identity, &services.seal))
 }
 
-fn log_login(identity: &Identity, visit: &Visit) {
+fn log_login(identity: &Identity, context: &RequestContext) {
     METRICS.logins.with_label_values(&[identity.partner()]).inc();
     tracing::info!(
-        request = %visit.id,
-        client = %visit.client.address,
+        request = %context.id,
+        client = %context.client.address,
         partner = identity.partner(),
         account = identity.account(),
         subject = identity.claims().subject,
@@ -124,16 +124,23 @@ pub fn resume(
     services: &Services,
     message: &str,
     target: &Target,
-    visit: &Visit,
+    context: &RequestContext,
 ) -> Option<Answer> {
-    visit.offer(target.url.as_str());
-    let person = visit.user.as_ref().filter(|user| user.data.opened_by == message)?.person();
-    Some(target.admits(person.partner()).and_then(|()| go_to(services, target, person, visit)))
+    context.set_retry_url(target.url.as_str());
+    let identity = context.user.as_ref().filter(|user| user.data.opened_by == message)?.identity();
+    Some(
+        target.admits(identity.partner()).and_then(|()| go_to(services, target, identity, context)),
+    )
 }
 
-pub fn go_to(services: &Services, target: &Target, person: &Identity, visit: &Visit) -> Answer {
-    match (target.host, person.claims().assertions.as_slice()) {
-        (Some(host), _) if !host.shares_session && !std::ptr::eq(host, visit.host) => {
+pub fn go_to(
+    services: &Services,
+    target: &Target,
+    identity: &Identity,
+    context: &RequestContext,
+) -> Answer {
+    match (target.host, identity.claims().assertions.as_slice()) {
+        (Some(host), _) if !host.shares_session && !std::ptr::eq(host, context.host) => {
             redirect(&hand_off_url(host, &target.url))
         }
         (_, assertions @ [_, ..]) if target.is_posted_to => {

@@ -15,7 +15,7 @@ use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::store::{Key, Kind, Lineage};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::fetch;
 use crate::web::paths::{MARK, WHOAMI_PATH, login_url, split_mark};
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, flow_state};
@@ -34,8 +34,8 @@ struct Held {
     lineage: Option<Lineage>,
 }
 
-pub fn not_held(visit: &Visit, why: &dyn std::fmt::Display) -> Refusal {
-    visit.offer(login_url(visit.host, WHOAMI_PATH, None).as_str());
+pub fn not_held(context: &RequestContext, why: &dyn std::fmt::Display) -> Refusal {
+    context.set_retry_url(login_url(context.host, WHOAMI_PATH, None).as_str());
     Code::FormNotHeld.because(why)
 }
 
@@ -44,9 +44,9 @@ pub async fn hold_form(
     services: &Services,
     request: Request,
     url: String,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<String, Refusal> {
-    let not_held = |why: &dyn std::fmt::Display| not_held(visit, why);
+    let not_held = |why: &dyn std::fmt::Display| not_held(context, why);
     let (head, body) = request.into_parts();
     if head.method != Method::POST || head.headers.contains_key(CONTENT_ENCODING) {
         return Err(not_held(&format_args!(
@@ -55,10 +55,10 @@ pub async fn hold_form(
         )));
     }
     // Replaying another site's form would carry out its forgery with the session attached.
-    if fetch::is_from(visit.host, &head.headers) != Some(true) {
+    if fetch::is_from(context.host, &head.headers) != Some(true) {
         return Err(not_held(&format_args!(
             "nothing shows that the form came from {}",
-            visit.host.origin
+            context.host.origin
         )));
     }
     let body = read_body(body, services.config.sessions.max_held_form)
@@ -69,12 +69,13 @@ pub async fn hold_form(
         url: url.to_owned(),
         headers: KEPT_HEADERS.map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
         body: String::new(),
-        lineage: session_tokens(services, visit)
+        lineage: session_tokens(services, context)
             .next()
             .map(|token| token.lineage)
-            .or_else(|| services.seal.open_at(LEFT, visit.cookie(LEFT)?, visit.now)),
+            .or_else(|| services.seal.open_at(LEFT, context.cookie(LEFT)?, context.now)),
     };
-    let (id, until) = (begin_flow(&services.seal, PURPOSE, &(), visit)?, visit.now + FLOW_LIFETIME);
+    let (id, until) =
+        (begin_flow(&services.seal, PURPOSE, &(), context)?, context.now + FLOW_LIFETIME);
     // Sealed, since forms hold passwords and the store may be on disk.
     let seal = services.seal.clone();
     let sealed = offload_if_large(Work::Scan(body.len()), move || {
@@ -93,7 +94,7 @@ pub async fn hold_form(
         .put(
             Key::new(Kind::Pending, &[PURPOSE, &id]),
             &(),
-            visit.now + services.config.sessions.lifetime,
+            context.now + services.config.sessions.lifetime,
         )
         .await?;
     Ok(format!("{url}{}{MARK}{id}", if url.contains('?') { '&' } else { '?' }))
@@ -107,37 +108,37 @@ pub fn is_marked(request: &Request) -> bool {
 pub async fn release_form(
     services: &Services,
     mut request: Request,
-    person: &Identity,
-    visit: &Visit<'_>,
+    identity: &Identity,
+    context: &RequestContext<'_>,
 ) -> Result<Request, Refusal> {
     let marked = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
     let Some((path, id)) = split_mark(&marked) else { return Ok(request) };
     *request.uri_mut() = Uri::try_from(path).map_err(|error| Code::BadRequest.because(error))?;
     let undelivered = Key::new(Kind::Pending, &[PURPOSE, id]);
     if request.method() != Method::GET
-        || services.store.get::<()>(undelivered, visit.now).await?.is_none()
+        || services.store.get::<()>(undelivered, context.now).await?.is_none()
     {
         return Ok(request);
     }
     let lost = |why: &str| Code::FormLost.because(why);
-    flow_state::<()>(&services.seal, PURPOSE, id, visit)
+    flow_state::<()>(&services.seal, PURPOSE, id, context)
         .ok_or_else(|| lost("the form was sent from another browser, or over 30 minutes ago"))?;
-    end_flow(id, visit);
+    end_flow(id, context);
     let sealed: Option<String> =
-        services.store.take(Key::new(Kind::HeldForm, &[id]), visit.now).await?;
-    services.store.take::<()>(undelivered, visit.now).await?;
+        services.store.take(Key::new(Kind::HeldForm, &[id]), context.now).await?;
+    services.store.take::<()>(undelivered, context.now).await?;
     let sealed = sealed.unwrap_or_default();
     let seal = services.seal.clone();
-    let now = visit.now;
+    let now = context.now;
     let opened = offload_if_large(Work::Scan(sealed.len()), move || {
         let held: Option<Held> = seal.open_at(PURPOSE, &sealed, now);
         Ok(held.map(|held| (base64::decode(&held.body).unwrap_or_default(), held)))
     });
     let (body, held) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
-    if held.lineage.is_some_and(|lineage| !lineage.belongs_to(person, &services.seal)) {
+    if held.lineage.is_some_and(|lineage| !lineage.belongs_to(identity, &services.seal)) {
         return Err(lost("the form was sent by another account than the one that logged in"));
     }
-    let here = format!("{}{path}", visit.host.origin);
+    let here = format!("{}{path}", context.host.origin);
     if url::Url::parse(&held.url) != url::Url::parse(&here) {
         return Err(lost("the form was for another URL"));
     }

@@ -6,21 +6,21 @@ use http::header::ACCEPT;
 use crate::net::Request;
 use crate::sso::Services;
 use crate::sso::issue::cas::LOGOUT_PATH;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::pages::{Link, Notice, Whoami, json, unauthorized};
 use crate::web::paths::LOGIN_PATH;
 use crate::web::{Answer, fetch};
 
-pub fn whoami(services: &Services, request: &Request, visit: &Visit) -> Answer {
-    match (&visit.user, fetch::text(request.headers(), ACCEPT).contains("application/json")) {
+pub fn whoami(services: &Services, request: &Request, context: &RequestContext) -> Answer {
+    match (&context.user, fetch::text(request.headers(), ACCEPT).contains("application/json")) {
         (Some(user), false) => services
             .pages
-            .show("You are logged in", &Whoami { person: user.person(), logout: LOGOUT_PATH }),
+            .show("You are logged in", &Whoami { identity: user.identity(), logout: LOGOUT_PATH }),
         (Some(user), true) => {
-            let (person, claims) = (user.person(), user.person().claims());
+            let (identity, claims) = (user.identity(), user.identity().claims());
             Ok(json(&serde_json::json!({
-                "account": person.account(),
-                "partner": person.partner(),
+                "account": identity.account(),
+                "partner": identity.partner(),
                 "issuer": claims.issuer,
                 "subject": claims.subject,
                 "auth_method": claims.auth_method,
@@ -38,6 +38,6 @@ pub fn whoami(services: &Services, request: &Request, visit: &Visit) -> Answer {
             *page.status_mut() = StatusCode::UNAUTHORIZED;
             Ok(page)
         }
-        (None, true) => Ok(unauthorized(visit.host.url_of(LOGIN_PATH).as_str())),
+        (None, true) => Ok(unauthorized(context.host.url_of(LOGIN_PATH).as_str())),
     }
 }

@@ -15,7 +15,7 @@ use crate::protocol::soap::{self, Blame};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::telemetry::metrics::METRICS;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::pages::respond;
 use crate::xml;
 
@@ -106,8 +106,8 @@ fn fault_in(body: &[u8]) -> Option<String> {
     (refusal.code == Code::PartnerFault).then_some(refusal.cause)
 }
 
-pub fn fault(refusal: &Refusal, visit: &Visit) -> Response {
-    visit.log_refusal(refusal);
+pub fn fault(refusal: &Refusal, context: &RequestContext) -> Response {
+    context.log_refusal(refusal);
     let (status, blame) = match refusal.code {
         Code::BadCredentials => (StatusCode::UNAUTHORIZED, Blame::Client),
         Code::UnknownCaller
@@ -121,7 +121,7 @@ pub fn fault(refusal: &Refusal, visit: &Visit) -> Response {
     let mut response = respond(
         status,
         soap::CONTENT_TYPE,
-        soap::fault(blame, &format!("{} (reference {})", refusal.code, visit.id)),
+        soap::fault(blame, &format!("{} (reference {})", refusal.code, context.id)),
     );
     if status == StatusCode::UNAUTHORIZED {
         response

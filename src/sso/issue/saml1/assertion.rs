@@ -13,7 +13,7 @@ use crate::sso::Services;
 use crate::sso::issue::grant::Grant;
 use crate::sso::issue::issued::{Issued, record_issued};
 use crate::sso::transport::verify::offload_for;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// An assertion for `partner`, as yet with no statement.
 pub fn new_assertion(
@@ -49,9 +49,9 @@ pub async fn vouch(
     grant: Grant,
     profile: Confirmation,
     audience: Option<String>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Issued, Refusal> {
-    let now = visit.now;
+    let now = context.now;
     let partner = Arc::clone(grant.partner());
     let account = grant.account.clone();
     let assertion = offload_for(services, &partner, move |config, partner| {
@@ -74,6 +74,6 @@ pub async fn vouch(
         Issued::new(&draft, partner, site)
     })
     .await?;
-    record_issued(services, &assertion, &account, visit).await?;
+    record_issued(services, &assertion, &account, context).await?;
     Ok(assertion)
 }

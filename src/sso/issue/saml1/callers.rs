@@ -12,7 +12,7 @@ use crate::protocol::soap;
 use crate::refusal::Code;
 use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::xml;
 use crate::xml::Node;
 
@@ -20,19 +20,19 @@ use crate::xml::Node;
 pub async fn recognise(
     services: &Services,
     headers: &HeaderMap,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<String>, Refusal> {
     let mut callers = Vec::new();
     let certificate =
-        if visit.connection.certificate.is_some() { "its certificate" } else { "no certificate" };
+        if context.connection.certificate.is_some() { "its certificate" } else { "no certificate" };
     let mut objection = Code::UnknownCaller.because(format!(
         "{}, with {certificate}, is in no partner's `hostlist`",
-        visit.client.address
+        context.client.address
     ));
     for (partner, destination) in services.config.partners.destinations() {
         let is_listed = match destination.saml1.hostlist.is_empty() {
             true => destination.saml1.soap_basic.is_some() || partner.require_signature,
-            false => is_listed(services, &destination.saml1.hostlist, visit).await,
+            false => is_listed(services, &destination.saml1.hostlist, context).await,
         };
         if !is_listed {
             continue;
@@ -54,12 +54,12 @@ pub async fn recognise(
     if callers.is_empty() { Err(objection) } else { Ok(callers) }
 }
 
-async fn is_listed(services: &Services, hostlist: &Hostlist, visit: &Visit<'_>) -> bool {
-    if hostlist.has(visit.client.address, visit.connection.certificate.as_ref()) {
+async fn is_listed(services: &Services, hostlist: &Hostlist, context: &RequestContext<'_>) -> bool {
+    if hostlist.has(context.client.address, context.connection.certificate.as_ref()) {
         return true;
     }
     for name in &hostlist.names {
-        if services.resolver.resolves_to(name, visit.client.address).await {
+        if services.resolver.resolves_to(name, context.client.address).await {
             return true;
         }
     }

@@ -16,7 +16,7 @@ use crate::sso::Services;
 use crate::sso::issue::issued::{Issued, recall};
 use crate::sso::issue::tickets::{redeem, redeem_ticket};
 use crate::sso::transport::instances::{self, RequestKind, instances_to_ask};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// An inquiry, with the partners that its caller may speak for.
 #[derive(Serialize, Deserialize)]
@@ -29,11 +29,11 @@ pub struct ForwardedInquiry {
 pub async fn answer_inquiry(
     services: &Services,
     whole: &ForwardedInquiry,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     let (question, subject) = whole.inquiry.question.for_the_log();
     let partner = whole.callers.join(",");
-    tracing::info!(request = %visit.id, client = %visit.client.address, partner, question, subject, "query");
+    tracing::info!(request = %context.id, client = %context.client.address, partner, question, subject, "query");
     let mut assertions = Vec::new();
     for (holder, question) in group_by_holder(&services.config.site, &whole.inquiry.question)? {
         let part = ForwardedInquiry {
@@ -41,7 +41,7 @@ pub async fn answer_inquiry(
             inquiry: whole.inquiry.with_question(question),
             version: whole.version,
         };
-        assertions.extend(answer_part(services, holder, &part, visit).await?);
+        assertions.extend(answer_part(services, holder, &part, context).await?);
     }
     Ok(assertions)
 }
@@ -50,21 +50,21 @@ async fn answer_part(
     services: &Services,
     holder: Option<&Instance>,
     part: &ForwardedInquiry,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     let Some(all) = instances_to_ask(services) else {
-        return answer_here(services, part, visit).await;
+        return answer_here(services, part, context).await;
     };
     if let Some(holder) = holder {
-        return ask(all, holder, part, visit.now).await;
+        return ask(all, holder, part, context.now).await;
     }
-    match answer_here(services, part, visit).await {
+    match answer_here(services, part, context).await {
         // Nothing in a query says which instance the person came through.
         Err(refusal)
             if refusal.code == Code::NothingToTell
                 && matches!(part.inquiry.question, Question::About(..)) =>
         {
-            ask_others(all, part, refusal, visit.now).await
+            ask_others(all, part, refusal, context.now).await
         }
         answer => answer,
     }
@@ -73,19 +73,19 @@ async fn answer_part(
 pub async fn answer_here(
     services: &Services,
     asked: &ForwardedInquiry,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     let ForwardedInquiry { callers, inquiry, version } = asked;
     match &inquiry.question {
         Question::Artifacts(artifacts) => {
-            redeem(services, artifacts, inquiry, callers, visit.now).await
+            redeem(services, artifacts, inquiry, callers, context.now).await
         }
         Question::Ticket { ticket, service, renew } => {
-            Ok(vec![redeem_ticket(services, ticket, service, *renew, visit.now).await?])
+            Ok(vec![redeem_ticket(services, ticket, service, *renew, context.now).await?])
         }
-        Question::AssertionIds(ids) => recall(services, ids, inquiry, callers, visit.now).await,
+        Question::AssertionIds(ids) => recall(services, ids, inquiry, callers, context.now).await,
         Question::About(subject, query) => Ok(vec![
-            answer_query(services, (subject, query), inquiry, *version, callers, visit).await?,
+            answer_query(services, (subject, query), inquiry, *version, callers, context).await?,
         ]),
     }
 }

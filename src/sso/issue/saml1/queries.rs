@@ -17,7 +17,7 @@ use crate::sso::issue::issued::{Issued, record_issued};
 use crate::sso::transport::verify::offload_for;
 use crate::store::{Key, Kind};
 use crate::web::access::{self, Route};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 pub async fn answer_query(
     services: &Services,
@@ -25,7 +25,7 @@ pub async fn answer_query(
     inquiry: &Inquiry,
     version: Version,
     callers: &[String],
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Issued, Refusal> {
     let mut partners: Vec<_> =
         callers.iter().filter_map(|name| services.config.partners.named(name)).collect();
@@ -41,19 +41,20 @@ pub async fn answer_query(
         {
             continue;
         }
-        let Some(person) = person_known_to(services, partner, &subject.name, visit.now).await?
+        let Some(identity) =
+            identity_known_to(services, partner, &subject.name, context.now).await?
         else {
             continue;
         };
-        visit.concerns(&partner.name);
+        context.set_partner(&partner.name);
         let (account, subject, query, now) =
-            (person.account().to_owned(), subject.clone(), query.clone(), visit.now);
+            (identity.account().to_owned(), subject.clone(), query.clone(), context.now);
         let assertion = offload_for(services, partner, move |config, partner| {
             let (site, destination) = (&config.site, partner.as_destination()?);
             let mut draft =
                 new_assertion(site, partner, destination, subject, now, site.assertion_timeout);
             draft.version = version;
-            draft.statements = statements(config, destination, query, &person, now)?;
+            draft.statements = statements(config, destination, query, &identity, now)?;
             Issued::new(&draft, partner, site)
         });
         let assertion = assertion.await?;
@@ -61,7 +62,7 @@ pub async fn answer_query(
             return Err(Code::NothingToTell
                 .because("RespondWith leaves out the statement that answers this query"));
         }
-        record_issued(services, &assertion, &account, visit).await?;
+        record_issued(services, &assertion, &account, context).await?;
         return Ok(assertion);
     }
     Err(Code::NothingToTell.because(format!(
@@ -70,7 +71,7 @@ pub async fn answer_query(
     )))
 }
 
-async fn person_known_to(
+async fn identity_known_to(
     services: &Services,
     partner: &Arc<Partner>,
     name: &str,
@@ -80,8 +81,8 @@ async fn person_known_to(
     if let Some(id) = services.store.get(Key::new(Kind::Sent, &[&partner.name, name]), now).await?
         && let Some(session) = services.store.session(id, now).await?
     {
-        return Ok(Some(session.peek()?.identity).filter(|person| {
-            destination.login.takes(person.partner()) && services.config.still_trusts(person)
+        return Ok(Some(session.peek()?.identity).filter(|identity| {
+            destination.login.takes(identity.partner()) && services.config.still_trusts(identity)
         }));
     }
     let Some(login) = services
@@ -93,13 +94,13 @@ async fn person_known_to(
         return Ok(None);
     };
     let found = directory::find(login, first_dn_value(name).as_deref().unwrap_or(name)).await?;
-    let person = found
+    let identity = found
         .describe(&services.config.site.issuer)
         .map(|known| Identity::new(LOCAL, known, &AccountMapper::unchanged()))
         .transpose()?;
     // The name must be the very one under which this partner would have been sent the person.
-    Ok(person.filter(|person| {
-        subject_for(destination, person).is_ok_and(|subject| subject.name == name)
+    Ok(identity.filter(|identity| {
+        subject_for(destination, identity).is_ok_and(|subject| subject.name == name)
     }))
 }
 
@@ -107,23 +108,23 @@ fn statements(
     config: &Config,
     destination: &Destination,
     query: Query,
-    person: &Identity,
+    identity: &Identity,
     now: Timestamp,
 ) -> Result<Vec<Statement>, Refusal> {
     match query {
         Query::Authentication { method } => {
-            let actual = &person.claims().auth_method;
+            let actual = &identity.claims().auth_method;
             if actual.is_empty() || method.as_ref().is_some_and(|wanted| wanted != actual) {
                 return Err(Code::NothingToTell.because(format!(
                     "the person's authentication method is {actual:?}; asked was {method:?}"
                 )));
             }
-            let claims = person.claims();
+            let claims = identity.claims();
             Ok(vec![Statement::authentication(&claims.auth_method, claims.auth_time)])
         }
         Query::Attributes { designators, .. } => {
             let namespace = destination.attribute_namespace.clone();
-            let mut attributes = destination.saml1.query_attributes.apply(person)?;
+            let mut attributes = destination.saml1.query_attributes.apply(identity)?;
             attributes.retain(|name, _| {
                 designators.is_empty() || designators.contains(&(name.clone(), namespace.clone()))
             });
@@ -137,8 +138,10 @@ fn statements(
         Query::Decision { resource, actions } => {
             let mut decided = Vec::new();
             for action in actions {
-                decided
-                    .push((decide(config, destination, &resource, &action, person, now)?, action));
+                decided.push((
+                    decide(config, destination, &resource, &action, identity, now)?,
+                    action,
+                ));
             }
             let statement = |decision| {
                 let actions: Vec<_> = decided
@@ -162,20 +165,20 @@ fn decide(
     destination: &Destination,
     resource: &str,
     action: &Action,
-    person: &Identity,
+    identity: &Identity,
     now: Timestamp,
 ) -> Result<Decision, Refusal> {
     let method =
         destination.saml1.actions.get(&action.name).map(String::as_str).or(action.method());
-    let by_rules = match method.and_then(|method| is_allowed(config, resource, method, person, now))
-    {
-        Some(true) => Decision::Permit,
-        Some(false) => Decision::Deny,
-        None => Decision::Indeterminate,
-    };
+    let by_rules =
+        match method.and_then(|method| is_allowed(config, resource, method, identity, now)) {
+            Some(true) => Decision::Permit,
+            Some(false) => Decision::Deny,
+            None => Decision::Indeterminate,
+        };
     match &destination.saml1.action_script {
         Some(script) => script.decide(
-            person,
+            identity,
             [
                 resource,
                 &action.name,
@@ -192,10 +195,10 @@ fn is_allowed(
     config: &Config,
     resource: &str,
     method: &str,
-    person: &Identity,
+    identity: &Identity,
     now: Timestamp,
 ) -> Option<bool> {
     let url = Url::parse(resource).ok()?;
     let route = Route::find(config, config.hosts.of(&url)?, url.path()).ok()?;
-    Some(access::decide(&route, &access::Action::plain(method), Some(person), now).is_allowed())
+    Some(access::decide(&route, &access::Action::plain(method), Some(identity), now).is_allowed())
 }

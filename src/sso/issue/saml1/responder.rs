@@ -15,49 +15,53 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::transport::soap::fault;
 use crate::sso::transport::verify::offload_for;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::pages::respond;
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
 
-pub async fn receive_soap(services: &Services, request: Request, visit: &Visit<'_>) -> Response {
-    match answer_soap(services, request, visit).await {
+pub async fn receive_soap(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Response {
+    match answer_soap(services, request, context).await {
         Ok(message) => respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(message)),
-        Err(refusal) => fault(&refusal, visit),
+        Err(refusal) => fault(&refusal, context),
     }
 }
 
 async fn answer_soap(
     services: &Services,
     request: Request,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<String, Refusal> {
-    let recognised = recognise(services, request.headers(), visit).await?;
+    let recognised = recognise(services, request.headers(), context).await?;
     let body = read_body(request.into_body(), MAX_REQUEST_BYTES).await?;
-    let (config, issued) = (Arc::clone(&services.config), visit.now);
+    let (config, issued) = (Arc::clone(&services.config), context.now);
     let (request, callers) =
         offload(move || read_request(&config, &body, recognised, issued)).await?;
 
     let (status, message, assertions) = match request.inquiry {
         Err((status, message)) => {
-            visit.log_refusal(&Code::BadRequest.because(&message));
+            context.log_refusal(&Code::BadRequest.because(&message));
             (status, Some(message), Vec::new())
         }
         Ok(inquiry) => match answer_inquiry(
             services,
             &ForwardedInquiry { callers: callers.clone(), inquiry, version: request.version },
-            visit,
+            context,
         )
         .await
         {
             Ok(assertions) => (Status::Success, None, assertions),
             Err(refusal) => {
-                visit.log_refusal(&refusal);
+                context.log_refusal(&refusal);
                 let (status, message) = match refusal.code {
                     // Unknown, used, expired and another's all look alike to the caller.
                     Code::ArtifactUnresolved | Code::NothingToTell => (Status::Success, None),
                     Code::BadArtifact => (Status::Requester, Some(refusal.cause)),
-                    code => (Status::Responder, Some(format!("{code} (reference {})", visit.id))),
+                    code => (Status::Responder, Some(format!("{code} (reference {})", context.id))),
                 };
                 (status, message, Vec::new())
             }

@@ -15,7 +15,7 @@ use crate::sso::issue::issued::Issued;
 use crate::sso::issue::tickets::artifact_for;
 use crate::sso::next::{LoginRequest, Next};
 use crate::sso::transport::verify::offload_for;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
 use crate::web::return_url;
@@ -34,7 +34,7 @@ pub async fn transfer(
     services: &Services,
     form: &Form,
     profile: Confirmation,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     let site = &services.config.site;
     let (mut here, parameter) = match profile {
@@ -50,13 +50,13 @@ pub async fn transfer(
         }
     };
     let Journey { partner, destination, profile, target } = journey;
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     let mut consumer = consumer_url(destination, profile).cloned().ok_or_else(|| {
         Code::ForeignTarget
             .because("the partner has no URL for this profile (artifact_url or post_url)")
     })?;
     let Some(user) =
-        visit.user.as_ref().filter(|user| destination.login.takes(user.person().partner()))
+        context.user.as_ref().filter(|user| destination.login.takes(user.identity().partner()))
     else {
         for name in [parameter, "providerId", "shire", "target"] {
             here.query_pairs_mut().extend_pairs(form.optional(name)?.map(|value| (name, value)));
@@ -66,10 +66,10 @@ pub async fn transfer(
     };
 
     let grant = grant(services, partner, user).await?;
-    let assertion = vouch(services, grant, profile, None, visit).await?;
+    let assertion = vouch(services, grant, profile, None, context).await?;
     if profile == Confirmation::Bearer {
         let response =
-            post_response(services, partner, assertion, consumer.clone(), visit.now).await?;
+            post_response(services, partner, assertion, consumer.clone(), context.now).await?;
         return services
             .pages
             .self_submitting(

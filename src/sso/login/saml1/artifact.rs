@@ -18,7 +18,7 @@ use crate::sso::login::finish::Login;
 use crate::sso::session::open::resume;
 use crate::store::{Key, Kind};
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
 use crate::web::return_url::Target;
@@ -41,22 +41,26 @@ fn artifact_form(services: &Services, request: &Request) -> Result<Form, Refusal
 pub async fn intercept_artifacts(
     services: &Services,
     request: Request,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    if !visit.host.shares_session {
+    if !context.host.shares_session {
         let mut consumer = services.config.site.artifact_url.clone();
         consumer.set_query(request.uri().query());
         return redirect(&consumer);
     }
-    consume_artifacts(services, &artifact_form(services, &request)?, visit).await
+    consume_artifacts(services, &artifact_form(services, &request)?, context).await
 }
 
-pub async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'_>) -> Answer {
+pub async fn consume_artifacts(
+    services: &Services,
+    form: &Form,
+    context: &RequestContext<'_>,
+) -> Answer {
     let site = &services.config.site;
     let artifacts =
         form.all(&site.artifact_parameter).map(Artifact::parse).collect::<Result<Vec<_>, _>>()?;
     let partner = issuer_of(services, &artifacts)?;
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     // Judged first, so that a bad link does not use the artifact up.
     let target =
         Target::ours(&services.config, form.required(&site.target_parameter)?, Some(partner))?;
@@ -64,13 +68,13 @@ pub async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'
 
     let texts: Vec<_> = artifacts.iter().map(Artifact::encode).collect();
     let message = fingerprint(&texts.join(" "));
-    if let Some(answer) = resume(services, &message, &target, visit) {
+    if let Some(answer) = resume(services, &message, &target, context) {
         return answer;
     }
     let keys: Vec<_> = texts.iter().map(|text| Key::new(Kind::Used, &["artifact", text])).collect();
     let replayed = || Code::Replayed.because("the artifact was used before");
     for key in &keys {
-        if services.store.get::<i64>(*key, visit.now).await?.is_some() {
+        if services.store.get::<i64>(*key, context.now).await?.is_some() {
             return Err(replayed());
         }
     }
@@ -82,14 +86,14 @@ pub async fn consume_artifacts(services: &Services, form: &Form, visit: &Visit<'
         .uses()
         .iter()
         .map(|used| used.lapses)
-        .fold(visit.now + site.artifact_timeout, Timestamp::max);
+        .fold(context.now + site.artifact_timeout, Timestamp::max);
     for key in keys {
-        if services.store.count(key, 1, visit.now, until).await? != 1 {
+        if services.store.count(key, 1, context.now, until).await? != 1 {
             return Err(replayed());
         }
     }
     let login = Login { partner, verified: login, logout_ref: None, message, return_to: target };
-    finish(services, login, visit).await
+    finish(services, login, context).await
 }
 
 fn issuer_of<'a>(

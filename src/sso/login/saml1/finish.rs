@@ -8,13 +8,13 @@ use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::sso::login::finish::{Login, consume, open};
 use crate::web::Answer;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 /// The query comes after the replay check, so that a replayed message causes no call.
-pub async fn finish(services: &Services, login: Login<'_>, visit: &Visit<'_>) -> Answer {
+pub async fn finish(services: &Services, login: Login<'_>, context: &RequestContext<'_>) -> Answer {
     let partner = login.partner;
     let source = settings_of(partner)?;
-    let mut consumed = consume(services, login, visit).await?;
+    let mut consumed = consume(services, login, context).await?;
     let verified = consumed.verified_mut();
     warn_of_second_branch(partner, source, verified.subject());
     if let Some(authority) = &source.attribute_authority {
@@ -23,7 +23,7 @@ pub async fn finish(services: &Services, login: Login<'_>, visit: &Visit<'_>) ->
             code.because(format!("the attribute query: {cause}"))
         })?;
     }
-    open(services, consumed, visit).await
+    open(services, consumed, context).await
 }
 
 fn warn_of_second_branch(partner: &Partner, source: &Saml1Source, subject: &Subject) {

@@ -9,17 +9,21 @@ use crate::sso::Services;
 use crate::sso::login::finish::Login;
 use crate::sso::session::open::resume;
 use crate::sso::transport::verify::{Incoming, verify};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form, PostedXml};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::return_url::Target;
 use crate::web::{Answer, fetch};
 use crate::xml::Node;
 
-pub async fn consume_post(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+pub async fn consume_post(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     let is_browser = fetch::is_browser(request.headers());
     let form = Form::read(request, form::WITH_MESSAGE).await?;
-    if is_browser && needs_repost(&form, None, visit) {
+    if is_browser && needs_repost(&form, None, context) {
         return repost(
             &services.pages,
             &form,
@@ -32,10 +36,10 @@ pub async fn consume_post(services: &Services, request: Request, visit: &Visit<'
     let issuer = posted.peek(saml1::claimed_issuer).await?;
     let PostedXml { text, fingerprint: message } = posted;
     let partner = services.config.partners.idp_by_issuer(Protocol::Saml1, &issuer)?;
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     let target = Target::ours(&services.config, form.required("TARGET")?, Some(partner))?;
     target.admits(&partner.name)?;
-    if let Some(answer) = resume(services, &message, &target, visit) {
+    if let Some(answer) = resume(services, &message, &target, context) {
         return answer;
     }
 
@@ -45,5 +49,5 @@ pub async fn consume_post(services: &Services, request: Request, visit: &Visit<'
     };
     let verified = verify(services, partner, Incoming::Xml(text), check).await?;
     let login = Login { partner, verified, logout_ref: None, message, return_to: target };
-    finish(services, login, visit).await
+    finish(services, login, context).await
 }

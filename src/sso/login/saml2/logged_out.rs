@@ -12,7 +12,7 @@ use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::store::Key;
 use crate::store::Kind;
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct LoggedOut {
@@ -38,10 +38,10 @@ pub async fn remember_logout(
     services: &Services,
     partner: &str,
     request: &LogoutRequest,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let LogoutRequest { used, subject, session_indexes, .. } = request;
-    let mut record = LoggedOut { received: visit.now, issued: used.issued, lapses: None };
+    let mut record = LoggedOut { received: context.now, issued: used.issued, lapses: None };
     let mut keys = vec![key(partner, &subject.name, None)];
     if !session_indexes.is_empty() {
         record.lapses = Some(used.lapses);

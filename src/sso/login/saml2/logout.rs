@@ -25,7 +25,7 @@ use crate::sso::transport::instances::{RequestKind, call_all};
 use crate::sso::transport::soap::{build_request, fault, soap_call};
 use crate::sso::transport::verify::{Incoming, offload_for, verify};
 use crate::store::{Handle, Key, Kind, SessionData};
-use crate::web::context::{LoggedIn, Visit};
+use crate::web::context::{RequestContext, UserSession};
 use crate::web::form::{self, Form};
 use crate::web::pages::respond;
 use crate::web::repost::{needs_repost, repost};
@@ -43,18 +43,20 @@ pub fn handle_of(partner: &str, subject: &str) -> Handle {
 pub async fn logout(
     services: &Services,
     partner: &Arc<Partner>,
-    user: &LoggedIn,
+    user: &UserSession,
     target: Option<&Url>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Option<Answer> {
     let session = user.data.at_partner.clone()?;
     let remote = partner.remote();
     let target = target.map(Url::as_str);
     if let Some(service) = remote.logout.clone() {
-        return Some(request_by_browser(services, partner, service, session, target, visit).await);
+        return Some(
+            request_by_browser(services, partner, service, session, target, context).await,
+        );
     }
     let outcome = request_by_soap(services, partner, remote.soap_logout.as_ref()?, session).await;
-    let is_done = outcome.inspect_err(|refusal| visit.log_refusal(refusal)).unwrap_or(false);
+    let is_done = outcome.inspect_err(|refusal| context.log_refusal(refusal)).unwrap_or(false);
     Some(after_logout(services, target, is_done))
 }
 
@@ -64,11 +66,11 @@ async fn request_by_browser(
     service: Service,
     (subject, index): (Subject, Option<String>),
     target: Option<&str>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let id = new_id();
     let key = Key::new(Kind::Sent, &[PURPOSE, &partner.name, &id]);
-    services.store.put(key, &target, visit.now + FLOW_LIFETIME).await?;
+    services.store.put(key, &target, context.now + FLOW_LIFETIME).await?;
     let outgoing = Outgoing { id, service, is_request: true, relay_state: None };
     send_by_browser(services, partner, outgoing, move |_, draft| {
         draft.logout_request(&subject, index.as_deref())
@@ -95,12 +97,16 @@ async fn request_by_soap(
 }
 
 /// `/_sso/saml2/slo`, by any of its three bindings.
-pub async fn single_logout(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+pub async fn single_logout(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     if fetch::text(request.headers(), CONTENT_TYPE).contains("xml") {
-        let answer = take_by_soap(services, request, visit).await;
-        return Ok(answer.unwrap_or_else(|refusal| fault(&refusal, visit)));
+        let answer = take_by_soap(services, request, context).await;
+        return Ok(answer.unwrap_or_else(|refusal| fault(&refusal, context)));
     }
-    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+    let is_foreign_post = fetch::is_foreign_post(&request, context.host);
     let is_redirect = request.method() == Method::GET;
     let query = request.uri().query().unwrap_or_default().to_owned();
     let form = Form::read(request, form::WITH_MESSAGE).await?;
@@ -111,21 +117,21 @@ pub async fn single_logout(services: &Services, request: Request, visit: &Visit<
         form.base64_xml(field).await?.text
     };
     let incoming = Incoming::Xml(text);
-    let partner = sender_of(services, incoming.clone(), visit).await?;
+    let partner = sender_of(services, incoming.clone(), context).await?;
     let redirect_query = is_redirect.then_some(RedirectQuery { query, field });
     match verify_logout(services, partner, incoming, redirect_query).await? {
         // A signed request needs no cookie, and may be in a frame where our page cannot show.
         Logout::Request(request)
-            if is_foreign_post && !request.is_signed && needs_repost(&form, None, visit) =>
+            if is_foreign_post && !request.is_signed && needs_repost(&form, None, context) =>
         {
             repost(&services.pages, &form, &[field, "RelayState"], &services.config.site.slo_url)
                 .await
         }
         Logout::Request(request) => {
-            answer_by_browser(services, partner, request, &form, visit).await
+            answer_by_browser(services, partner, request, &form, context).await
         }
         Logout::Response { in_response_to, is_done } => {
-            let target = logout_target(services, partner, &in_response_to, visit).await?;
+            let target = logout_target(services, partner, &in_response_to, context).await?;
             after_logout(services, target.as_deref(), is_done)
         }
     }
@@ -136,9 +142,9 @@ async fn answer_by_browser(
     partner: &Arc<Partner>,
     request: LogoutRequest,
     form: &Form,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    let is_done = end_requested(services, partner, &request, visit).await?;
+    let is_done = end_requested(services, partner, &request, context).await?;
     let Some(service) = partner.remote().logout.clone() else {
         return after_logout(services, None, is_done);
     };
@@ -150,13 +156,17 @@ async fn answer_by_browser(
     .await
 }
 
-async fn take_by_soap(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
+async fn take_by_soap(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
     let incoming = Incoming::Soap(read_body(request.into_body(), form::SMALL).await?);
-    let partner = sender_of(services, incoming.clone(), visit).await?;
+    let partner = sender_of(services, incoming.clone(), context).await?;
     let Logout::Request(request) = verify_logout(services, partner, incoming, None).await? else {
         return Err(Code::BadXml.because("the message is not a LogoutRequest"));
     };
-    let is_done = end_requested(services, partner, &request, visit).await?;
+    let is_done = end_requested(services, partner, &request, context).await?;
     let answer = offload_for(services, partner, move |config, partner| {
         let id = new_id();
         let draft = new_message(config, partner, &id, None, Message::Response);
@@ -169,11 +179,11 @@ async fn take_by_soap(services: &Services, request: Request, visit: &Visit<'_>) 
 async fn sender_of<'a>(
     services: &'a Services,
     incoming: Incoming,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<&'a Arc<Partner>, Refusal> {
     let issuer = offload(move || incoming.read(Logout::claimed_issuer)).await?;
     let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
-    visit.concerns(&partner.name);
+    context.set_partner(&partner.name);
     Ok(partner)
 }
 
@@ -207,12 +217,12 @@ async fn logout_target(
     services: &Services,
     partner: &Arc<Partner>,
     id: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<String>, Refusal> {
     // The first release kept it among the pending logins.
     for kind in [Kind::Sent, Kind::Pending] {
         let key = Key::new(kind, &[PURPOSE, &partner.name, id]);
-        if let Some(target) = services.store.get(key, visit.now).await? {
+        if let Some(target) = services.store.get(key, context.now).await? {
             return Ok(target);
         }
     }
@@ -263,11 +273,13 @@ async fn end_requested(
     services: &Services,
     partner: &Partner,
     request: &LogoutRequest,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<bool, Refusal> {
-    let browser = match &visit.user {
+    let browser = match &context.user {
         None => BrowserSession::Absent,
-        Some(user) if user.person().partner() == partner.name && is_named(&user.data, request) => {
+        Some(user)
+            if user.identity().partner() == partner.name && is_named(&user.data, request) =>
+        {
             BrowserSession::Named
         }
         Some(_) => BrowserSession::Other,
@@ -277,32 +289,32 @@ async fn end_requested(
         Scope::Refuse => return Err(not_by_its_browser()),
         Scope::Nothing => {}
         Scope::Named => {
-            replay::check(services, &format!("logout {}", partner.name), &request.used, visit.now)
+            replay::check(services, &format!("logout {}", partner.name), &request.used, context.now)
                 .await?
         }
         Scope::ThisBrowser => {
             // Of all that it lists, only the SessionIndex of this session is known to be true.
             let own_index =
-                visit.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
+                context.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
             let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
-            remember_logout(services, &partner.name, &proven, visit).await?;
-            leave(services, visit).await?;
+            remember_logout(services, &partner.name, &proven, context).await?;
+            leave(services, context).await?;
         }
     }
     let logout = PartnerLogout { partner: partner.name.clone(), request: request.clone() };
-    let is_done = match apply_everywhere(services, &logout, visit).await {
+    let is_done = match apply_everywhere(services, &logout, context).await {
         Ok(()) => true,
         // Something has ended, so the provider gets a response, though not Success.
         Err(refusal)
             if refusal.code == Code::InstanceUnreachable || scope == Scope::ThisBrowser =>
         {
-            visit.log_refusal(&refusal);
+            context.log_refusal(&refusal);
             false
         }
         Err(refusal) => return Err(refusal),
     };
     if scope == Scope::Named && browser == BrowserSession::Named {
-        leave(services, visit).await?;
+        leave(services, context).await?;
     }
     Ok(is_done)
 }
@@ -310,10 +322,10 @@ async fn end_requested(
 async fn apply_everywhere(
     services: &Services,
     logout: &PartnerLogout,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    apply_here(services, logout, visit).await?;
-    for outcome in call_all(services, RequestKind::Logout, logout, visit.now).await {
+    apply_here(services, logout, context).await?;
+    for outcome in call_all(services, RequestKind::Logout, logout, context.now).await {
         outcome?.map_err(|cause| Code::Unsigned.because(cause))?;
     }
     Ok(())
@@ -323,13 +335,13 @@ async fn apply_everywhere(
 pub async fn apply_here(
     services: &Services,
     logout: &PartnerLogout,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let PartnerLogout { partner, request } = logout;
     let handle = handle_of(partner, &request.subject.name);
     if request.is_signed {
-        remember_logout(services, partner, request, visit).await?;
-        return end_sessions(services, handle, |data| is_named(data, request), visit).await;
+        remember_logout(services, partner, request, context).await?;
+        return end_sessions(services, handle, |data| is_named(data, request), context).await;
     }
     for session in services.store.sessions_with(handle).await? {
         if is_named(&session.peek()?, request) {

@@ -21,7 +21,7 @@ use crate::sso::session::open::LogoutRef;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
 use crate::sso::transport::soap::{build_request, soap_call};
 use crate::sso::transport::verify::{Incoming, verify};
-use crate::web::context::Visit;
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form, PostedXml};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -32,9 +32,9 @@ pub async fn start(
     source: &Saml2Source,
     service: Service,
     target: &str,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    let (flow, wishes) = expect_login(services, partner, target, visit).await?;
+    let (flow, wishes) = expect_login(services, partner, target, context).await?;
     let outgoing =
         Outgoing { id: request_id(&flow), service, is_request: true, relay_state: Some(flow) };
     let binding = source.binding;
@@ -45,20 +45,24 @@ pub async fn start(
     .await
 }
 
-pub async fn consume_saml2(services: &Services, request: Request, visit: &Visit<'_>) -> Answer {
-    let is_foreign_post = fetch::is_foreign_post(&request, visit.host);
+pub async fn consume_saml2(
+    services: &Services,
+    request: Request,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let is_foreign_post = fetch::is_foreign_post(&request, context.host);
     let form = Form::read(request, form::WITH_MESSAGE).await?;
     let relay_state = form.optional("RelayState")?;
-    if is_foreign_post && needs_repost(&form, relay_state, visit) {
+    if is_foreign_post && needs_repost(&form, relay_state, context) {
         let fields = ["SAMLResponse", "SAMLart", "RelayState"];
         return repost(&services.pages, &form, &fields, &services.config.site.acs_url).await;
     }
     match form.optional("SAMLart")? {
         Some(artifact) => {
-            consume_artifact(services, Artifact::parse(artifact)?, relay_state, visit).await
+            consume_artifact(services, Artifact::parse(artifact)?, relay_state, context).await
         }
         None => {
-            consume_response(services, form.base64_xml("SAMLResponse").await?, relay_state, visit)
+            consume_response(services, form.base64_xml("SAMLResponse").await?, relay_state, context)
                 .await
         }
     }
@@ -68,35 +72,35 @@ async fn consume_response(
     services: &Services,
     posted: PostedXml,
     relay_state: Option<&str>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
-    if let Some(answer) = resume_at_home(services, &posted.fingerprint, visit) {
+    if let Some(answer) = resume_at_home(services, &posted.fingerprint, context) {
         return answer;
     }
     let (issuer, in_response_to) = posted.peek(saml2::claimed).await?;
     let flow = match &in_response_to {
         Some(id) => Some(id.trim_start_matches('_')),
-        None => relay_state.filter(|id| has_pending(services, id, visit)),
+        None => relay_state.filter(|id| has_pending(services, id, context)),
     };
     let pending = match flow {
-        Some(id) => find_pending(services, Protocol::Saml2, id, visit).await?,
+        Some(id) => find_pending(services, Protocol::Saml2, id, context).await?,
         None => {
             let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
-            unsolicited(services, partner, relay_state, visit)?
+            unsolicited(services, partner, relay_state, context)?
         }
     };
     let verified = verify_response(services, &pending, None, Incoming::Xml(posted.text)).await?;
-    finish(services, pending, verified, posted.fingerprint, visit).await
+    finish(services, pending, verified, posted.fingerprint, context).await
 }
 
 async fn consume_artifact(
     services: &Services,
     artifact: Artifact,
     relay_state: Option<&str>,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let message = fingerprint(&artifact.text);
-    if let Some(answer) = resume_at_home(services, &message, visit) {
+    if let Some(answer) = resume_at_home(services, &message, context) {
         return answer;
     }
     let source = artifact.source;
@@ -105,9 +109,9 @@ async fn consume_artifact(
         Code::UnknownPartner
             .because(format!("no SAML 2.0 partner has an issuer whose SHA-1 is {source}"))
     })?;
-    let pending = match relay_state.filter(|id| has_pending(services, id, visit)) {
-        Some(id) => find_pending(services, Protocol::Saml2, id, visit).await?,
-        None => unsolicited(services, partner, relay_state, visit)?,
+    let pending = match relay_state.filter(|id| has_pending(services, id, context)) {
+        Some(id) => find_pending(services, Protocol::Saml2, id, context).await?,
+        None => unsolicited(services, partner, relay_state, context)?,
     };
     if pending.partner.name != partner.name {
         return Err(Code::WrongIssuer.because(format!(
@@ -117,7 +121,7 @@ async fn consume_artifact(
     }
     let verified = resolve(services, &pending, &artifact).await;
     let verified = verified.map_err(|refusal| refusal.without(&artifact.text))?;
-    finish(services, pending, verified, message, visit).await
+    finish(services, pending, verified, message, context).await
 }
 
 /// The Artifact Resolution protocol (SAML 2.0 Core, section 3.5).
@@ -159,16 +163,16 @@ async fn finish(
     pending: Pending<'_>,
     verified: Verified,
     message: String,
-    visit: &Visit<'_>,
+    context: &RequestContext<'_>,
 ) -> Answer {
     let partner = &pending.partner.name;
-    refuse_if_logged_out(services, partner, &verified, pending.asked, visit.now).await?;
+    refuse_if_logged_out(services, partner, &verified, pending.asked, context.now).await?;
     let subject = verified.subject();
     let logout_ref = (!subject.name.is_empty()).then(|| LogoutRef {
         key: handle_of(partner, &subject.name),
         at_partner: Some((subject.clone(), verified.session_index.clone())),
     });
-    finish_pending(services, pending, verified, logout_ref, message, visit).await
+    finish_pending(services, pending, verified, logout_ref, message, context).await
 }
 
 /// An XML ID may not begin with a digit.
