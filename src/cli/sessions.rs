@@ -4,7 +4,7 @@ use clap::{ArgGroup, Args, Subcommand};
 
 use super::{ConfigFile, Outcome, printable, say};
 use crate::config::Config;
-use crate::gateway::control::{self, Order};
+use crate::gateway::control::{self, Command};
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -36,12 +36,12 @@ pub struct Options {
 pub fn sessions(action: Action) -> Outcome {
     let revoke = matches!(action, Action::Revoke(_));
     let (Action::List(options) | Action::Revoke(options)) = action;
-    let order = Order { revoke, account: options.account, partner: options.partner };
+    let command = Command { revoke, account: options.account, partner: options.partner };
     let state_dir = options
         .state_dir
         .map_or_else(|| Config::state_dir_in(&options.file.config), Ok)
         .map_err(|error| format!("{error}\nOr give --state-dir."))?;
-    let sessions = control::ask(&state_dir, &order)?;
+    let sessions = control::ask(&state_dir, &command)?;
     if options.json {
         return say(serde_json::to_string(&sessions)?);
     }

@@ -17,7 +17,7 @@ use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise,
 use crate::web::access::{Destination, MethodOverride, Route};
 use crate::web::client_ip::Client;
 use crate::web::fetch::is_navigation;
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::xml::{self, PublicKey, Read, Verifier};
 use crate::{cli, proxy};
 
@@ -128,7 +128,7 @@ pub fn encodings(bytes: &[u8]) {
 pub fn request(bytes: &[u8]) {
     let mut lines = bytes.split(|&byte| byte == b'\n');
     let address = String::from_utf8_lossy(lines.next().unwrap_or_default());
-    if let Ok(target) = Target::ours(&CONFIG, &address, None) {
+    if let Ok(target) = ReturnUrl::validate(&CONFIG, &address, None) {
         assert!(target.url.as_str().starts_with("https://sso.test/"));
     }
     let _ = Route::find(&CONFIG, &CONFIG.hosts.main, &address);

@@ -17,12 +17,12 @@ use crate::config::Config;
 use crate::identity::Identity;
 use crate::net::BoxError;
 use crate::sso::log_logout;
-use crate::store::{Handle, SessionId, Store};
+use crate::store::{LookupKey, SessionId, Store};
 
 const SOCKET: &str = "control.sock";
 
 #[derive(Serialize, Deserialize)]
-pub struct Order {
+pub struct Command {
     pub revoke: bool,
     pub account: Option<String>,
     pub partner: Option<String>,
@@ -38,11 +38,11 @@ pub struct Listed {
 }
 
 /// Asks the gateway that runs in `state_dir`.
-pub fn ask(state_dir: &Path, order: &Order) -> Result<Vec<Listed>, BoxError> {
+pub fn ask(state_dir: &Path, command: &Command) -> Result<Vec<Listed>, BoxError> {
     let stream = at_socket(state_dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
         format!("cannot reach the gateway at {}: {error}; it must be running, and you must be its user or root", state_dir.join(SOCKET).display())
     })?;
-    serde_json::to_writer(&stream, order)?;
+    serde_json::to_writer(&stream, command)?;
     stream.shutdown(std::net::Shutdown::Write)?;
     Ok(serde_json::from_reader::<_, Result<_, String>>(io::BufReader::new(stream))??)
 }
@@ -72,35 +72,35 @@ pub(super) async fn serve(listener: UnixListener, running: Arc<Running>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {
-                drop(tokio::spawn(obey(stream, running.current.load().services.store.clone())))
+                drop(tokio::spawn(handle(stream, running.current.load().services.store.clone())))
             }
             Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
         }
     }
 }
 
-async fn obey(mut stream: UnixStream, store: Store) -> io::Result<()> {
+async fn handle(mut stream: UnixStream, store: Store) -> io::Result<()> {
     if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
         return Ok(());
     }
     let mut text = Vec::new();
     (&mut stream).take(1 << 16).read_to_end(&mut text).await?;
-    let Order { revoke, account, partner } = serde_json::from_slice(&text)?;
+    let Command { revoke, account, partner } = serde_json::from_slice(&text)?;
     let is_meant = move |identity: &Identity| {
         account.as_ref().is_none_or(|account| account == identity.account())
             && partner.as_ref().is_none_or(|partner| partner == identity.partner())
     };
-    let outcome = choose(&store, is_meant, revoke.then_some("operator")).await;
+    let outcome = list_or_revoke(&store, is_meant, revoke.then_some("operator")).await;
     stream.write_all(&serde_json::to_vec(&outcome.map_err(|error| error.to_string()))?).await
 }
 
 pub(super) async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
-    choose(store, move |identity| !config.still_trusts(identity), Some("configuration"))
+    list_or_revoke(store, move |identity| !config.still_trusts(identity), Some("configuration"))
         .await
         .map(drop)
 }
 
-async fn choose(
+async fn list_or_revoke(
     store: &Store,
     is_meant: impl Fn(&Identity) -> bool + Send + 'static,
     ended_by: Option<&str>,
@@ -115,7 +115,7 @@ async fn choose(
             let identity = Some(data.identity).filter(&is_meant)?;
             let (account, partner) = (identity.account().to_owned(), identity.partner().to_owned());
             Some((
-                (session.id, data.lineage),
+                (session.id, data.family),
                 Listed {
                     account,
                     partner,
@@ -127,11 +127,11 @@ async fn choose(
         });
         chosen.unzip()
     });
-    let ((ids, lineages), mut listed): ((Vec<SessionId>, Vec<Handle>), Vec<Listed>) =
+    let ((ids, lineages), mut listed): ((Vec<SessionId>, Vec<LookupKey>), Vec<Listed>) =
         chosen.await?;
     if let Some(by) = ended_by {
-        for lineage in lineages {
-            store.close_lineage(lineage, now).await?;
+        for family in lineages {
+            store.close_family(family, now).await?;
         }
         store.end(&ids).await?;
         listed.iter().for_each(|session| log_logout(None, &session.partner, &session.account, by));

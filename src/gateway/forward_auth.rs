@@ -68,7 +68,7 @@ impl Gateway {
                 auth.require_known()?;
                 if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                     let cause = "by forward-auth, the gateway never sees a form";
-                    return Err(sso::not_held(context, &cause));
+                    return Err(sso::post_not_saved(context, &cause));
                 }
                 let navigation = may_redirect(&request).then_some(&original);
                 sso::login_needed(context.host, &format!("{origin}{target}"), navigation)

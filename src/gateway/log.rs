@@ -40,18 +40,18 @@ fn without_parameter_values(path: &str) -> Cow<'_, str> {
         return path.into();
     }
     let mut logged = String::with_capacity(path.len());
-    let mut place = Place::Segment;
+    let mut place = UrlPart::Segment;
     for character in path.chars() {
-        if place != Place::Value || matches!(character, '/' | ';') {
+        if place != UrlPart::Value || matches!(character, '/' | ';') {
             logged.push(character);
         }
         place = match (place, character) {
-            (_, '/') => Place::Segment,
-            (_, ';') => Place::Name,
-            (Place::Segment, 'B' | 'b') if logged.ends_with("%3B") || logged.ends_with("%3b") => {
-                Place::Name
+            (_, '/') => UrlPart::Segment,
+            (_, ';') => UrlPart::Name,
+            (UrlPart::Segment, 'B' | 'b') if logged.ends_with("%3B") || logged.ends_with("%3b") => {
+                UrlPart::Name
             }
-            (Place::Name, '=') => Place::Value,
+            (UrlPart::Name, '=') => UrlPart::Value,
             _ => place,
         };
     }
@@ -59,7 +59,7 @@ fn without_parameter_values(path: &str) -> Cow<'_, str> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum UrlPart {
     Segment,
     Name,
     Value,

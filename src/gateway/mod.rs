@@ -21,7 +21,7 @@ use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Forwarding, Proxy};
 use crate::refusal::{Code, Refusal};
 use crate::sso::{self, Services};
-use crate::store::{Bounds, Store};
+use crate::store::{Store, StoreLimits};
 use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
@@ -66,7 +66,7 @@ impl Auth {
 impl Gateway {
     fn new(config: Arc<Config>, store: &Store, secret: String) -> Result<Self, BoxError> {
         let seal = Seal::new(secret.as_bytes());
-        let store = store.within(Bounds::of(&config));
+        let store = store.within(StoreLimits::of(&config));
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, &seal)?);
         let apps = config.apps.iter().map(|app| RunningApp {
             delivery: AppDelivery::new(app, &config, &jwt),
@@ -138,12 +138,12 @@ impl Gateway {
         if self.intercepts_artifact(&request, &route, context.now) {
             return Box::pin(sso::intercept_artifacts(services, request, context)).await;
         }
-        if sso::is_marked(&request) {
+        if sso::is_replay(&request) {
             let Some(user) = app.login.admitted(context.user.as_ref()) else {
                 return Box::pin(sso::challenge(services, request, context)).await;
             };
             request =
-                Box::pin(sso::release_form(services, request, user.identity(), context)).await?;
+                Box::pin(sso::replay_post(services, request, user.identity(), context)).await?;
         }
 
         let query = request.uri().query();
@@ -156,7 +156,7 @@ impl Gateway {
         }
         let is_logout = app.is_logout(&route.paths, query);
         if is_logout {
-            Box::pin(sso::leave(services, context)).await?;
+            Box::pin(sso::local_logout(services, context)).await?;
         }
         let user = match access {
             Access::Allow(user) => user,

@@ -18,7 +18,7 @@ use crate::net::{
     Response, Workers,
 };
 use crate::sso;
-use crate::store::{Bounds, StateDir, Store};
+use crate::store::{StateDir, Store, StoreLimits};
 use crate::telemetry::log;
 
 /// Well within the second in which a logout must reach every node.
@@ -31,9 +31,9 @@ pub struct Running {
     pub(super) limiter: Arc<ConnectionLimiter>,
     workers: Arc<Workers>,
     /// Those of the present configuration.
-    chores: Mutex<JoinSet<()>>,
+    tasks: Mutex<JoinSet<()>>,
     /// Whether the store may hold sessions of partners or users who are gone.
-    owes_purge: AtomicBool,
+    purge_pending: AtomicBool,
     _folder: StateDir,
 }
 
@@ -47,10 +47,10 @@ impl Running {
         log::set_level(config.server.log_level);
         raise_file_limit(config.limits.connections.get());
         let folder = StateDir::claim(&config.server.state_dir)?;
-        let (secret, bounds) = (folder.secret()?, Bounds::of(&config));
+        let (secret, limits) = (folder.secret()?, StoreLimits::of(&config));
         let store = match config.redis.clone() {
-            Some(redis) => Store::shared(redis, secret.clone(), bounds),
-            None => Store::embedded(&folder, bounds)?,
+            Some(redis) => Store::shared(redis, secret.clone(), limits),
+            None => Store::embedded(&folder, limits)?,
         };
         store.tick(Timestamp::now()).await;
         let (config, secret) = (Arc::new(config), store.shared_secret().unwrap_or(secret));
@@ -58,12 +58,12 @@ impl Running {
             current: ArcSwap::from_pointee(Gateway::new(Arc::clone(&config), &store, secret)?),
             limiter: Arc::default(),
             workers: Arc::new(Workers::start(config.server.workers)?),
-            chores: Mutex::default(),
+            tasks: Mutex::default(),
             // The configuration may have changed while the gateway was down.
-            owes_purge: true.into(),
+            purge_pending: true.into(),
             _folder: folder,
         });
-        running.take_up(&config);
+        running.apply_config(&config);
 
         let serve = |listener: Listener| {
             tokio::spawn(listener.serve(
@@ -87,7 +87,7 @@ impl Running {
             control::bind(&config.server.state_dir)?,
             Arc::clone(&running),
         ));
-        tokio::spawn(Arc::clone(&running).keep_in_touch());
+        tokio::spawn(Arc::clone(&running).poll_store());
         tokio::spawn(Arc::clone(&running).keep_sweeping());
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         serve(listener);
@@ -107,8 +107,8 @@ impl Running {
         }
         let gateway = Gateway::new(Arc::clone(&next), &old.services.store, old.secret.clone())?;
         self.current.store(Arc::new(gateway));
-        self.take_up(&next);
-        self.owes_purge.fetch_or(old.config.may_lose_someone_to(&next), SeqCst);
+        self.apply_config(&next);
+        self.purge_pending.fetch_or(old.config.may_lose_someone_to(&next), SeqCst);
         self.purge().await;
         Ok(())
     }
@@ -131,7 +131,7 @@ impl Running {
         tracing::info!("stopped");
     }
 
-    fn take_up(&self, config: &Arc<Config>) {
+    fn apply_config(&self, config: &Arc<Config>) {
         let Config { server, limits, .. } = &**config;
         log::set_format(server.log_format);
         log::set_level(server.log_level);
@@ -147,33 +147,33 @@ impl Running {
             |warnings: &[String]| warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         warn(&config.warnings);
         warn(&config.expiry_warnings(Timestamp::now()));
-        let mut chores = JoinSet::new();
+        let mut tasks = JoinSet::new();
         for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
-            chores.spawn(sso::keep_metadata_fresh(Arc::clone(partner)));
+            tasks.spawn(sso::keep_metadata_fresh(Arc::clone(partner)));
         }
         let config = Arc::clone(config);
-        chores.spawn(async move {
+        tasks.spawn(async move {
             loop {
                 sleep(DAY).await;
                 warn(&config.expiry_warnings(Timestamp::now()));
             }
         });
-        if let Ok(mut earlier) = self.chores.lock() {
-            *earlier = chores;
+        if let Ok(mut earlier) = self.tasks.lock() {
+            *earlier = tasks;
         }
     }
 
     /// Until it has succeeded, such sessions are refused all the same.
     async fn purge(&self) {
         let gateway = self.current.load_full();
-        if gateway.services.store.health().is_ok() && self.owes_purge.swap(false, SeqCst) {
+        if gateway.services.store.health().is_ok() && self.purge_pending.swap(false, SeqCst) {
             let outcome =
                 control::end_untrusted(&gateway.services.store, Arc::clone(&gateway.config)).await;
-            self.owes_purge.fetch_or(outcome.is_err(), SeqCst);
+            self.purge_pending.fetch_or(outcome.is_err(), SeqCst);
         }
     }
 
-    async fn keep_in_touch(self: Arc<Self>) {
+    async fn poll_store(self: Arc<Self>) {
         while self.current.load().services.store.is_shared() {
             sleep(TICK).await;
             let store = self.current.load().services.store.clone();

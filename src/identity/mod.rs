@@ -43,7 +43,7 @@ pub struct Claims {
     /// Whether the authority can be asked for a certain authentication method.
     pub can_step_up: bool,
     /// Whether it forbids us to vouch for this person to others.
-    pub stays_here: bool,
+    pub proxy_restricted: bool,
     /// For our own login: not from LDAP.
     pub is_from_users_file: bool,
 }

@@ -1,4 +1,4 @@
-//! What a message says, for people to read. Nothing here is believed.
+//! What a message says, for people to read. Nothing here is valid.
 
 use serde::Serialize;
 

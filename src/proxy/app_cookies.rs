@@ -1,6 +1,6 @@
 //! Binds an app's own session cookies to the gateway session under which they were set.
 //!
-//! Beside each goes a MAC cookie: a keyed hash of its value and the session's lineage. A cookie
+//! Beside each goes a MAC cookie: a keyed hash of its value and the session's session family. A cookie
 //! without the right MAC never reaches the app. Values stay as they are, for scripts to read.
 
 use std::borrow::Cow;
@@ -16,7 +16,7 @@ use crate::config::App;
 use crate::config::Host;
 use crate::crypto::base64;
 use crate::crypto::seal::Seal;
-use crate::store::Lineage;
+use crate::store::SessionFamily;
 use crate::web::cookies::OwnCookies;
 use crate::web::cookies::bare_name;
 use crate::web::cookies::cookie_pieces;
@@ -34,7 +34,7 @@ pub struct CookieBinding<'a> {
     pub host: &'a Host,
     pub seal: &'a Seal,
     /// The default stands for "nobody".
-    pub lineage: Lineage,
+    pub family: SessionFamily,
 }
 
 /// The MAC cookies that one request shows.
@@ -162,7 +162,7 @@ impl CookieBinding<'_> {
     fn mac(&self, name: &[u8], value: &[u8]) -> String {
         base64::encode_url(
             self.seal
-                .tag(&[b"receipt", self.app.name.as_bytes(), &self.lineage.0, name, value])
+                .tag(&[b"receipt", self.app.name.as_bytes(), &self.family.0, name, value])
                 .split_at(15)
                 .0,
         )

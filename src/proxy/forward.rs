@@ -68,7 +68,7 @@ impl Proxy {
         forwarding: &Forwarding<'_>,
     ) -> Result<Response, Refusal> {
         let prepared = self.prepare_request(&mut request, app, context, forwarding)?;
-        let affinity = forwarding.user.map(|user| user.token.lineage);
+        let affinity = forwarding.user.map(|user| user.token.family);
         let delivered =
             self.upstreams.send(request, &prepared.added_lines, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
@@ -147,12 +147,12 @@ impl Proxy {
         context: &'a RequestContext,
         user: Option<&UserSession>,
     ) -> Option<CookieBinding<'a>> {
-        let lineage = user.map(|user| user.token.lineage).unwrap_or_default();
+        let family = user.map(|user| user.token.family).unwrap_or_default();
         (!app.cookies.is_empty()).then_some(CookieBinding {
             app,
             host: context.host,
             seal: &self.seal,
-            lineage,
+            family,
         })
     }
 

@@ -3,17 +3,17 @@
 use super::Services;
 use super::issue::cas::LOGOUT_PATH;
 use super::login::logout::log_out_at_partner;
-use super::session::end::leave;
+use super::session::end::local_logout;
 use super::session::pages::{after_logout, logged_out_page};
 use crate::net::Request;
 use crate::offload::as_logout;
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{ConfirmLogout, redirect};
-use crate::web::return_url::{Target, absolute, cas_service};
+use crate::web::return_url::{ReturnUrl, absolute, cas_service};
 use crate::web::{Answer, fetch};
 
-pub async fn log_out(
+pub async fn handle_logout(
     services: &Services,
     request: Request,
     context: &RequestContext<'_>,
@@ -34,10 +34,10 @@ pub async fn log_out(
         return services.pages.show("Log out?", &ConfirmLogout { action, target });
     }
     // Even with a bad target, the session must end.
-    leave(services, context).await?;
+    local_logout(services, context).await?;
     let target = match (target, form.optional("service")?) {
         (Some(text), _) => {
-            Some(Target::ours(&services.config, &absolute(text, context.host), None)?.url)
+            Some(ReturnUrl::validate(&services.config, &absolute(text, context.host), None)?.url)
         }
         (None, service) => {
             service.and_then(|text| cas_service(&services.config, text).ok()).map(|(.., url)| url)

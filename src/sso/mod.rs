@@ -24,7 +24,7 @@ use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
-    CAS_LOGIN_PATH, HAND_OFF_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH,
+    CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -32,13 +32,13 @@ use issue::saml1::transfer::transfer;
 use next::Next;
 
 pub use login::challenge::{challenge, login_needed};
-pub use login::dry_run::{Arrival, Rehearsal, rehearse};
+pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use services::Services;
-pub use session::end::{leave, log_logout};
+pub use session::end::{local_logout, log_logout};
 pub use session::find::find_session;
 pub use session::pages::logged_out_page;
-pub use session::saved_post::{is_marked, not_held, release_form};
+pub use session::saved_post::{is_replay, post_not_saved, replay_post};
 pub use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;
 
@@ -84,12 +84,12 @@ async fn route(
 
         // At every host.
         (LOGIN_PATH, Get) => login::start::login_page(services, &query()?, context).await,
-        (HAND_OFF_PATH, Get) => {
-            return session::cross_host::hand_off(services, &query()?, context).await;
+        (CROSS_HOST_PATH, Get) => {
+            return session::cross_host::cross_host_sso(services, &query()?, context).await;
         }
         (JWKS_PATH, Get) => Ok(json(&services.jwt_keys)),
         (LOGOUT_PATH | issue::cas::LOGOUT_PATH, _) => {
-            logout::log_out(services, request, context).await
+            logout::handle_logout(services, request, context).await
         }
         (WHOAMI_PATH, Get) => whoami(services, &request, context),
         // Sessions open only where the main host can see them.
@@ -123,9 +123,11 @@ async fn route(
         (path, Get) if path == site.post_url.path() => {
             return transfer(services, &query()?, Confirmation::Bearer, context).await;
         }
-        (CAS_LOGIN_PATH, Get) => return issue::cas::cas_login(services, &query()?, context).await,
+        (CAS_LOGIN_PATH, Get) => {
+            return issue::cas::serve_login(services, &query()?, context).await;
+        }
         (issue::cas::VALIDATE_PATH, Post) => {
-            Ok(issue::cas::cas_validate(services, request, context).await)
+            Ok(issue::cas::serve_validate(services, request, context).await)
         }
 
         (path, _) if path == WHOAMI_PATH || path == site.soap_url.path() => {

@@ -7,7 +7,7 @@ use super::issue::issued::Issued;
 use super::issue::saml1::inquiry::{ForwardedInquiry, answer_here};
 use super::login::replay::{self, ReplayRecord};
 use super::login::saml2::logout::{self, PartnerLogout};
-use super::session::end::{self, Ending};
+use super::session::end::{self, Revocation};
 use super::transport::instances;
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
@@ -18,7 +18,7 @@ use crate::web::context::RequestContext;
 enum PeerRequest {
     Answer(ForwardedInquiry),
     UseUp(ReplayRecord),
-    End(Ending),
+    End(Revocation),
     Logout(PartnerLogout),
 }
 
@@ -49,7 +49,7 @@ async fn carry_out(
             services.store.flush().await?;
             outcome?;
         }
-        PeerRequest::End(ending) => end::end_here(services, ending, context).await?,
+        PeerRequest::End(ending) => end::revoke_here(services, ending, context).await?,
         PeerRequest::Logout(logout) => logout::apply_here(services, logout, context).await?,
     }
     Ok(Vec::new())

@@ -18,14 +18,14 @@ use crate::config::{self, Config};
 use crate::crypto::base64;
 use crate::refusal::{Code, Refusal};
 use embedded::Embedded;
-use record::{Record, Room};
-use redis::Shared;
+use record::{Quota, Record};
+use redis::RedisStore;
 
 pub use self::redis::probe as probe_redis;
 pub use record::{Key, Kind};
-pub use session::{Handle, Session, SessionData};
+pub use session::{LookupKey, Session, SessionData};
 pub use state_dir::StateDir;
-pub use token::{Lineage, SessionId, Token};
+pub use token::{SessionFamily, SessionId, Token};
 
 /// Longer than any app keeps a session of its own.
 const CLOSED_LINEAGE_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
@@ -53,15 +53,15 @@ impl From<Error> for Refusal {
 }
 
 #[derive(Clone, Copy)]
-pub struct Bounds {
+pub struct StoreLimits {
     pub idle_timeout: SignedDuration,
     pub sessions: usize,
     pub pending_logins: u32,
-    /// Only apps' tied cookies depend on a lineage after its sessions are gone.
+    /// Only apps' tied cookies depend on a session family after its sessions are gone.
     pub remembers_closed_lineages: bool,
 }
 
-impl Bounds {
+impl StoreLimits {
     pub fn of(config: &Config) -> Self {
         Self {
             idle_timeout: config.sessions.idle_timeout,
@@ -76,14 +76,14 @@ impl Bounds {
 #[derive(Clone)]
 pub struct Store {
     backend: Backend,
-    room: Arc<Room>,
-    bounds: Bounds,
+    quota: Arc<Quota>,
+    limits: StoreLimits,
 }
 
 #[derive(Clone)]
 enum Backend {
     Embedded(Arc<Embedded>),
-    Shared(Arc<Shared>),
+    RedisStore(Arc<RedisStore>),
 }
 
 /// Both backends have the same methods, and their futures need no box this way.
@@ -91,32 +91,36 @@ macro_rules! either {
     ($store:ident.$($call:tt)*) => {
         match &$store.backend {
             Backend::Embedded(backend) => backend.$($call)*,
-            Backend::Shared(backend) => backend.$($call)*,
+            Backend::RedisStore(backend) => backend.$($call)*,
         }
     };
 }
 
 impl Store {
-    pub fn embedded(folder: &StateDir, bounds: Bounds) -> Result<Self, Error> {
-        let room = Arc::default();
-        Ok(Self { backend: Backend::Embedded(Embedded::load(folder, &room)?.into()), room, bounds })
+    pub fn embedded(folder: &StateDir, limits: StoreLimits) -> Result<Self, Error> {
+        let quota = Arc::default();
+        Ok(Self {
+            backend: Backend::Embedded(Embedded::load(folder, &quota)?.into()),
+            quota,
+            limits,
+        })
     }
 
     /// It connects at the first [`Self::tick`].
-    pub fn shared(redis: config::Redis, secret: String, bounds: Bounds) -> Self {
+    pub fn shared(redis: config::Redis, secret: String, limits: StoreLimits) -> Self {
         Self {
-            backend: Backend::Shared(Shared::new(redis, secret).into()),
-            room: Arc::default(),
-            bounds,
+            backend: Backend::RedisStore(RedisStore::new(redis, secret).into()),
+            quota: Arc::default(),
+            limits,
         }
     }
 
-    pub fn within(&self, bounds: Bounds) -> Self {
-        Self { bounds, ..self.clone() }
+    pub fn within(&self, limits: StoreLimits) -> Self {
+        Self { limits, ..self.clone() }
     }
 
     pub fn is_shared(&self) -> bool {
-        matches!(self.backend, Backend::Shared(_))
+        matches!(self.backend, Backend::RedisStore(_))
     }
 
     /// A live session. Finding it does not count as using it.
@@ -129,7 +133,7 @@ impl Store {
         Ok(match &self.backend {
             Backend::Embedded(embedded) => embedded.session(id).filter(is_live),
             // One that looks idle here may have been used at another node.
-            Backend::Shared(shared) => match shared.cached(id, now).filter(is_live) {
+            Backend::RedisStore(shared) => match shared.cached(id, now).filter(is_live) {
                 Some(session) => Some(session),
                 None => Box::pin(shared.fetch(id)).await?.filter(is_live),
             },
@@ -140,26 +144,26 @@ impl Store {
         let is_first = !session.was_used();
         session.touch(now);
         // Other nodes must know at once that the cookie came back, or they would suspect a loop.
-        if is_first && let Backend::Shared(shared) = &self.backend {
-            let _ = Box::pin(shared.save_use(session, now, self.bounds.idle_timeout)).await;
+        if is_first && let Backend::RedisStore(shared) = &self.backend {
+            let _ = Box::pin(shared.save_use(session, now, self.limits.idle_timeout)).await;
         }
     }
 
     /// Once this returns, the session and every earlier change are safe from a crash.
     pub async fn open(&self, session: Session) -> Result<(), Error> {
-        if self.session_count() >= self.bounds.sessions {
+        if self.session_count() >= self.limits.sessions {
             return Err(Error::Full(format!(
                 "{} sessions (limits.sessions)",
-                self.bounds.sessions
+                self.limits.sessions
             )));
         }
         match &self.backend {
             Backend::Embedded(embedded) => embedded.open(session).await,
-            Backend::Shared(shared) => shared.open(session, self.bounds.idle_timeout).await,
+            Backend::RedisStore(shared) => shared.open(session, self.limits.idle_timeout).await,
         }
     }
 
-    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
+    pub async fn sessions_with(&self, handle: LookupKey) -> Result<Vec<Arc<Session>>, Error> {
         either!(self.sessions_with(handle).await)
     }
 
@@ -169,28 +173,28 @@ impl Store {
     }
 
     pub fn is_live(&self, session: &Session, now: Timestamp) -> bool {
-        session.is_live(now, self.bounds.idle_timeout)
+        session.is_live(now, self.limits.idle_timeout)
     }
 
     pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {
         either!(self.end(ids).await)
     }
 
-    pub async fn end_all(&self, handle: Handle) -> Result<(), Error> {
+    pub async fn end_all(&self, handle: LookupKey) -> Result<(), Error> {
         self.end(&either!(self.ids_with(handle).await)?).await
     }
 
-    /// Keeps a later login from continuing a lineage that was logged out or revoked. Call it
+    /// Keeps a later login from continuing a session family that was logged out or revoked. Call it
     /// before the sessions are ended, which writes this down too.
-    pub async fn close_lineage(&self, lineage: Handle, now: Timestamp) -> Result<(), Error> {
-        if self.bounds.remembers_closed_lineages {
-            self.count(closed(lineage), 1, now, now + CLOSED_LINEAGE_KEPT).await?;
+    pub async fn close_family(&self, family: LookupKey, now: Timestamp) -> Result<(), Error> {
+        if self.limits.remembers_closed_lineages {
+            self.count(closed(family), 1, now, now + CLOSED_LINEAGE_KEPT).await?;
         }
         Ok(())
     }
 
-    pub async fn is_closed(&self, lineage: Handle, now: Timestamp) -> Result<bool, Error> {
-        Ok(self.get::<i64>(closed(lineage), now).await?.is_some())
+    pub async fn is_closed(&self, family: LookupKey, now: Timestamp) -> Result<bool, Error> {
+        Ok(self.get::<i64>(closed(family), now).await?.is_some())
     }
 
     pub async fn put(
@@ -199,9 +203,9 @@ impl Store {
         value: &impl Serialize,
         until: Timestamp,
     ) -> Result<(), Error> {
-        self.room.check(key.kind, self.bounds.pending_logins)?;
+        self.quota.check(key.kind, self.limits.pending_logins)?;
         let record = Record { value: serde_json::to_vec(value)?, until };
-        self.room.note(key.kind, &record, 1);
+        self.quota.note(key.kind, &record, 1);
         either!(self.put(key, record).await)
     }
 
@@ -220,7 +224,7 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<T>, Error> {
         let record = either!(self.take(key).await)?;
-        value_of(record.inspect(|record| self.room.note(key.kind, record, -1)), now)
+        value_of(record.inspect(|record| self.quota.note(key.kind, record, -1)), now)
     }
 
     /// Adds to a counter, which lasts `until` from when it is made, and returns the new count.
@@ -234,10 +238,10 @@ impl Store {
         now: Timestamp,
         until: Timestamp,
     ) -> Result<i64, Error> {
-        self.room.check(key.kind, self.bounds.pending_logins)?;
+        self.quota.check(key.kind, self.limits.pending_logins)?;
         let count = either!(self.count(key, change, now, until).await)?;
         if count == change {
-            self.room.note(key.kind, &Record { value: Vec::new(), until }, 1);
+            self.quota.note(key.kind, &Record { value: Vec::new(), until }, 1);
         }
         Ok(count)
     }
@@ -256,35 +260,35 @@ impl Store {
     pub async fn flush(&self) -> Result<(), Error> {
         match &self.backend {
             Backend::Embedded(embedded) => embedded.flush().await,
-            Backend::Shared(_) => Ok(()),
+            Backend::RedisStore(_) => Ok(()),
         }
     }
 
     /// Keeps in touch with Redis. To be called several times a second.
     pub async fn tick(&self, now: Timestamp) {
-        if let Backend::Shared(shared) = &self.backend {
+        if let Backend::RedisStore(shared) = &self.backend {
             shared.tick(now).await;
         }
     }
 
     pub async fn trim_cache(&self, now: Timestamp) {
-        if let Backend::Shared(shared) = &self.backend {
-            shared.trim(now, self.bounds.idle_timeout).await;
+        if let Backend::RedisStore(shared) = &self.backend {
+            shared.trim(now, self.limits.idle_timeout).await;
         }
     }
 
     /// Frees what has expired, and writes down which sessions were used.
     pub async fn sweep(&self, now: Timestamp) {
-        self.room.sweep(now);
-        either!(self.sweep(now, self.bounds.idle_timeout).await);
+        self.quota.sweep(now);
+        either!(self.sweep(now, self.limits.idle_timeout).await);
     }
 
     /// Before a stop.
     pub async fn save_all_use(&self, now: Timestamp) -> Result<(), Error> {
         match &self.backend {
             Backend::Embedded(embedded) => embedded.save_all_use().await,
-            Backend::Shared(shared) => {
-                shared.save_uses(now, SignedDuration::ZERO, self.bounds.idle_timeout).await
+            Backend::RedisStore(shared) => {
+                shared.save_uses(now, SignedDuration::ZERO, self.limits.idle_timeout).await
             }
         }
     }
@@ -301,13 +305,13 @@ impl Store {
     pub fn shared_secret(&self) -> Option<String> {
         match &self.backend {
             Backend::Embedded(_) => None,
-            Backend::Shared(shared) => Some(shared.secret()),
+            Backend::RedisStore(shared) => Some(shared.secret()),
         }
     }
 }
 
-fn closed(lineage: Handle) -> Key {
-    Key::new(Kind::Used, &["closed lineage", &base64::encode_url(lineage.0)])
+fn closed(family: LookupKey) -> Key {
+    Key::new(Kind::Used, &["closed lineage", &base64::encode_url(family.0)])
 }
 
 fn value_of<T: DeserializeOwned>(

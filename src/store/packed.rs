@@ -1,12 +1,12 @@
 //! A session as both stores keep it, in format 1.
 //!
-//! Two big-endian times in milliseconds (opened, expires), two handles of 20 bytes (the lineage,
+//! Two big-endian times in milliseconds (opened, expires), two handles of 20 bytes (the session family,
 //! and the partner's or zeros), then JSON. A new field needs a default.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Handle, SessionData};
+use super::{Error, LookupKey, SessionData};
 use crate::identity::{Attributes, Claims, Identity, Subject};
 
 const HEAD_BYTES: usize = 56;
@@ -31,13 +31,15 @@ struct Fields {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     can_step_up: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    stays_here: bool,
+    #[serde(rename = "stays_here")]
+    proxy_restricted: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     is_from_users_file: bool,
     #[serde(rename = "by")]
     opened_by: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    at_partner: Option<(Subject, Option<String>)>,
+    #[serde(rename = "at_partner")]
+    idp_session: Option<(Subject, Option<String>)>,
     #[serde(rename = "bound")]
     is_host_bound: bool,
 }
@@ -51,7 +53,7 @@ pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result
         attributes,
         assertions,
         can_step_up,
-        stays_here,
+        proxy_restricted,
         is_from_users_file,
     } = data.identity.claims().clone();
     let fields = Fields {
@@ -64,15 +66,15 @@ pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result
         attributes,
         assertions,
         can_step_up,
-        stays_here,
+        proxy_restricted,
         is_from_users_file,
         opened_by: data.opened_by.clone(),
-        at_partner: data.at_partner.clone(),
+        idp_session: data.idp_session.clone(),
         is_host_bound: data.is_host_bound,
     };
     let [opened, expires] = [opened, expires].map(|time| time.as_millisecond().to_be_bytes());
     let handle = data.handle.unwrap_or_default();
-    Ok([&opened[..], &expires, &data.lineage.0, &handle.0, &serde_json::to_vec(&fields)?].concat())
+    Ok([&opened[..], &expires, &data.family.0, &handle.0, &serde_json::to_vec(&fields)?].concat())
 }
 
 pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
@@ -85,16 +87,16 @@ pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
         attributes: fields.attributes,
         assertions: fields.assertions,
         can_step_up: fields.can_step_up,
-        stays_here: fields.stays_here,
+        proxy_restricted: fields.proxy_restricted,
         is_from_users_file: fields.is_from_users_file,
     };
     let mut data = SessionData::new(
         Identity::restore(fields.partner, fields.account, claims),
         fields.opened_by,
     );
-    let [lineage, handle] = handles(packed);
-    (data.lineage, data.handle, data.at_partner) =
-        (lineage.unwrap_or_default(), handle, fields.at_partner);
+    let [family, handle] = handles(packed);
+    (data.family, data.handle, data.idp_session) =
+        (family.unwrap_or_default(), handle, fields.idp_session);
     data.is_host_bound = fields.is_host_bound;
     Ok(data)
 }
@@ -106,9 +108,9 @@ pub fn times(packed: &[u8]) -> Result<(Timestamp, Timestamp), Error> {
     at(0).zip(at(8)).ok_or_else(|| Error::Damaged("a session has no times".to_owned()))
 }
 
-pub fn handles(packed: &[u8]) -> [Option<Handle>; 2] {
+pub fn handles(packed: &[u8]) -> [Option<LookupKey>; 2] {
     [16, 36].map(|offset| {
-        Some(Handle(*packed.get(offset..)?.first_chunk()?))
-            .filter(|handle| *handle != Handle::default())
+        Some(LookupKey(*packed.get(offset..)?.first_chunk()?))
+            .filter(|handle| *handle != LookupKey::default())
     })
 }

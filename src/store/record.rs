@@ -61,7 +61,7 @@ pub struct Record {
 
 /// What this node has stored of each kind, so that a flood of one cannot push out another.
 #[derive(Default)]
-pub struct Room(Mutex<HashMap<Kind, Taken>>);
+pub struct Quota(Mutex<HashMap<Kind, Taken>>);
 
 #[derive(Default)]
 struct Taken {
@@ -71,7 +71,7 @@ struct Taken {
     expiring: BTreeMap<i64, (i64, i64)>,
 }
 
-impl Room {
+impl Quota {
     pub fn check(&self, kind: Kind, pending_logins: u32) -> Result<(), Error> {
         let (records, bytes) =
             lock(&self.0).get(&kind).map_or((0, 0), |taken| (taken.records, taken.bytes));

@@ -20,9 +20,9 @@ const SAVES_PER_IDLE_TIMEOUT: i32 = 20;
 #[derive(
     Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
-pub struct Handle(pub(super) [u8; 20]);
+pub struct LookupKey(pub(super) [u8; 20]);
 
-impl Handle {
+impl LookupKey {
     pub fn new(parts: &[&str]) -> Self {
         Self(sha256_of_list(parts).first_chunk().copied().unwrap_or_default())
     }
@@ -33,11 +33,11 @@ pub struct SessionData {
     /// Names the message that opened the session, so that reloading it can be told from a replay.
     pub opened_by: String,
     /// Shared by this person's sessions in this browser.
-    pub lineage: Handle,
+    pub family: LookupKey,
     /// The name by which the partner can end it.
-    pub handle: Option<Handle>,
+    pub handle: Option<LookupKey>,
     /// What the partner calls the person and this login, for asking it to end that too.
-    pub at_partner: Option<(Subject, Option<String>)>,
+    pub idp_session: Option<(Subject, Option<String>)>,
     /// False for a session whose other hosts may have been given the main host's own cookie.
     pub is_host_bound: bool,
     /// The last configuration that was found to trust this person.
@@ -56,9 +56,9 @@ impl SessionData {
         Self {
             identity,
             opened_by,
-            lineage: Handle::default(),
+            family: LookupKey::default(),
             handle: None,
-            at_partner: None,
+            idp_session: None,
             is_host_bound: true,
             trusted_by: 0.into(),
             derived: Mutex::default(),
@@ -171,7 +171,7 @@ impl Session {
         }
     }
 
-    pub(super) fn handles(&self) -> impl Iterator<Item = Handle> + use<> {
+    pub(super) fn handles(&self) -> impl Iterator<Item = LookupKey> + use<> {
         packed::handles(&self.packed).into_iter().flatten()
     }
 
@@ -197,7 +197,7 @@ impl Session {
         i128::from(self.last_active() - saved) > (idle_timeout / SAVES_PER_IDLE_TIMEOUT).as_millis()
     }
 
-    pub(super) fn rest(&self, now: Timestamp) {
+    pub(super) fn drop_decoded(&self, now: Timestamp) {
         if now.as_millisecond() - self.last_active() > KEPT_UNPACKED_MILLISECONDS {
             *lock(&self.unpacked) = None;
         }

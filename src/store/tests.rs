@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::identity::Identity;
 
-const BOUNDS: Bounds = Bounds {
+const BOUNDS: StoreLimits = StoreLimits {
     idle_timeout: SignedDuration::from_secs(100),
     sessions: 3,
     pending_logins: 2,
@@ -66,13 +66,13 @@ impl Drop for RedisServer {
 }
 
 /// Opens a session at second 0 that expires at second 250.
-async fn open(store: &Store, lineage: &str) -> Result<SessionId, Error> {
+async fn open(store: &Store, family: &str) -> Result<SessionId, Error> {
     let mut data = SessionData::new(
         Identity::example("alice", &[("mail", &["a@example.org"])]),
         String::new(),
     );
-    (data.lineage, data.handle) = (Handle::new(&[lineage]), Some(Handle::new(&["all"])));
-    let id = Token::generate(Lineage::default()).id();
+    (data.family, data.handle) = (LookupKey::new(&[family]), Some(LookupKey::new(&["all"])));
+    let id = Token::generate(SessionFamily::default()).id();
     store.open(Session::new(id, &data, at(0), at(250))?).await.map(|()| id)
 }
 
@@ -126,8 +126,8 @@ for_both_stores! {
     async fn a_handle_ends_its_sessions_and_no_others(store) {
         let ids = [open(store, "one").await, open(store, "one").await, open(store, "two").await].map(Result::unwrap);
         let held = store.session(ids[0], at(1)).await.unwrap().unwrap();
-        assert_eq!(store.sessions_with(Handle::new(&["all"])).await.unwrap().len(), 3);
-        store.end_all(Handle::new(&["one"])).await.unwrap();
+        assert_eq!(store.sessions_with(LookupKey::new(&["all"])).await.unwrap().len(), 3);
+        store.end_all(LookupKey::new(&["one"])).await.unwrap();
         assert!(held.has_ended() && !is_live(store, ids[1], 1).await && is_live(store, ids[2], 1).await);
         assert_eq!(store.all_sessions().await.unwrap().len(), 1);
     }

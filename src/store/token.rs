@@ -14,12 +14,13 @@ const TOKEN_BYTES: usize = 48;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Token {
     secret: [u8; 32],
-    pub lineage: Lineage,
+    #[serde(rename = "lineage")]
+    pub family: SessionFamily,
 }
 
 impl Token {
-    pub fn generate(lineage: Lineage) -> Self {
-        Self { secret: random::bytes(), lineage }
+    pub fn generate(family: SessionFamily) -> Self {
+        Self { secret: random::bytes(), family }
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
@@ -42,15 +43,15 @@ impl Token {
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (secret, lineage) = bytes.split_first_chunk()?;
-        Some(Self { secret: *secret, lineage: Lineage(lineage.try_into().ok()?) })
+        let (secret, family) = bytes.split_first_chunk()?;
+        Some(Self { secret: *secret, family: SessionFamily(family.try_into().ok()?) })
     }
 
     fn to_bytes(self) -> [u8; TOKEN_BYTES] {
         let mut bytes = [0; TOKEN_BYTES];
-        let (secret, lineage) = bytes.split_at_mut(self.secret.len());
+        let (secret, family) = bytes.split_at_mut(self.secret.len());
         secret.copy_from_slice(&self.secret);
-        lineage.copy_from_slice(&self.lineage.0);
+        family.copy_from_slice(&self.family.0);
         bytes
     }
 
@@ -68,9 +69,9 @@ pub struct SessionId(pub(super) [u8; 20]);
 /// It is random bytes and a keyed hash of those and the person, so the cookie of a session that
 /// has long expired still shows whether the same person is logging in again.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Lineage(pub [u8; 16]);
+pub struct SessionFamily(pub [u8; 16]);
 
-impl Lineage {
+impl SessionFamily {
     pub fn begin(identity: &Identity, seal: &Seal) -> Self {
         Self::from_salt(&random::bytes::<8>(), identity, seal)
     }
@@ -79,8 +80,8 @@ impl Lineage {
         is_same_secret(&Self::from_salt(self.0.split_at(8).0, identity, seal).0, &self.0)
     }
 
-    pub fn handle(&self) -> super::Handle {
-        super::Handle::new(&["lineage", &base64::encode_url(self.0)])
+    pub fn handle(&self) -> super::LookupKey {
+        super::LookupKey::new(&["lineage", &base64::encode_url(self.0)])
     }
 
     fn from_salt(salt: &[u8], identity: &Identity, seal: &Seal) -> Self {

@@ -11,7 +11,7 @@ pub const LOGOUT_PATH: &str = "/_sso/logout";
 pub const WHOAMI_PATH: &str = "/_sso/whoami";
 
 pub const JWKS_PATH: &str = "/_sso/jwks";
-pub const HAND_OFF_PATH: &str = "/_sso/hand-off";
+pub const CROSS_HOST_PATH: &str = "/_sso/hand-off";
 
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";
 
@@ -29,8 +29,8 @@ pub fn login_url(host: &Host, target: &str, partner: Option<&str>) -> Url {
 }
 
 /// Where a hand-off to `host` begins.
-pub fn hand_off_url(host: &Host, target: &Url) -> Url {
-    let mut url = host.url_of(HAND_OFF_PATH);
+pub fn cross_host_url(host: &Host, target: &Url) -> Url {
+    let mut url = host.url_of(CROSS_HOST_PATH);
     url.query_pairs_mut().append_pair("target", target.as_str());
     url
 }

@@ -14,7 +14,7 @@ use crate::refusal::{Code, Refusal};
 const MAX_BYTES: usize = 8 * 1024;
 
 /// An address that is ours, or that the operator listed.
-pub struct Target<'a> {
+pub struct ReturnUrl<'a> {
     pub url: Url,
     /// `None` for an outside URL.
     pub host: Option<&'a Host>,
@@ -24,9 +24,9 @@ pub struct Target<'a> {
     pub is_posted_to: bool,
 }
 
-impl<'a> Target<'a> {
+impl<'a> ReturnUrl<'a> {
     /// `from` is the source whose login is arriving, which may list outside URLs of its own.
-    pub fn ours(
+    pub fn validate(
         config: &'a Config,
         text: &str,
         from: Option<&Arc<Partner>>,
@@ -105,11 +105,11 @@ impl<'a> Target<'a> {
 
     /// Refuses a user whose login, or whose account name, the app there does not take.
     pub fn check_user(&self, identity: &Identity) -> Result<(), Refusal> {
-        self.admits(identity.partner())?;
+        self.check_provider(identity.partner())?;
         self.app.map_or(Ok(()), |app| app.login.check_account(identity))
     }
 
-    pub fn admits(&self, partner: &str) -> Result<(), Refusal> {
+    pub fn check_provider(&self, partner: &str) -> Result<(), Refusal> {
         match self.app {
             Some(app) if !app.login.takes(partner) => {
                 Err(Code::PartnerNotAllowed.because(format!(

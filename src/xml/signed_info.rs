@@ -18,10 +18,10 @@ pub struct SignedInfoAlone {
 impl SignedInfoAlone {
     /// Keeps all that canonicalisation takes from the ancestors: namespaces, and `xml:` attributes.
     pub fn of(signature: Node) -> Result<Self, Error> {
-        let mut lineage: Vec<_> = signature.ancestors().filter(Node::is_element).collect();
-        lineage.reverse();
+        let mut family: Vec<_> = signature.ancestors().filter(Node::is_element).collect();
+        family.reverse();
         let mut text = String::new();
-        for &element in &lineage {
+        for &element in &family {
             text.push_str("<a");
             for attribute in element.attributes().filter(|one| one.namespace() == Some(XML)) {
                 text.extend([" xml:", attribute.name(), "=\""]);
@@ -37,13 +37,13 @@ impl SignedInfoAlone {
             let range = signature.one((DSIG, name))?.range();
             text.push_str(signature.document().input_text().get(range).unwrap_or_default());
         }
-        text.push_str(&"</a>".repeat(lineage.len()));
+        text.push_str(&"</a>".repeat(family.len()));
         if text.len() > MAX_BYTES {
             return Err(Error::Limit {
                 what: "bytes in SignedInfo and SignatureValue",
                 limit: MAX_BYTES,
             });
         }
-        Ok(Self { text, path: vec![0; lineage.len().saturating_sub(1)] })
+        Ok(Self { text, path: vec![0; family.len().saturating_sub(1)] })
     }
 }

@@ -12,7 +12,7 @@ use crate::crypto::x509::{expiry, parse_certificates};
 use crate::protocol::saml1::Origin;
 use crate::protocol::{Protocol, Summary, saml2, summarise};
 use crate::refusal::{Code, Refusal};
-use crate::sso::{Arrival, Rehearsal, rehearse};
+use crate::sso::{DryRun, ReceivedForm, dry_run};
 use crate::xml::{self, Limits, Node, PublicKey, Verifier};
 
 pub struct Inspector<'a> {
@@ -33,7 +33,7 @@ pub struct Report {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     listed: Vec<String>,
     warnings: Vec<String>,
-    login: Option<Rehearsal>,
+    login: Option<DryRun>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub others: Vec<Report>,
 }
@@ -83,14 +83,14 @@ impl Inspector<'_> {
                 .map(|(_, value)| value.into_owned())
         };
         let (target, relay_state) = (parameter("TARGET"), parameter("RelayState"));
-        let arrival = (["SAMLResponse", "wresult"].contains(&field)).then_some(Arrival {
+        let received = (["SAMLResponse", "wresult"].contains(&field)).then_some(ReceivedForm {
             at: found.sent_to.as_deref(),
             target: target.as_deref(),
             relay_state: relay_state.as_deref(),
             field,
         });
         let login =
-            self.config.and_then(|config| rehearse(config, text, &summary, arrival, self.now));
+            self.config.and_then(|config| dry_run(config, text, &summary, received, self.now));
         // Only now can what was encrypted be read.
         if let Some(identity) =
             login.as_ref().and_then(|login| login.identity.as_ref()).filter(|_| summary.encrypted)

@@ -237,7 +237,7 @@ fn log_in(
         assertions: vec![checks.as_issued(arrived)?],
         can_step_up: true,
         is_from_users_file: false,
-        stays_here: restricts_proxying(assertion),
+        proxy_restricted: restricts_proxying(assertion),
     };
     let mut login = checks.conclude(name, claims)?;
     login.session_index =

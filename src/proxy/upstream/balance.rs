@@ -13,7 +13,7 @@ use super::pool::{Pool, UpstreamConnection};
 use crate::config::App;
 use crate::net::{Body, Request, explain};
 use crate::refusal::{Code, Refusal};
-use crate::store::Lineage;
+use crate::store::SessionFamily;
 
 /// How long a connection may have been idle for a request that can be sent again if it is stale.
 const IDLE_IF_REPEATABLE: Duration = Duration::from_secs(60);
@@ -56,11 +56,11 @@ impl Upstreams {
         &self,
         mut request: Request,
         added: &[u8],
-        lineage: Option<Lineage>,
+        family: Option<SessionFamily>,
         now: Timestamp,
     ) -> Result<Delivered<'_>, Refusal> {
-        let first = match lineage {
-            Some(Lineage([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
+        let first = match family {
+            Some(SessionFamily([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
             None => self.next.fetch_add(1, Ordering::Relaxed),
         };
         let count = self.pools.len();

@@ -3,9 +3,9 @@
 use http::StatusCode;
 use jiff::SignedDuration;
 
-use super::saml1::assertion::vouch;
+use super::saml1::assertion::issue_assertion;
 use super::saml1::inquiry::{ForwardedInquiry, answer_inquiry};
-use super::tickets::Ticket;
+use super::tickets::ServiceTicket;
 use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
@@ -31,7 +31,7 @@ pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
 /// With `renew`, a login counts if it is at most this old.
 const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
 
-pub async fn cas_login(
+pub async fn serve_login(
     services: &Services,
     form: &Form,
     context: &RequestContext<'_>,
@@ -62,7 +62,8 @@ pub async fn cas_login(
     };
     let grant = grant(services, partner, user).await?;
     let assertion =
-        vouch(services, grant, Confirmation::Artifact, Some(service.to_owned()), context).await?;
+        issue_assertion(services, grant, Confirmation::Artifact, Some(service.to_owned()), context)
+            .await?;
     let server_id = services
         .config
         .site
@@ -75,7 +76,7 @@ pub async fn cas_login(
         .store
         .put(
             Key::new(Kind::Artifact, &["cas", &ticket]),
-            &Ticket {
+            &ServiceTicket {
                 service: service.to_owned(),
                 assertion,
                 session: Some(user.session.id),
@@ -88,7 +89,7 @@ pub async fn cas_login(
     redirect(&url).map(Next::Respond)
 }
 
-pub async fn cas_validate(
+pub async fn serve_validate(
     services: &Services,
     request: Request,
     context: &RequestContext<'_>,

@@ -63,7 +63,7 @@ fn check_allowed(destination: &Destination, identity: &Identity) -> Result<(), R
     }
     destination.login.check_account(identity)?;
     // SAML 2.0 Core, section 2.5.1.6.
-    if identity.claims().stays_here {
+    if identity.claims().proxy_restricted {
         return Err(Code::PartnerNotAllowed
             .because("the login has a ProxyRestriction, so it may not go on to another site"));
     }

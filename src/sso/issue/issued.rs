@@ -62,7 +62,7 @@ pub async fn record_issued(
     Ok(())
 }
 
-pub async fn recall(
+pub async fn by_assertion_id(
     services: &Services,
     ids: &[String],
     inquiry: &Inquiry,

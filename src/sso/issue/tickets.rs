@@ -11,7 +11,7 @@ use crate::store::{Key, Kind, SessionId};
 
 /// What an artifact stands for.
 #[derive(Serialize, Deserialize)]
-pub struct Waiting {
+pub struct StoredArtifact {
     pub assertion: Issued,
     session: SessionId,
 }
@@ -27,7 +27,7 @@ pub async fn artifact_for(
     let until = assertion.until;
     services
         .store
-        .put(Key::new(Kind::Artifact, &[&artifact]), &Waiting { assertion, session }, until)
+        .put(Key::new(Kind::Artifact, &[&artifact]), &StoredArtifact { assertion, session }, until)
         .await?;
     Ok(artifact)
 }
@@ -44,7 +44,7 @@ pub async fn redeem(
     let mut keys = Vec::new();
     for text in artifacts {
         let key = Key::new(Kind::Artifact, &[&Artifact::parse(text)?.encode()]);
-        let Waiting { assertion, session } =
+        let StoredArtifact { assertion, session } =
             services.store.get(key, now).await?.ok_or_else(unknown)?;
         assertion.is_for(inquiry, callers).map_err(|why| Code::ArtifactUnresolved.because(why))?;
         if services.store.session(session, now).await?.is_none() {
@@ -55,14 +55,15 @@ pub async fn redeem(
     }
     let mut redeemed = Vec::new();
     for key in keys {
-        redeemed
-            .push(services.store.take::<Waiting>(key, now).await?.ok_or_else(unknown)?.assertion);
+        redeemed.push(
+            services.store.take::<StoredArtifact>(key, now).await?.ok_or_else(unknown)?.assertion,
+        );
     }
     Ok(redeemed)
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Ticket {
+pub struct ServiceTicket {
     pub service: String,
     pub assertion: Issued,
     /// The ticket ends with it. Only a ticket from an earlier release has none.
@@ -81,9 +82,9 @@ pub async fn redeem_ticket(
     renew: bool,
     now: Timestamp,
 ) -> Result<Issued, Refusal> {
-    let found: Option<Ticket> =
+    let found: Option<ServiceTicket> =
         services.store.take(Key::new(Kind::Artifact, &["cas", ticket]), now).await?;
-    let Ticket { service, assertion, session, is_renewed } = found.ok_or_else(|| {
+    let ServiceTicket { service, assertion, session, is_renewed } = found.ok_or_else(|| {
         Code::ArtifactUnresolved.because("the ticket is unknown, used or expired")
     })?;
     if service != asked_for {

@@ -14,11 +14,11 @@ use crate::protocol::saml2::Logout;
 use crate::protocol::{Channel, Checks, Protocol, Verified, new_id, saml1};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::session::end::{Ending, end_everywhere};
+use crate::sso::session::end::{Revocation, revoke_everywhere};
 use crate::sso::session::open::LogoutRef;
 use crate::sso::transport::soap::soap_call;
 use crate::sso::transport::verify::verify;
-use crate::store::Handle;
+use crate::store::LookupKey;
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{redirect, respond};
@@ -30,8 +30,8 @@ pub const CAS_PATH: &str = "/_sso/cas";
 const MAX_TICKET_BYTES: usize = 512;
 
 /// The ticket is all that a logout names, and only the server, the browser and we have seen it.
-fn handle_of(ticket: &str) -> Handle {
-    Handle::new(&["cas ticket", ticket])
+fn ticket_key(ticket: &str) -> LookupKey {
+    LookupKey::new(&["cas ticket", ticket])
 }
 
 pub async fn start(
@@ -63,7 +63,7 @@ pub async fn consume_cas(
     let form = Form::read(request, form::SMALL).await?;
     if form.has("logoutRequest") {
         let ticket = form.plain_xml("logoutRequest").await?.peek(Logout::cas_ticket).await?;
-        end_everywhere(services, Ending::Handle(handle_of(&ticket)), context).await?;
+        revoke_everywhere(services, Revocation::LookupKey(ticket_key(&ticket)), context).await?;
         return Ok(respond(StatusCode::OK, "text/plain", ""));
     }
     if is_foreign_post && needs_repost(&form, form.optional("flow")?, context) {
@@ -84,7 +84,7 @@ pub async fn consume_cas(
     let service = service_url(&services.config, flow);
     let verified = validate(services, pending.partner, &service, &ticket).await;
     let verified = verified.map_err(|refusal| refusal.without(&ticket))?;
-    let logout_ref = LogoutRef { key: handle_of(&ticket), at_partner: None };
+    let logout_ref = LogoutRef { key: ticket_key(&ticket), idp_session: None };
     finish_pending(services, pending, verified, Some(logout_ref), message, context).await
 }
 

@@ -6,11 +6,11 @@ use super::start::begin_login;
 use crate::config::Host;
 use crate::net::Request;
 use crate::sso::Services;
-use crate::sso::session::saved_post::hold_form;
+use crate::sso::session::saved_post::save_post;
 use crate::web::context::RequestContext;
 use crate::web::pages::{redirect, unauthorized};
 use crate::web::paths::login_url;
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::web::{Answer, fetch};
 
 pub async fn challenge(
@@ -25,13 +25,13 @@ pub async fn challenge(
     }
     let is_browser = fetch::is_browser(request.headers());
     if ![Method::GET, Method::HEAD].contains(request.method()) {
-        url = hold_form(services, request, url, context).await?;
+        url = save_post(services, request, url, context).await?;
     }
     // Only a script can see the URL's #fragment, which a partner's login form would lose.
     if is_browser {
         return services.pages.carry_fragment(&login_url(context.host, &url, None));
     }
-    begin_login(services, &Target::ours(&services.config, &url, None)?, None, context).await
+    begin_login(services, &ReturnUrl::validate(&services.config, &url, None)?, None, context).await
 }
 
 /// The same for forward-auth. With the `original` headers, a page load gets a redirect.

@@ -15,11 +15,11 @@ use crate::identity::Identity;
 use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::transport::verify::checks_for;
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::xml;
 
 #[derive(Default, Serialize)]
-pub struct Rehearsal {
+pub struct DryRun {
     pub checks: Vec<Finding>,
     /// Present if the login would be accepted.
     pub account: Option<String>,
@@ -31,7 +31,7 @@ pub struct Rehearsal {
 }
 
 /// The form that a message came in.
-pub struct Arrival<'a> {
+pub struct ReceivedForm<'a> {
     pub at: Option<&'a str>,
     pub field: &'a str,
     pub target: Option<&'a str>,
@@ -39,45 +39,45 @@ pub struct Arrival<'a> {
 }
 
 /// `None` if a message of this kind logs nobody in.
-pub fn rehearse(
+pub fn dry_run(
     config: &Config,
     text: &str,
     summary: &Summary,
-    arrival: Option<Arrival>,
+    received: Option<ReceivedForm>,
     now: Timestamp,
-) -> Option<Rehearsal> {
+) -> Option<DryRun> {
     let protocols =
         Protocol::ALL.into_iter().filter(|protocol| logs_in_with(*protocol, summary.kind));
     let protocols: Vec<_> = protocols.collect();
     if protocols.is_empty() {
         return None;
     }
-    let mut rehearsal = Rehearsal::default();
+    let mut dry_run = DryRun::default();
     let outcome = likely_sender(config, &protocols, summary).and_then(|partner| {
-        rehearsal.partner = Some(partner.name.clone());
+        dry_run.partner = Some(partner.name.clone());
         let mut checks = checks_for(config, partner, now)?.noting_all();
         let verified = verify(config, partner, text, summary, &mut checks);
-        rehearsal.checks = checks.findings();
+        dry_run.checks = checks.findings();
         let identity = identify(partner, verified?)?.into_identity();
-        if let Some(arrival) = arrival
-            && let Some(target) = arrival.target(config, partner, text)?
+        if let Some(received) = received
+            && let Some(target) = received.target(config, partner, text)?
         {
-            Target::ours(config, target, Some(partner))?.check_user(&identity)?;
+            ReturnUrl::validate(config, target, Some(partner))?.check_user(&identity)?;
         }
         Ok(identity)
     });
     match outcome {
         Ok(identity) => {
-            rehearsal.account = Some(identity.account().to_owned());
-            rehearsal.identity = Some(identity);
+            dry_run.account = Some(identity.account().to_owned());
+            dry_run.identity = Some(identity);
         }
         Err(Refusal { code, cause }) => {
-            if rehearsal.checks.iter().all(|check| check.evidence != cause) {
-                rehearsal.checks.push(Finding { code, passed: false, evidence: cause });
+            if dry_run.checks.iter().all(|check| check.evidence != cause) {
+                dry_run.checks.push(Finding { code, passed: false, evidence: cause });
             }
         }
     }
-    Some(rehearsal)
+    Some(dry_run)
 }
 
 /// `kind` is a [`Summary`]'s.
@@ -117,7 +117,7 @@ fn verify(
     }
 }
 
-impl<'a> Arrival<'a> {
+impl<'a> ReceivedForm<'a> {
     /// Where the login would go on to, if the form says.
     fn target(
         self,

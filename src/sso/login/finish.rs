@@ -13,7 +13,7 @@ use crate::sso::session::proof::{Authenticated, Proof};
 use crate::sso::transport::verify::offload_for;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 
 /// What every login protocol hands over.
 pub struct Login<'a> {
@@ -22,7 +22,7 @@ pub struct Login<'a> {
     pub logout_ref: Option<LogoutRef>,
     /// A fingerprint of what the browser presented.
     pub message: String,
-    pub return_to: Target<'a>,
+    pub return_to: ReturnUrl<'a>,
 }
 
 /// A login whose assertions have been used up. Only [`consume`] makes one.

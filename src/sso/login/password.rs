@@ -19,7 +19,7 @@ use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::PasswordForm;
 use crate::web::paths::{WHOAMI_PATH, login_url};
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::web::{Answer, fetch};
 
 const WINDOW: SignedDuration = SignedDuration::from_mins(5);
@@ -31,7 +31,7 @@ const PER_ADDRESS: i64 = 20;
 
 pub fn password_form(
     services: &Services,
-    target: &Target,
+    target: &ReturnUrl,
     username: &str,
     problem: Option<Code>,
     context: &RequestContext,
@@ -60,9 +60,12 @@ pub async fn check_password(
             .because(format!("the login form did not come from {}", context.host.origin)));
     }
     let form = Form::read(request, form::SMALL).await?;
-    let target =
-        Target::ours(&services.config, form.optional("target")?.unwrap_or(WHOAMI_PATH), None)?;
-    target.admits(LOCAL)?;
+    let target = ReturnUrl::validate(
+        &services.config,
+        form.optional("target")?.unwrap_or(WHOAMI_PATH),
+        None,
+    )?;
+    target.check_provider(LOCAL)?;
     let username = form.required("username")?.trim();
     match throttled_attempt(services, username, form.required("password")?, context).await {
         Ok(proof) => {

@@ -16,7 +16,7 @@ use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
 const PURPOSE: &str = "login";
@@ -32,7 +32,7 @@ pub struct Pending<'a> {
     pub flow: Option<String>,
     /// When we asked for it.
     pub asked: Option<Timestamp>,
-    pub target: Target<'a>,
+    pub target: ReturnUrl<'a>,
 }
 
 /// Returns the ID that the partner must bring back, and what to ask of it.
@@ -42,7 +42,7 @@ pub async fn expect_login(
     target: &str,
     context: &RequestContext<'_>,
 ) -> Result<(String, Wishes), Refusal> {
-    let wishes = Target::ours(&services.config, target, Some(partner))?.wishes();
+    let wishes = ReturnUrl::validate(&services.config, target, Some(partner))?.wishes();
     // A bare path is taken to be on public_url.
     let path = target
         .strip_prefix(&services.config.hosts.main.origin)
@@ -107,7 +107,7 @@ pub async fn find_pending<'a>(
             .await?
             .unwrap_or_else(|| home_of(services, partner)),
     };
-    let target = Target::ours(&services.config, &target, Some(partner))?;
+    let target = ReturnUrl::validate(&services.config, &target, Some(partner))?;
     context.set_retry_url(target.url.as_str());
     Ok(Pending {
         partner,
@@ -130,7 +130,7 @@ pub fn unsolicited<'a>(
         context.set_retry_url(&home);
         return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
     }
-    let target = Target::ours(
+    let target = ReturnUrl::validate(
         &services.config,
         relay_state.filter(|state| !state.is_empty()).unwrap_or(&home),
         Some(partner),
@@ -147,7 +147,7 @@ pub fn resume_at_home(
     let partner = services.config.partners.require(context.identity()?.partner()).ok()?;
     let user = context.user.as_ref().filter(|user| user.data.opened_by == message)?;
     Some(
-        Target::ours(&services.config, &home_of(services, partner), None)
+        ReturnUrl::validate(&services.config, &home_of(services, partner), None)
             .and_then(|target| go_to(services, &target, user.identity(), context)),
     )
 }

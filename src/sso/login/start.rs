@@ -9,19 +9,19 @@ use crate::sso::Services;
 use crate::sso::next::LoginRequest;
 use crate::sso::session::choice::{CHOICE, CHOICE_ON_TRIAL};
 use crate::sso::session::cross_host::ask_main_host;
-use crate::sso::session::loops::count_try;
+use crate::sso::session::loops::count_attempt;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::{Chooser, Link, redirect};
 use crate::web::paths::{WHOAMI_PATH, login_url};
-use crate::web::return_url::{Target, absolute};
+use crate::web::return_url::{ReturnUrl, absolute};
 
 /// `/_sso/login`, with an optional `target` and `partner`.
 pub async fn login_page(services: &Services, form: &Form, context: &RequestContext<'_>) -> Answer {
     let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
     let partner = chosen.and_then(|name| services.config.partners.named(name));
-    let target = Target::ours(
+    let target = ReturnUrl::validate(
         &services.config,
         &absolute(wanted.unwrap_or(WHOAMI_PATH), context.host),
         partner,
@@ -40,7 +40,7 @@ pub async fn login_page(services: &Services, form: &Form, context: &RequestConte
         _ => {}
     }
     if chosen == Some(LOCAL) || (chosen.is_none() && logins == [LOCAL]) {
-        target.admits(LOCAL)?;
+        target.check_provider(LOCAL)?;
         return password_form(services, &target, "", None, context);
     }
     begin_login(services, &target, chosen, context).await
@@ -48,21 +48,21 @@ pub async fn login_page(services: &Services, form: &Form, context: &RequestConte
 
 pub async fn begin_login(
     services: &Services,
-    target: &Target<'_>,
+    target: &ReturnUrl<'_>,
     chosen: Option<&str>,
     context: &RequestContext<'_>,
 ) -> Answer {
     if !context.host.shares_session {
         return match target.host {
             Some(host) if std::ptr::eq(host, context.host) && chosen.is_none() => {
-                count_try(services, target.url.as_str(), context).await?;
+                count_attempt(services, target.url.as_str(), context).await?;
                 ask_main_host(services, target, context)
             }
             _ => redirect(&login_url(&services.config.hosts.main, target.url.as_str(), chosen)),
         };
     }
     let logins = match chosen {
-        Some(name) => target.admits(name).map(|()| vec![name.to_owned()])?,
+        Some(name) => target.check_provider(name).map(|()| vec![name.to_owned()])?,
         None => target.providers(&services.config),
     };
     ask_to_log_in(
@@ -138,7 +138,7 @@ async fn send_to(
     }
     let partner = services.config.partners.require(name)?;
     context.set_partner(name);
-    count_try(services, target, context).await?;
+    count_attempt(services, target, context).await?;
     let service = partner
         .remote()
         .login

@@ -55,8 +55,8 @@ pub fn set_session_cookie(
     Ok(())
 }
 
-pub const LEFT: &str = ".left";
+pub const LOGGED_OUT_COOKIE: &str = ".left";
 
 /// At the main host, the sessions that went elsewhere, so that a logout finds them all even if a
 /// login in another tab has since replaced the session cookie.
-pub const HANDED_OFF: &str = ".out.";
+pub const CROSS_HOST_COOKIE: &str = ".out.";

@@ -6,7 +6,7 @@
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{HANDED_OFF, set_session_cookie};
+use super::cookies::{CROSS_HOST_COOKIE, set_session_cookie};
 use super::find::session_of;
 use super::open::go_to;
 use crate::config::Host;
@@ -19,32 +19,32 @@ use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
-use crate::web::paths::{HAND_OFF_PATH, hand_off_url};
-use crate::web::return_url::Target;
+use crate::web::paths::{CROSS_HOST_PATH, cross_host_url};
+use crate::web::return_url::ReturnUrl;
 use crate::web::state::{begin_flow, end_flow, flow_state};
 
 const PURPOSE: &str = "hand-off";
 const CODE_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
-struct Ticket {
+struct CrossHostCode {
     token: Token,
     flow: String,
     target: String,
 }
 
-pub async fn hand_off(
+pub async fn cross_host_sso(
     services: &Services,
     form: &Form,
     context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     if let Some(code) = form.optional("code")? {
-        return take_over(services, code, context).await.map(Next::Respond);
+        return redeem_code(services, code, context).await.map(Next::Respond);
     }
-    let target = Target::ours(&services.config, form.required("target")?, None)?;
+    let target = ReturnUrl::validate(&services.config, form.required("target")?, None)?;
     match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
         (Some(flow), Some(host)) if context.host.shares_session => {
-            hand_over(services, flow, host, &target, context).await
+            issue_code(services, flow, host, &target, context).await
         }
         (None, Some(host)) if std::ptr::eq(host, context.host) => {
             ask_main_host(services, &target, context).map(Next::Respond)
@@ -53,80 +53,80 @@ pub async fn hand_off(
     }
 }
 
-pub fn ask_main_host(services: &Services, target: &Target, context: &RequestContext) -> Answer {
-    let mut url = hand_off_url(&services.config.hosts.main, &target.url);
+pub fn ask_main_host(services: &Services, target: &ReturnUrl, context: &RequestContext) -> Answer {
+    let mut url = cross_host_url(&services.config.hosts.main, &target.url);
     url.query_pairs_mut().append_pair("flow", &begin_flow(&services.seal, PURPOSE, &(), context)?);
     redirect(&url)
 }
 
-async fn hand_over(
+async fn issue_code(
     services: &Services,
     flow: &str,
     host: &Host,
-    target: &Target<'_>,
+    target: &ReturnUrl<'_>,
     context: &RequestContext<'_>,
 ) -> Result<Next, Refusal> {
     let user = context.user.as_ref().filter(|user| {
-        target.admits(user.identity().partner()).is_ok()
+        target.check_provider(user.identity().partner()).is_ok()
             && !target.needs_fresh_login(&services.config, user.identity(), context.now)
     });
     let Some(user) = user else {
         let providers = target.providers(&services.config);
         return Ok(Next::LogIn(LoginRequest { return_to: target.url.to_string(), providers }));
     };
-    // One cookie for a lineage, however often its person logs in again.
-    let name: String = fingerprint(&format!("{:?}", user.token.lineage.0))
+    // One cookie for a session family, however often its person logs in again.
+    let name: String = fingerprint(&format!("{:?}", user.token.family.0))
         .chars()
         .filter(char::is_ascii_alphanumeric)
         .take(8)
         .collect();
     context.set_cookie(
-        &format!("{HANDED_OFF}{name}"),
-        &services.seal.close_until(HANDED_OFF, &user.data.lineage, user.session.expires)?,
+        &format!("{CROSS_HOST_COOKIE}{name}"),
+        &services.seal.close_until(CROSS_HOST_COOKIE, &user.data.family, user.session.expires)?,
         Some(user.session.expires.duration_since(context.now)),
     );
 
-    let ticket =
-        Ticket { token: user.token, flow: flow.to_owned(), target: target.url.to_string() };
-    let mut url = host.url_of(HAND_OFF_PATH);
+    let stored =
+        CrossHostCode { token: user.token, flow: flow.to_owned(), target: target.url.to_string() };
+    let mut url = host.url_of(CROSS_HOST_PATH);
     url.query_pairs_mut().append_pair(
         "code",
         &services.seal.close_until(
             &format!("{PURPOSE} {}", host.origin),
-            &ticket,
+            &stored,
             context.now + CODE_LIFETIME,
         )?,
     );
     redirect(&url).map(Next::Respond)
 }
 
-async fn take_over(services: &Services, code: &str, context: &RequestContext<'_>) -> Answer {
-    let ticket: Ticket = services
+async fn redeem_code(services: &Services, code: &str, context: &RequestContext<'_>) -> Answer {
+    let stored: CrossHostCode = services
         .seal
         .open_at(&format!("{PURPOSE} {}", context.host.origin), code, context.now)
         .ok_or_else(|| {
             Code::Expired.because("the hand-off code has expired, or is not for this host")
         })?;
-    let target = Target::ours(&services.config, &ticket.target, None)?;
+    let target = ReturnUrl::validate(&services.config, &stored.target, None)?;
     context.set_retry_url(target.url.as_str());
     // Used up even by the wrong browser, which may have been lured into fetching it.
     if !services
         .store
-        .use_once(&[PURPOSE, &ticket.flow], context.now, context.now + CODE_LIFETIME)
+        .use_once(&[PURPOSE, &stored.flow], context.now, context.now + CODE_LIFETIME)
         .await?
     {
         return Err(Code::Replayed.because("the hand-off code was used before"));
     }
     services.store.flush().await?;
-    flow_state::<()>(&services.seal, PURPOSE, &ticket.flow, context).ok_or_else(|| {
+    flow_state::<()>(&services.seal, PURPOSE, &stored.flow, context).ok_or_else(|| {
         Code::NoCookie
             .because("the hand-off was begun in another browser, or this one blocks cookies")
     })?;
-    end_flow(&ticket.flow, context);
-    let user = session_of(services, ticket.token, context.now)
+    end_flow(&stored.flow, context);
+    let user = session_of(services, stored.token, context.now)
         .await?
         .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
     let response = go_to(services, &target, user.identity(), context)?;
-    set_session_cookie(services, ticket.token, context)?;
+    set_session_cookie(services, stored.token, context)?;
     Ok(response)
 }

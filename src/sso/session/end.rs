@@ -2,47 +2,48 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{HANDED_OFF, LEFT, session_tokens};
+use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::transport::instances::{RequestKind, call_all};
-use crate::store::{Handle, SessionData, SessionId};
+use crate::store::{LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::RequestContext;
 use crate::web::state::FLOW_LIFETIME;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Ending {
+pub enum Revocation {
     /// Those that a partner knows by this name.
-    Handle(Handle),
+    #[serde(rename = "Handle")]
+    LookupKey(LookupKey),
     /// Those whose cookies a browser brought to the logout page.
     Sessions(Vec<SessionId>),
 }
 
 /// Fails unless every instance has done it.
-pub async fn end_everywhere(
+pub async fn revoke_everywhere(
     services: &Services,
-    ending: Ending,
+    ending: Revocation,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    end_here(services, &ending, context).await?;
+    revoke_here(services, &ending, context).await?;
     for outcome in call_all(services, RequestKind::End, &ending, context.now).await {
         outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
     }
     Ok(())
 }
 
-pub async fn end_here(
+pub async fn revoke_here(
     services: &Services,
-    ending: &Ending,
+    ending: &Revocation,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     match ending {
-        Ending::Handle(handle) => end_sessions(services, *handle, |_| true, context).await,
-        Ending::Sessions(ids) => {
+        Revocation::LookupKey(handle) => revoke_by_key(services, *handle, |_| true, context).await,
+        Revocation::Sessions(ids) => {
             for id in ids {
                 if let Some(session) = services.store.session(*id, context.now).await? {
-                    end_lineage(services, &session.peek()?, "user", context).await?;
+                    revoke_family(services, &session.peek()?, "user", context).await?;
                 }
             }
             // An earlier try may have ended the session here, and failed to write that down.
@@ -52,48 +53,55 @@ pub async fn end_here(
 }
 
 /// At a partner's word.
-pub async fn end_sessions(
+pub async fn revoke_by_key(
     services: &Services,
-    handle: Handle,
+    handle: LookupKey,
     is_meant: impl Fn(&SessionData) -> bool,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     for session in services.store.sessions_with(handle).await? {
         let data = session.peek()?;
         if is_meant(&data) {
-            end_lineage(services, &data, "partner", context).await?;
+            revoke_family(services, &data, "partner", context).await?;
         }
     }
     // As above: what an earlier try ended may not be on disk yet.
     Ok(services.store.flush().await?)
 }
 
-async fn end_lineage(
+async fn revoke_family(
     services: &Services,
     data: &SessionData,
     by: &str,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    services.store.close_lineage(data.lineage, context.now).await?;
-    services.store.end_all(data.lineage).await?;
+    services.store.close_family(data.family, context.now).await?;
+    services.store.end_all(data.family).await?;
     log_logout(Some(context), data.identity.partner(), data.identity.account(), by);
     Ok(())
 }
 
 /// Logs this browser out.
-pub async fn leave(services: &Services, context: &RequestContext<'_>) -> Result<(), Refusal> {
-    end_session(services, context).await?;
+pub async fn local_logout(
+    services: &Services,
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
+    revoke_browser_sessions(services, context).await?;
     // The session may be at another instance, if the load balancer has changed its mind.
     let ids: Vec<_> = session_tokens(services, context).map(|token| token.id()).collect();
     if context.user.is_none() && !ids.is_empty() {
-        end_everywhere(services, Ending::Sessions(ids), context).await?;
+        revoke_everywhere(services, Revocation::Sessions(ids), context).await?;
     }
     context.remove_cookie("");
     // A form still open in another tab is this person's, whoever logs in next.
     if let Some(user) = &context.user {
         context.set_cookie(
-            LEFT,
-            &services.seal.close_until(LEFT, &user.token.lineage, context.now + FLOW_LIFETIME)?,
+            LOGGED_OUT_COOKIE,
+            &services.seal.close_until(
+                LOGGED_OUT_COOKIE,
+                &user.token.family,
+                context.now + FLOW_LIFETIME,
+            )?,
             Some(FLOW_LIFETIME),
         );
     }
@@ -101,18 +109,21 @@ pub async fn leave(services: &Services, context: &RequestContext<'_>) -> Result<
 }
 
 /// Ends every session that this browser is known to have.
-pub async fn end_session(services: &Services, context: &RequestContext<'_>) -> Result<(), Refusal> {
-    let mut lineages: Vec<_> = context.user.iter().map(|user| user.data.lineage).collect();
+pub async fn revoke_browser_sessions(
+    services: &Services,
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
+    let mut lineages: Vec<_> = context.user.iter().map(|user| user.data.family).collect();
     for (name, sealed) in context
-        .cookies_under(HANDED_OFF)
+        .cookies_under(CROSS_HOST_COOKIE)
         .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
     {
-        lineages.extend(services.seal.open_at::<Handle>(HANDED_OFF, sealed, context.now));
-        context.remove_cookie(&format!("{HANDED_OFF}{name}"));
+        lineages.extend(services.seal.open_at::<LookupKey>(CROSS_HOST_COOKIE, sealed, context.now));
+        context.remove_cookie(&format!("{CROSS_HOST_COOKIE}{name}"));
     }
-    for lineage in lineages {
-        services.store.close_lineage(lineage, context.now).await?;
-        services.store.end_all(lineage).await?;
+    for family in lineages {
+        services.store.close_family(family, context.now).await?;
+        services.store.end_all(family).await?;
     }
     if let Some(identity) = context.identity() {
         log_logout(Some(context), identity.partner(), identity.account(), "user");

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::choice::remember_choice;
 use super::cookies::{session_tokens, set_session_cookie};
-use super::end::end_session;
+use super::end::revoke_browser_sessions;
 use super::loops::{note_login, tries_so_far};
 use super::proof::Authenticated;
 use crate::config::Config;
@@ -12,13 +12,13 @@ use crate::delivery::post_to_target::form::post_to_target;
 use crate::identity::{Claims, Identity, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::store::{Handle, Lineage, Session, SessionData, Token};
+use crate::store::{LookupKey, Session, SessionData, SessionFamily, Token};
 use crate::telemetry::metrics::METRICS;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::pages::redirect;
-use crate::web::paths::hand_off_url;
-use crate::web::return_url::Target;
+use crate::web::paths::cross_host_url;
+use crate::web::return_url::ReturnUrl;
 
 pub struct NewSession {
     pub user: Authenticated,
@@ -32,15 +32,15 @@ pub struct NewSession {
 /// What a logout, in either direction, will call this login.
 pub struct LogoutRef {
     /// By which the partner can end the session.
-    pub key: Handle,
+    pub key: LookupKey,
     /// The NameID and SessionIndex, by which we ask the partner to end its own.
-    pub at_partner: Option<(Subject, Option<String>)>,
+    pub idp_session: Option<(Subject, Option<String>)>,
 }
 
 pub async fn open_session(
     services: &Services,
     new: NewSession,
-    target: &Target<'_>,
+    target: &ReturnUrl<'_>,
     context: &RequestContext<'_>,
 ) -> Answer {
     let identity = new.user.into_identity();
@@ -48,12 +48,12 @@ pub async fn open_session(
     refuse_if_still_too_weak(&services.config, &identity, target, context)?;
     let response = go_to(services, target, &identity, context)?;
 
-    let token = Token::generate(lineage_for(services, &identity, context).await?);
+    let token = Token::generate(family_for(services, &identity, context).await?);
     let mut data = SessionData::new(identity, new.opened_by);
-    data.lineage = token.lineage.handle();
-    if let Some(LogoutRef { key, at_partner }) = new.logout_ref {
+    data.family = token.family.handle();
+    if let Some(LogoutRef { key, idp_session }) = new.logout_ref {
         data.handle = Some(key);
-        data.at_partner = at_partner;
+        data.idp_session = idp_session;
     }
     if !services.keeps_assertions {
         data.identity.forget_assertions();
@@ -73,7 +73,7 @@ pub async fn open_session(
 fn refuse_if_still_too_weak(
     config: &Config,
     identity: &Identity,
-    target: &Target,
+    target: &ReturnUrl,
     context: &RequestContext,
 ) -> Result<(), Refusal> {
     if tries_so_far(target.url.as_str(), context) == 0
@@ -90,21 +90,21 @@ fn refuse_if_still_too_weak(
 
 /// The same user's earlier sessions live on for other tabs, and end along with the new one.
 /// Anyone else's sessions in this browser end now.
-async fn lineage_for(
+async fn family_for(
     services: &Services,
     identity: &Identity,
     context: &RequestContext<'_>,
-) -> Result<Lineage, Refusal> {
+) -> Result<SessionFamily, Refusal> {
     let own = session_tokens(services, context)
-        .map(|token| token.lineage)
-        .find(|lineage| lineage.belongs_to(identity, &services.seal));
-    if let Some(lineage) = own
-        && !services.store.is_closed(lineage.handle(), context.now).await?
+        .map(|token| token.family)
+        .find(|family| family.belongs_to(identity, &services.seal));
+    if let Some(family) = own
+        && !services.store.is_closed(family.handle(), context.now).await?
     {
-        return Ok(lineage);
+        return Ok(family);
     }
-    end_session(services, context).await?;
-    Ok(Lineage::begin(identity, &services.seal))
+    revoke_browser_sessions(services, context).await?;
+    Ok(SessionFamily::begin(identity, &services.seal))
 }
 
 fn log_login(identity: &Identity, context: &RequestContext) {
@@ -123,25 +123,27 @@ fn log_login(identity: &Identity, context: &RequestContext) {
 pub fn resume(
     services: &Services,
     message: &str,
-    target: &Target,
+    target: &ReturnUrl,
     context: &RequestContext,
 ) -> Option<Answer> {
     context.set_retry_url(target.url.as_str());
     let identity = context.user.as_ref().filter(|user| user.data.opened_by == message)?.identity();
     Some(
-        target.admits(identity.partner()).and_then(|()| go_to(services, target, identity, context)),
+        target
+            .check_provider(identity.partner())
+            .and_then(|()| go_to(services, target, identity, context)),
     )
 }
 
 pub fn go_to(
     services: &Services,
-    target: &Target,
+    target: &ReturnUrl,
     identity: &Identity,
     context: &RequestContext,
 ) -> Answer {
     match (target.host, identity.claims().assertions.as_slice()) {
         (Some(host), _) if !host.shares_session && !std::ptr::eq(host, context.host) => {
-            redirect(&hand_off_url(host, &target.url))
+            redirect(&cross_host_url(host, &target.url))
         }
         (_, assertions @ [_, ..]) if target.is_posted_to => {
             post_to_target(&services.pages, &target.url, assertions)

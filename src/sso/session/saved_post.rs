@@ -7,14 +7,14 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ORIGIN, REFER
 use http::{HeaderName, HeaderValue, Method, Uri};
 use serde::{Deserialize, Serialize};
 
-use super::cookies::{LEFT, session_tokens};
+use super::cookies::{LOGGED_OUT_COOKIE, session_tokens};
 use crate::crypto::base64;
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::store::{Key, Kind, Lineage};
+use crate::store::{Key, Kind, SessionFamily};
 use crate::web::context::RequestContext;
 use crate::web::fetch;
 use crate::web::paths::{MARK, WHOAMI_PATH, login_url, split_mark};
@@ -26,68 +26,72 @@ const KEPT_HEADERS: [HeaderName; 4] =
     [CONTENT_TYPE, ORIGIN, REFERER, HeaderName::from_static("sec-fetch-site")];
 
 #[derive(Serialize, Deserialize)]
-struct Held {
+struct SavedPost {
     url: String,
     headers: [Option<String>; 4],
     body: String,
     /// Whose form it is, if someone had been logged in.
-    lineage: Option<Lineage>,
+    #[serde(rename = "lineage")]
+    family: Option<SessionFamily>,
 }
 
-pub fn not_held(context: &RequestContext, why: &dyn std::fmt::Display) -> Refusal {
+pub fn post_not_saved(context: &RequestContext, why: &dyn std::fmt::Display) -> Refusal {
     context.set_retry_url(login_url(context.host, WHOAMI_PATH, None).as_str());
     Code::FormNotHeld.because(why)
 }
 
 /// Returns the marked URL.
-pub async fn hold_form(
+pub async fn save_post(
     services: &Services,
     request: Request,
     url: String,
     context: &RequestContext<'_>,
 ) -> Result<String, Refusal> {
-    let not_held = |why: &dyn std::fmt::Display| not_held(context, why);
+    let post_not_saved = |why: &dyn std::fmt::Display| post_not_saved(context, why);
     let (head, body) = request.into_parts();
     if head.method != Method::POST || head.headers.contains_key(CONTENT_ENCODING) {
-        return Err(not_held(&format_args!(
+        return Err(post_not_saved(&format_args!(
             "a {} request needs a login, and only a plain POST can be held",
             head.method
         )));
     }
     // Replaying another site's form would carry out its forgery with the session attached.
     if fetch::is_from(context.host, &head.headers) != Some(true) {
-        return Err(not_held(&format_args!(
+        return Err(post_not_saved(&format_args!(
             "nothing shows that the form came from {}",
             context.host.origin
         )));
     }
     let body = read_body(body, services.config.sessions.max_held_form)
         .await
-        .map_err(|error| not_held(&format_args!("{error} (session.max_held_form)")))?;
+        .map_err(|error| post_not_saved(&format_args!("{error} (session.max_held_form)")))?;
     let url = split_mark(&url).map_or(url.as_str(), |(unmarked, _)| unmarked);
-    let mut held = Held {
+    let mut saved = SavedPost {
         url: url.to_owned(),
         headers: KEPT_HEADERS.map(|name| Some(head.headers.get(name)?.to_str().ok()?.to_owned())),
         body: String::new(),
-        lineage: session_tokens(services, context)
-            .next()
-            .map(|token| token.lineage)
-            .or_else(|| services.seal.open_at(LEFT, context.cookie(LEFT)?, context.now)),
+        family: session_tokens(services, context).next().map(|token| token.family).or_else(|| {
+            services.seal.open_at(
+                LOGGED_OUT_COOKIE,
+                context.cookie(LOGGED_OUT_COOKIE)?,
+                context.now,
+            )
+        }),
     };
     let (id, until) =
         (begin_flow(&services.seal, PURPOSE, &(), context)?, context.now + FLOW_LIFETIME);
     // Sealed, since forms hold passwords and the store may be on disk.
     let seal = services.seal.clone();
     let sealed = offload_if_large(Work::Scan(body.len()), move || {
-        held.body = base64::encode(&body);
-        seal.close_until(PURPOSE, &held, until)
+        saved.body = base64::encode(&body);
+        seal.close_until(PURPOSE, &saved, until)
     });
-    let sealed = sealed.await.map_err(|refusal| not_held(&refusal.cause))?;
+    let sealed = sealed.await.map_err(|refusal| post_not_saved(&refusal.cause))?;
     services
         .store
         .put(Key::new(Kind::HeldForm, &[&id]), &sealed, until)
         .await
-        .map_err(|error| not_held(&error))?;
+        .map_err(|error| post_not_saved(&error))?;
     // Outlasts the form, so that someone who comes too late is told.
     services
         .store
@@ -100,12 +104,12 @@ pub async fn hold_form(
     Ok(format!("{url}{}{MARK}{id}", if url.contains('?') { '&' } else { '?' }))
 }
 
-pub fn is_marked(request: &Request) -> bool {
+pub fn is_replay(request: &Request) -> bool {
     request.uri().query().is_some_and(|query| query.contains(MARK))
 }
 
 /// Takes the mark off, and turns the request into the held form if it is the first to ask.
-pub async fn release_form(
+pub async fn replay_post(
     services: &Services,
     mut request: Request,
     identity: &Identity,
@@ -131,19 +135,19 @@ pub async fn release_form(
     let seal = services.seal.clone();
     let now = context.now;
     let opened = offload_if_large(Work::Scan(sealed.len()), move || {
-        let held: Option<Held> = seal.open_at(PURPOSE, &sealed, now);
-        Ok(held.map(|held| (base64::decode(&held.body).unwrap_or_default(), held)))
+        let saved: Option<SavedPost> = seal.open_at(PURPOSE, &sealed, now);
+        Ok(saved.map(|saved| (base64::decode(&saved.body).unwrap_or_default(), saved)))
     });
-    let (body, held) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
-    if held.lineage.is_some_and(|lineage| !lineage.belongs_to(identity, &services.seal)) {
+    let (body, saved) = opened.await?.ok_or_else(|| lost("the form is no longer held"))?;
+    if saved.family.is_some_and(|family| !family.belongs_to(identity, &services.seal)) {
         return Err(lost("the form was sent by another account than the one that logged in"));
     }
     let here = format!("{}{path}", context.host.origin);
-    if url::Url::parse(&held.url) != url::Url::parse(&here) {
+    if url::Url::parse(&saved.url) != url::Url::parse(&here) {
         return Err(lost("the form was for another URL"));
     }
 
-    for (name, value) in KEPT_HEADERS.into_iter().zip(held.headers) {
+    for (name, value) in KEPT_HEADERS.into_iter().zip(saved.headers) {
         request.headers_mut().remove(&name);
         request
             .headers_mut()

@@ -41,7 +41,7 @@ pub struct Database {
     commits: i64,
     /// Repeats the count of commits, since SQLite silently drops its log from a damaged frame on.
     /// It is written after each commit, so it can lag but never lead.
-    witness: File,
+    commit_counter: File,
 }
 
 impl Database {
@@ -56,7 +56,7 @@ impl Database {
             let connection = read(&path, memory)?;
             let commits: i64 =
                 connection.query_row("SELECT count FROM commits", [], |row| row.get(0))?;
-            let witness = File::options()
+            let commit_counter = File::options()
                 .read(true)
                 .write(true)
                 .create(true)
@@ -64,10 +64,12 @@ impl Database {
                 .mode(0o600)
                 .open(path.with_extension(WITNESS))?;
             let mut seen = [0; 8];
-            if witness.read_exact_at(&mut seen, 0).is_ok() && i64::from_be_bytes(seen) > commits {
+            if commit_counter.read_exact_at(&mut seen, 0).is_ok()
+                && i64::from_be_bytes(seen) > commits
+            {
                 return Err("it is damaged or was restored: it lacks changes that store.commits says were made".into());
             }
-            Ok(Self { path: path.clone(), connection, commits, witness })
+            Ok(Self { path: path.clone(), connection, commits, commit_counter })
         };
         match open() {
             Ok(database) => Ok(database),
@@ -90,7 +92,7 @@ impl Database {
             ))
         })?;
         self.commits += 1;
-        let _ = self.witness.write_all_at(&self.commits.to_be_bytes(), 0);
+        let _ = self.commit_counter.write_all_at(&self.commits.to_be_bytes(), 0);
         Ok(())
     }
 }

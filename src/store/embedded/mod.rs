@@ -13,8 +13,8 @@ use dashmap::DashMap;
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::oneshot;
 
-use super::record::{Record, Room};
-use super::{Error, Handle, Health, Key, Kind, Session, SessionId, StateDir, lock};
+use super::record::{Quota, Record};
+use super::{Error, Health, Key, Kind, LookupKey, Session, SessionId, StateDir, lock};
 use database::Database;
 
 /// Many, so that a pass over all sessions holds up few of them at a time.
@@ -41,7 +41,7 @@ struct Memory {
 
 #[derive(Default)]
 struct Index {
-    by_handle: BTreeSet<(Handle, SessionId)>,
+    by_handle: BTreeSet<(LookupKey, SessionId)>,
     sessions: usize,
 }
 
@@ -53,7 +53,7 @@ enum Change {
 }
 
 impl Embedded {
-    pub fn load(folder: &StateDir, room: &Arc<Room>) -> Result<Self, Error> {
+    pub fn load(folder: &StateDir, quota: &Arc<Quota>) -> Result<Self, Error> {
         let memory = Arc::new(Memory {
             sessions: DashMap::with_shard_amount(SHARDS),
             index: Mutex::default(),
@@ -68,7 +68,7 @@ impl Embedded {
         });
         *lock(&memory.index) =
             Index { by_handle: by_handle.collect(), sessions: memory.sessions.len() };
-        memory.records.iter().for_each(|record| room.note(record.key().kind, &record, 1));
+        memory.records.iter().for_each(|record| quota.note(record.key().kind, &record, 1));
 
         let ((writer, waiters), written) = (mpsc::channel(), Arc::clone(&memory));
         std::thread::Builder::new()
@@ -94,12 +94,12 @@ impl Embedded {
         self.flush().await.inspect_err(|_| self.memory.remove(id))
     }
 
-    pub async fn ids_with(&self, handle: Handle) -> Result<Vec<SessionId>, Error> {
+    pub async fn ids_with(&self, handle: LookupKey) -> Result<Vec<SessionId>, Error> {
         let range = (handle, SessionId([0; 20]))..=(handle, SessionId([u8::MAX; 20]));
         Ok(lock(&self.memory.index).by_handle.range(range).map(|(_, id)| *id).collect())
     }
 
-    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
+    pub async fn sessions_with(&self, handle: LookupKey) -> Result<Vec<Arc<Session>>, Error> {
         Ok(self.ids_with(handle).await?.into_iter().filter_map(|id| self.session(id)).collect())
     }
 
@@ -214,7 +214,7 @@ impl Memory {
     fn sweep(&self, now: Timestamp, idle_timeout: SignedDuration) {
         let (mut over, mut used) = (Vec::new(), Vec::new());
         for session in &self.sessions {
-            session.rest(now);
+            session.drop_decoded(now);
             if !session.is_live(now, idle_timeout) {
                 over.push(session.id);
             } else if session.has_unsaved_use(idle_timeout) {

@@ -1,6 +1,6 @@
 //! This node's copies of sessions, and the contact with Redis that keeps them true.
 //!
-//! A copy is believed for as long as the node has read the stream of ended sessions without a
+//! A copy is valid for as long as the node has read the stream of ended sessions without a
 //! break. After a break, each copy is looked up again before it is used.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -11,13 +11,13 @@ use dashmap::{DashMap, Entry};
 use jiff::{SignedDuration, Timestamp};
 use redis::cmd;
 
-use super::link::{Link, locate};
-use super::{Shared, script};
+use super::link::{RedisConnection, locate};
+use super::{RedisStore, script};
 use crate::store::{Error, Session, SessionId, lock};
 
 /// The stream keeps about this many entries, and a node that falls a tenth as far behind has a break.
-const ENDINGS_KEPT: usize = 100_000;
-const MAX_BACKLOG: usize = ENDINGS_KEPT / 10;
+const REVOCATIONS_KEPT: usize = 100_000;
+const MAX_BACKLOG: usize = REVOCATIONS_KEPT / 10;
 /// The ID before a stream's first entry.
 const STREAM_START: &str = "0-0";
 const LOCATE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,7 +25,7 @@ const LOCATE_TIMEOUT: Duration = Duration::from_secs(10);
 const RELOCATE_TIMEOUT: Duration = Duration::from_millis(400);
 const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
 
-type Endings = Vec<(String, (String, Vec<u8>))>;
+type Revocations = Vec<(String, (String, Vec<u8>))>;
 
 /// This node's reading of the stream of revocations.
 #[derive(Default)]
@@ -40,8 +40,8 @@ enum Feed {
 pub struct Cache {
     sessions: DashMap<SessionId, Arc<Session>>,
     size: AtomicUsize,
-    /// Counts the spells of unbroken contact, from 1.
-    spell: AtomicU64,
+    /// Counts the epochs of unbroken contact, from 1.
+    epoch: AtomicU64,
     evictions: AtomicU64,
     heard_at_millisecond: AtomicI64,
     feed: Mutex<Feed>,
@@ -71,18 +71,18 @@ fn is_held(session: &Arc<Session>) -> bool {
     Arc::strong_count(session) > 1
 }
 
-impl Shared {
+impl RedisStore {
     pub fn cached(&self, id: SessionId, now: Timestamp) -> Option<Arc<Session>> {
         let session = self.cache.sessions.get(&id)?;
-        let is_believed = session.confirmed_in.load(SeqCst) == self.cache.spell.load(SeqCst)
+        let is_valid = session.confirmed_in.load(SeqCst) == self.cache.epoch.load(SeqCst)
             && session.was_used()
             && self.is_in_grace(now);
-        is_believed.then(|| Arc::clone(&session))
+        is_valid.then(|| Arc::clone(&session))
     }
 
     pub async fn fetch(&self, id: SessionId) -> Result<Option<Arc<Session>>, Error> {
         let cache = &self.cache;
-        let (spell, evictions) = (cache.spell.load(SeqCst), cache.evictions.load(SeqCst));
+        let (epoch, evictions) = (cache.epoch.load(SeqCst), cache.evictions.load(SeqCst));
         let Some(fresh) = self.read(id).await? else {
             if cache.sessions.contains_key(&id) {
                 cache.evict(id);
@@ -102,16 +102,16 @@ impl Shared {
         };
         // If something ended meanwhile, it may have been this one, before it was here to evict.
         if cache.evictions.load(SeqCst) == evictions {
-            session.confirmed_in.store(spell, SeqCst);
+            session.confirmed_in.store(epoch, SeqCst);
         }
         Ok(Some(session))
     }
 
-    pub(super) async fn announce_end(&self, id: SessionId) -> Result<(), Error> {
+    pub(super) async fn publish_revocation(&self, id: SessionId) -> Result<(), Error> {
         self.run(
             cmd("XADD")
                 .arg(self.name("ended", &[]))
-                .arg(("MAXLEN", "~", ENDINGS_KEPT, "*", "id"))
+                .arg(("MAXLEN", "~", REVOCATIONS_KEPT, "*", "id"))
                 .arg(&id.0[..]),
         )
         .await
@@ -142,7 +142,7 @@ impl Shared {
                 )
                 .await;
         }
-        self.cache.sessions.iter().for_each(|session| session.rest(now));
+        self.cache.sessions.iter().for_each(|session| session.drop_decoded(now));
         self.forget(
             self.cache.chosen(|session| !is_held(session) && !session.is_live(now, idle_timeout)),
         );
@@ -233,21 +233,21 @@ impl Shared {
     /// Evicts the sessions that were revoked after the entry `last`.
     async fn read_revocations(&self, last: String) -> Result<Feed, Error> {
         let range = (self.name("ended", &[]), format!("({last}"), "+", "COUNT", MAX_BACKLOG);
-        let endings: Endings = self.run(cmd("XRANGE").arg(range)).await?;
-        if endings.len() >= MAX_BACKLOG {
+        let revocations: Revocations = self.run(cmd("XRANGE").arg(range)).await?;
+        if revocations.len() >= MAX_BACKLOG {
             return Ok(Feed::Broken);
         }
-        for id in super::ids(endings.iter().map(|(_, (_, id))| id.clone()).collect()) {
+        for id in super::ids(revocations.iter().map(|(_, (_, id))| id.clone()).collect()) {
             self.cache.evict(id);
         }
-        Ok(Feed::Following(endings.into_iter().next_back().map_or(last, |(entry, _)| entry)))
+        Ok(Feed::Following(revocations.into_iter().next_back().map_or(last, |(entry, _)| entry)))
     }
 
     /// Begins a new epoch. Sessions in use are looked up now, and the others at their next use.
     async fn resync(&self) -> Result<Feed, Error> {
         let range = (self.name("ended", &[]), "+", "-", "COUNT", 1);
-        let newest: Endings = self.run(cmd("XREVRANGE").arg(range)).await?;
-        self.cache.spell.fetch_add(1, SeqCst);
+        let newest: Revocations = self.run(cmd("XREVRANGE").arg(range)).await?;
+        self.cache.epoch.fetch_add(1, SeqCst);
         for session in self.cache.chosen(is_held) {
             self.fetch(session.id).await?;
         }
@@ -278,7 +278,9 @@ impl Shared {
             Err(error) if connected.is_none() => return Err(self.failure(error)),
             _ => return Ok(()),
         };
-        let link = Link::connect(&self.config, &urls).await.map_err(|error| self.failure(error))?;
+        let link = RedisConnection::connect(&self.config, &urls)
+            .await
+            .map_err(|error| self.failure(error))?;
         *lock(&self.link) = Some((link, urls));
         *lock(&self.cache.feed) = Feed::Broken;
         Ok(())

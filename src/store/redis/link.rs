@@ -17,12 +17,12 @@ use crate::net::BoxError;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub enum Link {
+pub enum RedisConnection {
     Server(MultiplexedConnection),
     Cluster(ClusterConnection),
 }
 
-impl Link {
+impl RedisConnection {
     /// `urls` are those that [`locate`] returned.
     pub async fn connect(config: &Redis, urls: &[Url]) -> Result<Self, BoxError> {
         let nodes = urls
@@ -73,7 +73,7 @@ pub async fn locate(config: &Redis) -> Result<Vec<Url>, BoxError> {
 
 /// Returns the server's time, and what is unwise in its settings.
 pub async fn probe(config: &Redis) -> Result<(jiff::Timestamp, Vec<String>), BoxError> {
-    let link = Link::connect(config, &locate(config).await?).await?;
+    let link = RedisConnection::connect(config, &locate(config).await?).await?;
     // With a key, so that a cluster picks a primary. GT needs the oldest version that will do.
     let script = "redis.call('ZADD', KEYS[1], 'GT', 1, 'x') redis.call('DEL', KEYS[1]) return redis.call('TIME')[1]";
     let second = link.clone().run(cmd("EVAL").arg((script, 1, "samlgate:check"))).await?;
@@ -109,7 +109,9 @@ async fn ask_sentinel(url: &Url, name: &str, config: &Redis) -> Result<Url, BoxE
     // The URL's database number is for the primary, and its credentials for the sentinel.
     let mut sentinel = url.clone();
     sentinel.set_path("");
-    let link = Link::Server(connect_to(sentinel.as_str().into_connection_info()?, config).await?);
+    let link = RedisConnection::Server(
+        connect_to(sentinel.as_str().into_connection_info()?, config).await?,
+    );
     let primary: Option<(String, u16)> =
         link.run(cmd("SENTINEL").arg("get-master-addr-by-name").arg(name)).await?;
     let (host, port) = primary.ok_or_else(|| format!("it knows no primary called {name:?}"))?;

@@ -19,13 +19,13 @@ use redis::{Cmd, FromRedisValue, cmd};
 use url::Url;
 
 use super::record::Record;
-use super::{Error, Handle, Health, Key, Session, SessionId, lock};
+use super::{Error, Health, Key, LookupKey, Session, SessionId, lock};
 use crate::config::Redis;
 use crate::crypto::base64;
 use crate::crypto::digest::sha256_of_list;
 use crate::net::BoxError;
 use cache::Cache;
-use link::Link;
+use link::RedisConnection;
 
 pub use link::probe;
 
@@ -54,17 +54,17 @@ const USE: &str = "
     end
     return 1";
 
-pub struct Shared {
+pub struct RedisStore {
     config: Redis,
     prefix: String,
-    link: Mutex<Option<(Link, Vec<Url>)>>,
+    link: Mutex<Option<(RedisConnection, Vec<Url>)>>,
     secret: Mutex<String>,
     cache: Cache,
     sessions: AtomicUsize,
     health: Health,
 }
 
-impl Shared {
+impl RedisStore {
     pub fn new(config: Redis, secret: String) -> Self {
         Self {
             prefix: format!(
@@ -122,11 +122,11 @@ impl Shared {
         Ok(())
     }
 
-    pub async fn ids_with(&self, handle: Handle) -> Result<Vec<SessionId>, Error> {
+    pub async fn ids_with(&self, handle: LookupKey) -> Result<Vec<SessionId>, Error> {
         Ok(ids(self.run(cmd("ZRANGE").arg(self.name("h:", &handle.0)).arg(0).arg(-1)).await?))
     }
 
-    pub async fn sessions_with(&self, handle: Handle) -> Result<Vec<Arc<Session>>, Error> {
+    pub async fn sessions_with(&self, handle: LookupKey) -> Result<Vec<Arc<Session>>, Error> {
         self.read_all(self.ids_with(handle).await?).await
     }
 
@@ -156,7 +156,7 @@ impl Shared {
             if !existed && self.run::<Option<f64>>(&listed).await?.is_none() {
                 continue;
             }
-            self.announce_end(*id).await?;
+            self.publish_revocation(*id).await?;
             self.cache.evict(*id);
             self.run::<()>(cmd("ZREM").arg(self.name("sessions", &[])).arg(&id.0[..])).await?;
         }

@@ -44,7 +44,7 @@ pub fn new_assertion(
 }
 
 /// Issues the assertion that logs a user in at a partner. `audience` replaces the partner's own.
-pub async fn vouch(
+pub async fn issue_assertion(
     services: &Services,
     grant: Grant,
     profile: Confirmation,

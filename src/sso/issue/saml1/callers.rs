@@ -17,7 +17,7 @@ use crate::xml;
 use crate::xml::Node;
 
 /// The partners whose `hostlist` and `soap_basic` the caller meets.
-pub async fn recognise(
+pub async fn authenticate_caller(
     services: &Services,
     headers: &HeaderMap,
     context: &RequestContext<'_>,

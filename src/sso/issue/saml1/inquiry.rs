@@ -13,7 +13,7 @@ use crate::config::{Instance, Instances, Site};
 use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::issue::issued::{Issued, recall};
+use crate::sso::issue::issued::{Issued, by_assertion_id};
 use crate::sso::issue::tickets::{redeem, redeem_ticket};
 use crate::sso::transport::instances::{self, RequestKind, instances_to_ask};
 use crate::web::context::RequestContext;
@@ -83,7 +83,9 @@ pub async fn answer_here(
         Question::Ticket { ticket, service, renew } => {
             Ok(vec![redeem_ticket(services, ticket, service, *renew, context.now).await?])
         }
-        Question::AssertionIds(ids) => recall(services, ids, inquiry, callers, context.now).await,
+        Question::AssertionIds(ids) => {
+            by_assertion_id(services, ids, inquiry, callers, context.now).await
+        }
         Question::About(subject, query) => Ok(vec![
             answer_query(services, (subject, query), inquiry, *version, callers, context).await?,
         ]),

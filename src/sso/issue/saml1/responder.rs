@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use super::callers::{read_request, recognise};
+use super::callers::{authenticate_caller, read_request};
 use super::inquiry::{ForwardedInquiry, answer_inquiry};
 use crate::config::Message;
 use crate::net::{Request, Response, read_body};
@@ -36,7 +36,7 @@ async fn answer_soap(
     request: Request,
     context: &RequestContext<'_>,
 ) -> Result<String, Refusal> {
-    let recognised = recognise(services, request.headers(), context).await?;
+    let recognised = authenticate_caller(services, request.headers(), context).await?;
     let body = read_body(request.into_body(), MAX_REQUEST_BYTES).await?;
     let (config, issued) = (Arc::clone(&services.config), context.now);
     let (request, callers) =

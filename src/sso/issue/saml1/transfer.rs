@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::assertion::vouch;
+use super::assertion::issue_assertion;
 use crate::config::{Destination, Partner};
 use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Status};
@@ -21,7 +21,7 @@ use crate::web::pages::redirect;
 use crate::web::return_url;
 
 /// Where someone is going, and by which profile.
-struct Journey<'a> {
+struct SsoRequest<'a> {
     partner: &'a Arc<Partner>,
     destination: &'a Destination,
     profile: Confirmation,
@@ -41,15 +41,15 @@ pub async fn transfer(
         Confirmation::Artifact => (site.artifact_url.clone(), site.target_parameter.as_str()),
         Confirmation::Bearer => (site.post_url.clone(), "TARGET"),
     };
-    let journey = match form.optional("providerId")? {
-        Some(provider) => shibboleth_journey(services, provider, form, profile)?,
+    let sso_request = match form.optional("providerId")? {
+        Some(provider) => shibboleth_request(services, provider, form, profile)?,
         None => {
             let target = form.required(parameter)?;
             let (partner, destination) = return_url::destination(&services.config, target)?;
-            Journey { partner, destination, profile, target }
+            SsoRequest { partner, destination, profile, target }
         }
     };
-    let Journey { partner, destination, profile, target } = journey;
+    let SsoRequest { partner, destination, profile, target } = sso_request;
     context.set_partner(&partner.name);
     let mut consumer = consumer_url(destination, profile).cloned().ok_or_else(|| {
         Code::ForeignTarget
@@ -66,7 +66,7 @@ pub async fn transfer(
     };
 
     let grant = grant(services, partner, user).await?;
-    let assertion = vouch(services, grant, profile, None, context).await?;
+    let assertion = issue_assertion(services, grant, profile, None, context).await?;
     if profile == Confirmation::Bearer {
         let response =
             post_response(services, partner, assertion, consumer.clone(), context.now).await?;
@@ -87,12 +87,12 @@ pub async fn transfer(
 }
 
 /// `shire` is a stranger's word, so it may only choose between the partner's own URLs.
-fn shibboleth_journey<'a>(
+fn shibboleth_request<'a>(
     services: &'a Services,
     provider: &str,
     form: &'a Form,
     called: Confirmation,
-) -> Result<Journey<'a>, Refusal> {
+) -> Result<SsoRequest<'a>, Refusal> {
     let found = services
         .config
         .partners
@@ -113,7 +113,7 @@ fn shibboleth_journey<'a>(
                 partner.name
             ))
         })?;
-    Ok(Journey {
+    Ok(SsoRequest {
         partner,
         destination,
         profile,

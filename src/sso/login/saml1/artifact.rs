@@ -21,7 +21,7 @@ use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 
 /// Whether a request for an app is really a login, arriving at the app's own URL.
 pub fn carries_artifact(services: &Services, request: &Request) -> bool {
@@ -62,9 +62,12 @@ pub async fn consume_artifacts(
     let partner = issuer_of(services, &artifacts)?;
     context.set_partner(&partner.name);
     // Judged first, so that a bad link does not use the artifact up.
-    let target =
-        Target::ours(&services.config, form.required(&site.target_parameter)?, Some(partner))?;
-    target.admits(&partner.name)?;
+    let target = ReturnUrl::validate(
+        &services.config,
+        form.required(&site.target_parameter)?,
+        Some(partner),
+    )?;
+    target.check_provider(&partner.name)?;
 
     let texts: Vec<_> = artifacts.iter().map(Artifact::encode).collect();
     let message = fingerprint(&texts.join(" "));

@@ -12,7 +12,7 @@ use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form, PostedXml};
 use crate::web::repost::{needs_repost, repost};
-use crate::web::return_url::Target;
+use crate::web::return_url::ReturnUrl;
 use crate::web::{Answer, fetch};
 use crate::xml::Node;
 
@@ -37,8 +37,8 @@ pub async fn consume_post(
     let PostedXml { text, fingerprint: message } = posted;
     let partner = services.config.partners.idp_by_issuer(Protocol::Saml1, &issuer)?;
     context.set_partner(&partner.name);
-    let target = Target::ours(&services.config, form.required("TARGET")?, Some(partner))?;
-    target.admits(&partner.name)?;
+    let target = ReturnUrl::validate(&services.config, form.required("TARGET")?, Some(partner))?;
+    target.check_provider(&partner.name)?;
     if let Some(answer) = resume(services, &message, &target, context) {
         return answer;
     }

@@ -18,13 +18,13 @@ use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::login::replay;
-use crate::sso::session::end::{end_sessions, leave};
+use crate::sso::session::end::{local_logout, revoke_by_key};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
 use crate::sso::transport::instances::{RequestKind, call_all};
 use crate::sso::transport::soap::{build_request, fault, soap_call};
 use crate::sso::transport::verify::{Incoming, offload_for, verify};
-use crate::store::{Handle, Key, Kind, SessionData};
+use crate::store::{Key, Kind, LookupKey, SessionData};
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::form::{self, Form};
 use crate::web::pages::respond;
@@ -35,8 +35,8 @@ use crate::web::{Answer, fetch};
 const PURPOSE: &str = "logout";
 
 /// Finds all of a person's sessions by the name under which a partner knows them.
-pub fn handle_of(partner: &str, subject: &str) -> Handle {
-    Handle::new(&["subject", partner, subject])
+pub fn name_id_key(partner: &str, subject: &str) -> LookupKey {
+    LookupKey::new(&["subject", partner, subject])
 }
 
 /// Our session has ended already. `None` if the partner has no logout service.
@@ -47,7 +47,7 @@ pub async fn logout(
     target: Option<&Url>,
     context: &RequestContext<'_>,
 ) -> Option<Answer> {
-    let session = user.data.at_partner.clone()?;
+    let session = user.data.idp_session.clone()?;
     let remote = partner.remote();
     let target = target.map(Url::as_str);
     if let Some(service) = remote.logout.clone() {
@@ -295,10 +295,10 @@ async fn end_requested(
         Scope::ThisBrowser => {
             // Of all that it lists, only the SessionIndex of this session is known to be true.
             let own_index =
-                context.user.iter().filter_map(|user| user.data.at_partner.as_ref()?.1.clone());
+                context.user.iter().filter_map(|user| user.data.idp_session.as_ref()?.1.clone());
             let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
             remember_logout(services, &partner.name, &proven, context).await?;
-            leave(services, context).await?;
+            local_logout(services, context).await?;
         }
     }
     let logout = PartnerLogout { partner: partner.name.clone(), request: request.clone() };
@@ -314,7 +314,7 @@ async fn end_requested(
         Err(refusal) => return Err(refusal),
     };
     if scope == Scope::Named && browser == BrowserSession::Named {
-        leave(services, context).await?;
+        local_logout(services, context).await?;
     }
     Ok(is_done)
 }
@@ -338,10 +338,10 @@ pub async fn apply_here(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let PartnerLogout { partner, request } = logout;
-    let handle = handle_of(partner, &request.subject.name);
+    let handle = name_id_key(partner, &request.subject.name);
     if request.is_signed {
         remember_logout(services, partner, request, context).await?;
-        return end_sessions(services, handle, |data| is_named(data, request), context).await;
+        return revoke_by_key(services, handle, |data| is_named(data, request), context).await;
     }
     for session in services.store.sessions_with(handle).await? {
         if is_named(&session.peek()?, request) {
@@ -352,7 +352,7 @@ pub async fn apply_here(
 }
 
 fn is_named(data: &SessionData, request: &LogoutRequest) -> bool {
-    data.at_partner
+    data.idp_session
         .as_ref()
         .is_some_and(|(subject, index)| request.names(&subject.name, index.as_deref()))
 }

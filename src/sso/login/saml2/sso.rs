@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::logged_out::refuse_if_logged_out;
-use super::logout::handle_of;
+use super::logout::name_id_key;
 use super::verify::{Exchange, Resolution};
 use crate::config::{Message, Partner, Saml2Source};
 use crate::crypto::digest::fingerprint;
@@ -169,8 +169,8 @@ async fn finish(
     refuse_if_logged_out(services, partner, &verified, pending.asked, context.now).await?;
     let subject = verified.subject();
     let logout_ref = (!subject.name.is_empty()).then(|| LogoutRef {
-        key: handle_of(partner, &subject.name),
-        at_partner: Some((subject.clone(), verified.session_index.clone())),
+        key: name_id_key(partner, &subject.name),
+        idp_session: Some((subject.clone(), verified.session_index.clone())),
     });
     finish_pending(services, pending, verified, logout_ref, message, context).await
 }
