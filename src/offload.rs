@@ -18,7 +18,7 @@ static THREADS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
         .max_blocking_threads(std::thread::available_parallelism().map_or(1, NonZeroUsize::get))
         .thread_name("logins")
         .thread_stack_size(STACK_BYTES)
-        .on_thread_start(give_way)
+        .on_thread_start(lower_priority)
         .build()
 });
 
@@ -77,7 +77,7 @@ pub async fn offload_if_large<T: Send + 'static>(
 }
 
 /// Lets people who are logged in go first when a core is short. Only Linux can do so by thread.
-fn give_way() {
+fn lower_priority() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
 }

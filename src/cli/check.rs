@@ -104,7 +104,10 @@ async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tr
     if let Some(metadata) = &partner.metadata {
         all.push((
             "metadata".to_owned(),
-            metadata.fetch().and_then(|fetched| partner.adopt(&fetched)).map(|()| Vec::new()),
+            metadata
+                .fetch()
+                .and_then(|fetched| partner.update_metadata(&fetched))
+                .map(|()| Vec::new()),
         ));
     }
     let remote = partner.remote();

@@ -7,7 +7,7 @@ use super::{ConfigFile, Outcome, printable, say};
 use crate::config::{App, Config};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::random;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::delivery::IdentityHeaders;
 use crate::directory::PASSWORD_METHOD;
 use crate::identity::{Claims, Identity, LOCAL, Rule};
@@ -111,7 +111,7 @@ fn at_app(
     let mut headers = Vec::new();
     if let Some(identity) = identity {
         // Not the gateway's own key, or this would be a way to make tokens.
-        let signer = JwtSigner::new(&config.site.issuer, &Seal::new(&random::bytes::<32>()))
+        let signer = JwtSigner::new(&config.site.issuer, &Sealer::new(&random::bytes::<32>()))
             .map_err(|error| Code::Internal.because(error))?;
         headers = IdentityHeaders::new(app, identity, &signer, now)?.lines().to_vec();
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use http::HeaderValue;
 use url::{Position, Url};
 
-use crate::identity::{Prefixes, Reading};
+use crate::identity::{NormalizedPath, Prefixes};
 use crate::refusal::{Code, Refusal};
 
 /// Every cookie of ours is called this, alone or followed by `-` or `.` and more.
@@ -61,12 +61,12 @@ impl Host {
     }
 
     /// The position in [`super::Config::apps`] of the app that serves `path`.
-    pub fn app_at(&self, path: &Reading) -> Option<usize> {
+    pub fn app_at(&self, path: &NormalizedPath) -> Option<usize> {
         self.apps.find(path)
     }
 
-    /// The same, where every reading of the path must agree.
-    pub fn route(&self, paths: &[Reading]) -> Result<usize, Refusal> {
+    /// The same, where every normalisation of the path must agree.
+    pub fn route(&self, paths: &[NormalizedPath]) -> Result<usize, Refusal> {
         let mut apps = paths.iter().map(|path| self.app_at(path));
         let app = apps
             .next()
@@ -101,7 +101,7 @@ impl Hosts {
         if host.url.scheme() != url.scheme() {
             return Err("this host is given as both http and https; use one");
         }
-        match host.apps.insert(&Reading::literal(url.path()), app) {
+        match host.apps.insert(&NormalizedPath::literal(url.path()), app) {
             Some(_) => Err("another app has this url; give each its own path or host"),
             None => Ok(()),
         }

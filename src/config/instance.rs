@@ -5,8 +5,8 @@ use toml::Spanned;
 
 use super::load::file::{File, Result};
 use super::load::keys::{RawClientTls, client_tls, endpoint};
-use super::load::values::{HttpUrl, Parsed, Secret, reveal};
-use crate::crypto::seal::Seal;
+use super::load::values::{HttpUrl, Parsed, Secret, read_secret};
+use crate::crypto::seal::Sealer;
 use crate::net::Endpoint;
 use crate::protocol::saml1::{ServerId, SourceId};
 
@@ -16,7 +16,7 @@ const MIN_SECRET_BYTES: usize = 32;
 pub struct Instances {
     pub own: Instance,
     pub others: Vec<Instance>,
-    pub seal: Seal,
+    pub seal: Sealer,
 }
 
 pub struct Instance {
@@ -69,7 +69,7 @@ pub fn check(
             endpoint: endpoint(&raw.url, &client_tls(raw.tls, file)?, file)?,
         });
     }
-    let own_id = reveal(&server_id, file)?;
+    let own_id = read_secret(&server_id, file)?;
     let own = all.iter().position(|instance| own_id.parse() == Ok(instance.id));
     let own = own.ok_or_else(|| {
         file.error(
@@ -77,9 +77,9 @@ pub fn check(
             format!("no [[site.instance]] has the id {own_id:?}; name one of them"),
         )
     })?;
-    let key = reveal(&secret, file)?;
+    let key = read_secret(&secret, file)?;
     if key.len() < MIN_SECRET_BYTES {
         return Err(file.error(&secret, format!("this needs at least {MIN_SECRET_BYTES} characters; `openssl rand -hex 32` makes one")));
     }
-    Ok(Some(Instances { own: all.remove(own), others: all, seal: Seal::new(key.as_bytes()) }))
+    Ok(Some(Instances { own: all.remove(own), others: all, seal: Sealer::new(key.as_bytes()) }))
 }

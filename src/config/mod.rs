@@ -6,7 +6,7 @@ mod hosts;
 mod instance;
 mod local;
 
-mod admission;
+mod providers;
 mod server;
 
 mod site;
@@ -37,7 +37,7 @@ pub use local::login::{Login, User};
 pub use partner::Partner;
 pub use partner::caller::Hostlist;
 pub use partner::destination::Destination;
-pub use partner::remote::BackChannel;
+pub use partner::endpoints::BackChannel;
 pub use partner::source::{
     CasSource, LoginStyle, Saml1Source, Saml2Source, Source, SourceProtocol,
 };

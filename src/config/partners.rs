@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::admission::Logins;
 use super::load::file::{File, Result};
 use super::partner::destination::Context;
 use super::partner::{Raw, Unfinished};
+use super::providers::Logins;
 use super::{Destination, Partner, Server, Site, Source};
 use crate::identity::{LOCAL, Namespace};
 use crate::protocol::Protocol;

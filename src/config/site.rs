@@ -7,7 +7,7 @@ use url::Url;
 
 use super::load::file::{File, Result};
 use super::load::keys::{RawKeyPair, unusable};
-use super::load::values::{Name, Parsed, Secret, allowance, duration};
+use super::load::values::{Name, Parsed, Secret, duration, duration_or_zero};
 use super::{Instances, Server, instance};
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
@@ -75,7 +75,7 @@ pub struct Raw {
     artifact_timeout: SignedDuration,
     #[serde(deserialize_with = "duration")]
     assertion_timeout: SignedDuration,
-    #[serde(deserialize_with = "allowance")]
+    #[serde(deserialize_with = "duration_or_zero")]
     clock_skew: SignedDuration,
     target_parameter: Option<Spanned<Name>>,
     artifact_parameter: Option<Spanned<Name>>,

@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 
 use super::base64;
 use super::digest::sha256;
-use super::seal::Seal;
+use super::seal::Sealer;
 
 pub struct JwtSigner {
     pub issuer: String,
@@ -22,13 +22,13 @@ pub struct JwtSigner {
 
 impl JwtSigner {
     /// The key follows from the gateway's secret, so it is the same after a restart and on every node.
-    pub fn new(issuer: &str, seal: &Seal) -> Result<Self, ErrorStack> {
+    pub fn new(issuer: &str, seal: &Sealer) -> Result<Self, ErrorStack> {
         let (group, mut context) =
             (EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?, BigNumContext::new()?);
         let [mut order, mut scalar, mut x, mut y] =
             [BigNum::new()?, BigNum::new()?, BigNum::new()?, BigNum::new()?];
         group.order(&mut order, &mut context)?;
-        let wide = [seal.tag(&[b"jwt key", b"1"]), seal.tag(&[b"jwt key", b"2"])].concat();
+        let wide = [seal.mac(&[b"jwt key", b"1"]), seal.mac(&[b"jwt key", b"2"])].concat();
         scalar.nnmod(&*BigNum::from_slice(&wide)?, &order, &mut context)?;
         let mut point = EcPoint::new(&group)?;
         point.mul_generator2(&group, &scalar, &mut context)?;

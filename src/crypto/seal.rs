@@ -11,12 +11,12 @@ use super::{base64, random};
 use crate::refusal::{Code, Refusal};
 
 #[derive(Clone)]
-pub struct Seal {
+pub struct Sealer {
     encryption: [u8; 32],
     authentication: std::sync::Arc<hmac::Key>,
 }
 
-impl Seal {
+impl Sealer {
     pub fn new(secret: &[u8]) -> Self {
         let derive = |purpose: &[u8]| sha256(&[purpose, secret].concat());
         Self {
@@ -26,7 +26,7 @@ impl Seal {
     }
 
     /// A keyed hash. The first part should name what it is for.
-    pub fn tag(&self, parts: &[&[u8]]) -> [u8; 32] {
+    pub fn mac(&self, parts: &[&[u8]]) -> [u8; 32] {
         let mut context = hmac::Context::with_key(&self.authentication);
         for part in parts {
             context.update(&(part.len() as u64).to_be_bytes());
@@ -36,16 +36,16 @@ impl Seal {
     }
 
     /// What is sealed for one `purpose` opens for no other.
-    pub fn close(&self, purpose: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
+    pub fn seal(&self, purpose: &str, value: &impl Serialize) -> Result<Vec<u8>, Refusal> {
         let json = serde_json::to_vec(value).map_err(|error| Code::Internal.because(error))?;
-        self.close_bytes(purpose, json)
+        self.seal_bytes(purpose, json)
     }
 
     pub fn open<T: DeserializeOwned>(&self, purpose: &str, sealed: &[u8]) -> Option<T> {
         serde_json::from_slice(&self.open_bytes(purpose, sealed)?).ok()
     }
 
-    pub fn close_bytes(&self, purpose: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, Refusal> {
+    pub fn seal_bytes(&self, purpose: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, Refusal> {
         let nonce = random::bytes::<NONCE_LEN>();
         self.key()
             .and_then(|key| {
@@ -73,13 +73,13 @@ impl Seal {
     }
 
     /// Text for a cookie or URL that only we can read, and only `until` then.
-    pub fn close_until(
+    pub fn seal_until(
         &self,
         purpose: &str,
         value: &impl Serialize,
         until: Timestamp,
     ) -> Result<String, Refusal> {
-        Ok(base64::encode_url(self.close(purpose, &(until.as_second(), value))?))
+        Ok(base64::encode_url(self.seal(purpose, &(until.as_second(), value))?))
     }
 
     pub fn open_at<T: DeserializeOwned>(
@@ -104,11 +104,11 @@ mod tests {
 
     #[test]
     fn a_value_opens_only_unchanged_with_its_key_and_purpose() {
-        let seal = Seal::new(b"secret");
-        let sealed = seal.close("one", &7).unwrap();
+        let seal = Sealer::new(b"secret");
+        let sealed = seal.seal("one", &7).unwrap();
         assert_eq!(seal.open("one", &sealed), Some(7));
         assert_eq!(seal.open::<u8>("other", &sealed), None);
-        assert_eq!(Seal::new(b"other").open::<u8>("one", &sealed), None);
+        assert_eq!(Sealer::new(b"other").open::<u8>("one", &sealed), None);
         for index in 0..sealed.len() {
             let mut changed = sealed.clone();
             changed[index] ^= 1;

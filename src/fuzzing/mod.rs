@@ -63,7 +63,7 @@ pub fn message(bytes: &[u8]) {
         Checks::new(Expected { protocol, keys: &CONFIG.site.keys, ..Expected::default() })
             .noting_all()
     };
-    let delivery = saml2::Delivery { consumer: url, request_id: Some("_1") };
+    let delivery = saml2::ExpectedResponse { consumer: url, request_id: Some("_1") };
     for login in [
         saml1::accept_post_response(root, url, true, &mut checks(Protocol::Saml1)),
         saml1::accept_artifact_response(root, "_1", 1, trusted, &mut checks(Protocol::Cas)),
@@ -82,7 +82,7 @@ pub fn message(bytes: &[u8]) {
     let _ = (saml1::Request::read(root), saml2::Logout::cas_ticket(root));
     let _ = saml2::read_logout(root, false, url, &mut checks(Protocol::Saml2));
     for element in root.descendants().filter(|node| node.local_name() == "Assertion").take(4) {
-        let _ = xml::sanitise(element, None).map(|lifted| xml::parse(&lifted).map(drop));
+        let _ = xml::sanitise(element, None).map(|extracted| xml::parse(&extracted).map(drop));
     }
 }
 

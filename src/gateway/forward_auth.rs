@@ -149,12 +149,12 @@ fn may_redirect(request: &Request) -> bool {
 
 /// As with the address, a client's own copy of the other proxies' header must agree.
 fn original_method(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
-    let mut stated = ["x-forwarded-method", "x-original-method"]
+    let mut given = ["x-forwarded-method", "x-original-method"]
         .into_iter()
         .flat_map(|name| headers.get_all(name));
-    let Some(first) = stated.next() else { return Ok(None) };
+    let Some(first) = given.next() else { return Ok(None) };
     match first.to_str() {
-        Ok(method) if stated.all(|other| other == first) => Ok(Some(method)),
+        Ok(method) if given.all(|other| other == first) => Ok(Some(method)),
         _ => Err(Code::BadRequest
             .because("X-Original-Method and X-Forwarded-Method must name one method")),
     }

@@ -15,7 +15,7 @@ use url::Url;
 
 use crate::config::{App, Config, Host};
 use crate::crypto::jwt::JwtSigner;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::delivery::AppDelivery;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Forwarding, Proxy};
@@ -65,7 +65,7 @@ impl Auth {
 
 impl Gateway {
     fn new(config: Arc<Config>, store: &Store, secret: String) -> Result<Self, BoxError> {
-        let seal = Seal::new(secret.as_bytes());
+        let seal = Sealer::new(secret.as_bytes());
         let store = store.within(StoreLimits::of(&config));
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, &seal)?);
         let apps = config.apps.iter().map(|app| RunningApp {
@@ -139,7 +139,7 @@ impl Gateway {
             return Box::pin(sso::intercept_artifacts(services, request, context)).await;
         }
         if sso::is_replay(&request) {
-            let Some(user) = app.login.admitted(context.user.as_ref()) else {
+            let Some(user) = app.login.allowed_user(context.user.as_ref()) else {
                 return Box::pin(sso::challenge(services, request, context)).await;
             };
             request =

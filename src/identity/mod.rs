@@ -16,8 +16,8 @@ use jiff::Timestamp;
 
 pub use account::{AccountMapper, AccountRule, Namespace};
 pub use mapping::{Mapping, Release};
-pub use path::{Prefixes, Reading, readings};
-pub use rules::{Condition, Rule, Rules, Verdict, Wishes};
+pub use path::{NormalizedPath, Prefixes, normalizations};
+pub use rules::{AuthnRequirements, Condition, Rule, Rules, Verdict};
 pub use script::Script;
 pub use subject::Subject;
 pub use template::{Field, Part, Template, first_dn_value, split_dn};

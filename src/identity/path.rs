@@ -31,14 +31,14 @@ const STEPS: [Step; 13] = [
 
 /// A path as one kind of server sees it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Reading {
+pub struct NormalizedPath {
     path: Vec<u8>,
     ignores_case: bool,
 }
 
 /// Every reading of `path`, the most literal first, or `None` if there are absurdly many.
-pub fn readings(path: &str) -> Option<Vec<Reading>> {
-    let mut paths = vec![Reading::literal(path).path];
+pub fn normalizations(path: &str) -> Option<Vec<NormalizedPath>> {
+    let mut paths = vec![NormalizedPath::literal(path).path];
     if !is_plain(path) {
         let mut bytes = path.len();
         if bytes > MAX_BYTES {
@@ -59,13 +59,13 @@ pub fn readings(path: &str) -> Option<Vec<Reading>> {
         }
     }
     let both = |path: Vec<u8>| {
-        let folded = Reading { path: fold_case(&path), ignores_case: true };
-        [Reading { path, ignores_case: false }, folded]
+        let folded = NormalizedPath { path: fold_case(&path), ignores_case: true };
+        [NormalizedPath { path, ignores_case: false }, folded]
     };
     Some(paths.into_iter().flat_map(both).collect())
 }
 
-impl Reading {
+impl NormalizedPath {
     /// Decodes only what a URL cannot carry bare, on which all servers agree.
     pub fn literal(path: &str) -> Self {
         let must_be_escaped = |byte: u8| !byte.is_ascii() || b" \"<>`{}".contains(&byte);
@@ -73,12 +73,12 @@ impl Reading {
     }
 
     /// Whether this path is `prefix` or lies below it, by whole segments.
-    pub fn is_within(&self, prefix: &Reading) -> bool {
+    pub fn is_within(&self, prefix: &NormalizedPath) -> bool {
         self.below(prefix).is_some()
     }
 
     /// Whether the `configured` path is this one or lies below it, by whole segments.
-    pub fn contains(&self, configured: &Reading) -> bool {
+    pub fn contains(&self, configured: &NormalizedPath) -> bool {
         let is_below =
             |path: &[u8]| matches!(path.strip_prefix(self.stem()), Some([] | [b'/', ..]));
         if self.ignores_case {
@@ -89,7 +89,7 @@ impl Reading {
     }
 
     /// What follows `prefix`: nothing, or a slash and more.
-    pub fn below(&self, prefix: &Reading) -> Option<&[u8]> {
+    pub fn below(&self, prefix: &NormalizedPath) -> Option<&[u8]> {
         let prefix = prefix.stem();
         let rest = match (self.ignores_case, prefix.is_ascii()) {
             (false, _) => self.path.strip_prefix(prefix)?,
@@ -118,16 +118,16 @@ pub struct Prefixes {
 
 impl Prefixes {
     /// Returns the value of an earlier prefix that differs at most in letter case.
-    pub fn insert(&mut self, prefix: &Reading, value: usize) -> Option<usize> {
+    pub fn insert(&mut self, prefix: &NormalizedPath, value: usize) -> Option<usize> {
         let folded = fold_case(prefix.stem());
         self.longest = self.longest.max(folded.len()).max(prefix.stem().len());
         self.exact.insert(prefix.stem().to_vec(), value);
         self.folded.insert(folded, value)
     }
 
-    pub fn find(&self, reading: &Reading) -> Option<usize> {
-        let known = if reading.ignores_case { &self.folded } else { &self.exact };
-        let path = &reading.path;
+    pub fn find(&self, normalized: &NormalizedPath) -> Option<usize> {
+        let known = if normalized.ignores_case { &self.folded } else { &self.exact };
+        let path = &normalized.path;
         let ends = (0..=path.len().min(self.longest))
             .filter(|&end| matches!(path.get(end), None | Some(b'/')));
         ends.rev().find_map(|end| known.get(path.get(..end)?).copied())
@@ -236,8 +236,11 @@ mod tests {
     use super::*;
 
     fn how_many_within(path: &str, prefix: &str) -> (usize, usize) {
-        let all = readings(path).unwrap();
-        (all.iter().filter(|one| one.is_within(&Reading::literal(prefix))).count(), all.len())
+        let all = normalizations(path).unwrap();
+        (
+            all.iter().filter(|one| one.is_within(&NormalizedPath::literal(prefix))).count(),
+            all.len(),
+        )
     }
 
     #[test]
@@ -273,8 +276,8 @@ mod tests {
 
     #[test]
     fn the_readings_of_a_long_path_are_bounded_in_size() {
-        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(8000))).is_some());
-        assert!(readings(&format!("/a%2Fb/{}", "x".repeat(20_000))).is_none());
+        assert!(normalizations(&format!("/a%2Fb/{}", "x".repeat(8000))).is_some());
+        assert!(normalizations(&format!("/a%2Fb/{}", "x".repeat(20_000))).is_none());
     }
 
     #[test]

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Field, Identity, Reading};
+use super::{Field, Identity, NormalizedPath};
 use crate::refusal::{Code, Refusal};
 
 pub struct Rule {
-    pub path: Reading,
+    pub path: NormalizedPath,
     /// Upper-case names. Empty means all.
     pub methods: Vec<String>,
     pub public: bool,
@@ -60,16 +60,16 @@ impl Rules {
         Self { longest_first: rules, listed_methods }
     }
 
-    /// Refuses unless every reading of the path, with every method, gets the same verdict.
+    /// Refuses unless every normalisation of the path, with every method, gets the same verdict.
     pub fn verdict<'m>(
         &self,
-        paths: &[Reading],
+        paths: &[NormalizedPath],
         methods: impl IntoIterator<Item = &'m str>,
         identity: Option<&Identity>,
         now: Timestamp,
     ) -> Result<Verdict<'_>, Refusal> {
         let mut verdicts = methods.into_iter().flat_map(|method| {
-            paths.iter().map(move |path| self.judge(path, method, identity, now))
+            paths.iter().map(move |path| self.authorize(path, method, identity, now))
         });
         let first = verdicts.next().unwrap_or(Verdict::NeedsLogin);
         match verdicts.find(|other| std::mem::discriminant(other) != std::mem::discriminant(&first))
@@ -85,19 +85,19 @@ impl Rules {
     /// is not `Allow`, if there is one.
     pub fn verdict_below<'m>(
         &self,
-        folder: &Reading,
+        folder: &NormalizedPath,
         methods: impl Iterator<Item = &'m str> + Clone,
         identity: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
-        let at_folder = methods.clone().map(|method| self.judge(folder, method, identity, now));
+        let at_folder = methods.clone().map(|method| self.authorize(folder, method, identity, now));
         let below = self
             .longest_first
             .iter()
             .filter(|rule| {
                 folder.contains(&rule.path) && methods.clone().any(|method| rule.covers(method))
             })
-            .map(|rule| rule.judge(identity, now));
+            .map(|rule| rule.authorize(identity, now));
         at_folder.chain(below).find(|verdict| *verdict != Verdict::Allow).unwrap_or(Verdict::Allow)
     }
 
@@ -105,19 +105,19 @@ impl Rules {
         self.listed_methods.iter().map(String::as_str)
     }
 
-    pub fn rule_for(&self, path: &Reading, method: &str) -> Option<&Rule> {
+    pub fn rule_for(&self, path: &NormalizedPath, method: &str) -> Option<&Rule> {
         self.longest_first.iter().find(|rule| rule.covers(method) && path.is_within(&rule.path))
     }
 
-    fn judge(
+    fn authorize(
         &self,
-        path: &Reading,
+        path: &NormalizedPath,
         method: &str,
         identity: Option<&Identity>,
         now: Timestamp,
     ) -> Verdict<'_> {
         match (self.rule_for(path, method), identity) {
-            (Some(rule), _) => rule.judge(identity, now),
+            (Some(rule), _) => rule.authorize(identity, now),
             (None, Some(_)) => Verdict::Allow,
             (None, None) => Verdict::NeedsLogin,
         }
@@ -134,7 +134,7 @@ impl Rule {
             || (method.eq_ignore_ascii_case("HEAD") && listed("GET"))
     }
 
-    fn judge(&self, identity: Option<&Identity>, now: Timestamp) -> Verdict<'_> {
+    fn authorize(&self, identity: Option<&Identity>, now: Timestamp) -> Verdict<'_> {
         if self.public {
             return Verdict::Allow;
         }
@@ -173,7 +173,7 @@ impl Condition {
 
 /// What a login request asks of the partner.
 #[derive(Default)]
-pub struct Wishes {
+pub struct AuthnRequirements {
     /// Whether the person must authenticate anew.
     pub fresh: bool,
     /// Any one of these authentication methods.
@@ -187,7 +187,7 @@ mod tests {
     #[test]
     fn a_login_is_fresh_up_to_max_age() {
         let rules = Rules::new(vec![Rule {
-            path: Reading::literal("/pay"),
+            path: NormalizedPath::literal("/pay"),
             methods: Vec::new(),
             public: false,
             conditions: Vec::new(),
@@ -195,8 +195,8 @@ mod tests {
         }]);
         let alice = Identity::example("alice", &[]);
         let at = |second| {
-            rules.judge(
-                &Reading::literal("/pay/1"),
+            rules.authorize(
+                &NormalizedPath::literal("/pay/1"),
                 "GET",
                 Some(&alice),
                 Timestamp::from_second(second).unwrap(),

@@ -5,7 +5,7 @@ use regex::Regex;
 use url::{Position, Url};
 
 use super::attributes::{Attribute, gather};
-use super::{Channel, Protocol, Use, Verified, read_time};
+use super::{Channel, Protocol, ReplayId, Verified, read_time};
 use crate::identity::{Attributes, Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Keys, Name, Node, PublicKey, Read, Verifier};
@@ -38,7 +38,7 @@ pub struct Expected<'a> {
 
 /// The parts of an assertion that SAML 1 and 2 have in common.
 #[derive(Default)]
-pub struct Terms {
+pub struct Conditions {
     pub id: String,
     pub issuer: String,
     pub issued: Option<Timestamp>,
@@ -49,17 +49,17 @@ pub struct Terms {
     pub unknown_conditions: Vec<String>,
 }
 
-impl Terms {
+impl Conditions {
     /// `harmless` are the other conditions, in the restriction's namespace, that we meet anyway.
     pub(super) fn read_conditions(
         &mut self,
-        conditions: Node,
+        conditions_node: Node,
         restriction: Name,
         harmless: &[&'static str],
     ) -> Result<(), Refusal> {
-        self.not_before = read_time(conditions, "NotBefore")?;
-        self.not_on_or_after = read_time(conditions, "NotOnOrAfter")?;
-        for condition in conditions.elements() {
+        self.not_before = read_time(conditions_node, "NotBefore")?;
+        self.not_on_or_after = read_time(conditions_node, "NotOnOrAfter")?;
+        for condition in conditions_node.elements() {
             if condition.is(restriction) {
                 self.audience_restrictions
                     .push(condition.all((restriction.0, "Audience")).map(Read::content).collect());
@@ -83,7 +83,7 @@ pub struct Finding {
 /// Runs the checks on one message. It alone can make a [`Verified`].
 pub struct Checks<'a> {
     pub expected: Expected<'a>,
-    uses: Vec<Use>,
+    replay_ids: Vec<ReplayId>,
     /// Scoped values that were outside the partner's scopes.
     pub dropped: Vec<String>,
     /// If present, a failed check is noted here, and refuses only at the end.
@@ -94,7 +94,7 @@ pub struct Checks<'a> {
 
 impl<'a> Checks<'a> {
     pub fn new(expected: Expected<'a>) -> Self {
-        Self { expected, uses: Vec::new(), dropped: Vec::new(), findings: None, signer: None }
+        Self { expected, replay_ids: Vec::new(), dropped: Vec::new(), findings: None, signer: None }
     }
 
     /// For showing an operator every check, and not just the first to fail.
@@ -224,18 +224,22 @@ impl<'a> Checks<'a> {
         })
     }
 
-    pub(super) fn terms(&mut self, terms: &Terms) -> Result<(), Refusal> {
-        self.issuer(&terms.issuer)?;
-        if terms.id.is_empty() {
+    pub(super) fn conditions(&mut self, conditions: &Conditions) -> Result<(), Refusal> {
+        self.issuer(&conditions.issuer)?;
+        if conditions.id.is_empty() {
             return Err(Code::BadXml.because("the assertion lacks its ID"));
         }
-        let used =
-            self.lifetime(&terms.id, terms.issued, terms.not_before, terms.not_on_or_after)?;
-        self.audiences(&terms.audience_restrictions)?;
-        self.require(Code::UnknownCondition, terms.unknown_conditions.is_empty(), || {
-            format!("conditions that cannot be evaluated: {:?}", terms.unknown_conditions)
+        let used = self.lifetime(
+            &conditions.id,
+            conditions.issued,
+            conditions.not_before,
+            conditions.not_on_or_after,
+        )?;
+        self.audiences(&conditions.audience_restrictions)?;
+        self.require(Code::UnknownCondition, conditions.unknown_conditions.is_empty(), || {
+            format!("conditions that cannot be evaluated: {:?}", conditions.unknown_conditions)
         })?;
-        self.uses.push(used);
+        self.replay_ids.push(used);
         Ok(())
     }
 
@@ -245,14 +249,14 @@ impl<'a> Checks<'a> {
         issued: Option<Timestamp>,
         start: Option<Timestamp>,
         end: Option<Timestamp>,
-    ) -> Result<Use, Refusal> {
+    ) -> Result<ReplayId, Refusal> {
         let issued =
             issued.ok_or_else(|| Code::BadXml.because("the message lacks its IssueInstant"))?;
         let end = end
             .unwrap_or(later(issued, self.expected.default_lifetime))
             .min(later(issued, OLDEST_ASSERTION));
         self.window(start.unwrap_or(issued).max(issued), end)?;
-        Ok(Use { id: id.to_owned(), issued, lapses: later(end, self.expected.clock_skew) })
+        Ok(ReplayId { id: id.to_owned(), issued, lapses: later(end, self.expected.clock_skew) })
     }
 
     pub(super) fn window(&mut self, start: Timestamp, end: Timestamp) -> Result<(), Refusal> {
@@ -298,7 +302,7 @@ impl<'a> Checks<'a> {
         Ok(Verified {
             claims,
             subject,
-            uses: std::mem::take(&mut self.uses),
+            replay_ids: std::mem::take(&mut self.replay_ids),
             session_index: None,
             session_ends: None,
         })
@@ -324,15 +328,15 @@ mod tests {
             default_lifetime: SignedDuration::from_secs(60),
             ..Expected::default()
         });
-        let terms = Terms {
+        let conditions = Conditions {
             id: "a".to_owned(),
             issued: Some(time(1000)),
             not_before: not_before.map(time),
             not_on_or_after: not_on_or_after.map(time),
-            ..Terms::default()
+            ..Conditions::default()
         };
-        checks.terms(&terms).map_err(|refusal| refusal.code)?;
-        Ok(checks.uses[0].lapses.as_second())
+        checks.conditions(&conditions).map_err(|refusal| refusal.code)?;
+        Ok(checks.replay_ids[0].lapses.as_second())
     }
 
     #[test]

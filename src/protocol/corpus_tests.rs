@@ -5,7 +5,7 @@ use std::io::Write;
 use jiff::SignedDuration;
 use serde_json::Value;
 
-use super::saml2::{self, Delivery};
+use super::saml2::{self, ExpectedResponse};
 use super::{Checks, Expected, Protocol, wsfed};
 use crate::crypto::x509::Certificate;
 use crate::xml::{self, PublicKey, Read, Verifier};
@@ -58,7 +58,7 @@ fn every_captured_and_validly_signed_response_logs_its_subject_in() {
         let login = match protocol {
             Protocol::Saml2 => saml2::accept_response(
                 root,
-                Delivery { consumer: &consumer, request_id: root.attr("InResponseTo") },
+                ExpectedResponse { consumer: &consumer, request_id: root.attr("InResponseTo") },
                 &mut checks,
             ),
             _ => wsfed::accept(root, &consumer, &mut checks),

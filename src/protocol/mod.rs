@@ -90,7 +90,7 @@ pub enum Channel {
 #[derive(Clone)]
 pub struct Verified {
     claims: Claims,
-    uses: Vec<Use>,
+    replay_ids: Vec<ReplayId>,
     subject: Subject,
     /// What the partner will call this login when it ends it.
     pub session_index: Option<String>,
@@ -99,14 +99,14 @@ pub struct Verified {
 
 /// A message that may be taken only once.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
-pub struct Use {
+pub struct ReplayId {
     pub id: String,
     pub issued: Timestamp,
     /// From then on, a repeat of it would fail the other checks.
     pub lapses: Timestamp,
 }
 
-impl Use {
+impl ReplayId {
     /// Well after it lapses, since a reload may raise `clock_skew` or `assertion_timeout`.
     pub fn remembered_until(&self) -> Timestamp {
         self.lapses.checked_add(checks::OLDEST_ASSERTION).unwrap_or(Timestamp::MAX)
@@ -118,8 +118,8 @@ impl Verified {
         self.claims
     }
 
-    pub fn uses(&self) -> &[Use] {
-        &self.uses
+    pub fn replay_ids(&self) -> &[ReplayId] {
+        &self.replay_ids
     }
 
     pub fn subject(&self) -> &Subject {

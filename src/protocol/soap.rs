@@ -16,15 +16,15 @@ pub fn wrap(message: String) -> String {
         .finish()
 }
 
-pub enum Blame {
+pub enum FaultCode {
     Client,
     Server,
 }
 
-pub fn fault(blame: Blame, text: &str) -> String {
-    let code = match blame {
-        Blame::Client => "soap:Client",
-        Blame::Server => "soap:Server",
+pub fn fault(fault_code: FaultCode, text: &str) -> String {
+    let code = match fault_code {
+        FaultCode::Client => "soap:Client",
+        FaultCode::Server => "soap:Server",
     };
     let fault = Element::new("soap:Fault")
         .child(Element::new("faultcode").text(code))

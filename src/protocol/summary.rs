@@ -60,11 +60,12 @@ impl Summary {
     }
 
     /// The first assertion's terms stand for all.
-    pub(super) fn note_terms(&mut self, terms: super::checks::Terms) {
-        self.issuer = self.issuer.take().or(Some(terms.issuer).filter(|issuer| !issuer.is_empty()));
-        self.issued = self.issued.or(terms.issued);
-        self.not_before = self.not_before.or(terms.not_before);
-        self.not_on_or_after = self.not_on_or_after.or(terms.not_on_or_after);
-        self.audience.extend(terms.audience_restrictions.into_iter().flatten());
+    pub(super) fn note_conditions(&mut self, conditions: super::checks::Conditions) {
+        self.issuer =
+            self.issuer.take().or(Some(conditions.issuer).filter(|issuer| !issuer.is_empty()));
+        self.issued = self.issued.or(conditions.issued);
+        self.not_before = self.not_before.or(conditions.not_before);
+        self.not_on_or_after = self.not_on_or_after.or(conditions.not_on_or_after);
+        self.audience.extend(conditions.audience_restrictions.into_iter().flatten());
     }
 }

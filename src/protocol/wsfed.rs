@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::{Checks, Verified, saml1, saml2, write_time};
-use crate::identity::Wishes;
+use crate::identity::AuthnRequirements;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 
@@ -18,7 +18,7 @@ pub fn sign_in_url(
     reply: &Url,
     context: &str,
     now: jiff::Timestamp,
-    wishes: &Wishes,
+    requirements: &AuthnRequirements,
 ) -> Url {
     let mut url = endpoint.clone();
     url.query_pairs_mut()
@@ -29,8 +29,8 @@ pub fn sign_in_url(
             ("wctx", context),
             ("wct", &write_time(now)),
         ])
-        .extend_pairs(wishes.fresh.then_some(("wfresh", "0")))
-        .extend_pairs(wishes.methods.first().map(|method| ("wauth", method)));
+        .extend_pairs(requirements.fresh.then_some(("wfresh", "0")))
+        .extend_pairs(requirements.methods.first().map(|method| ("wauth", method)));
     url
 }
 

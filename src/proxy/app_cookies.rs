@@ -15,7 +15,7 @@ use percent_encoding::percent_decode_str;
 use crate::config::App;
 use crate::config::Host;
 use crate::crypto::base64;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::store::SessionFamily;
 use crate::web::cookies::OwnCookies;
 use crate::web::cookies::bare_name;
@@ -32,7 +32,7 @@ const MAX_CHECKS: usize = 200;
 pub struct CookieBinding<'a> {
     pub app: &'a App,
     pub host: &'a Host,
-    pub seal: &'a Seal,
+    pub seal: &'a Sealer,
     /// The default stands for "nobody".
     pub family: SessionFamily,
 }
@@ -155,14 +155,14 @@ impl CookieBinding<'_> {
     }
 
     fn mac_cookie_name(&self, name: &[u8], path: &[u8]) -> String {
-        let hash = self.seal.tag(&[b"receipt name", self.app.name.as_bytes(), name, path]);
+        let hash = self.seal.mac(&[b"receipt name", self.app.name.as_bytes(), name, path]);
         format!("{}.app.{}", self.host.cookie_name, base64::encode_url(hash.split_at(6).0))
     }
 
     fn mac(&self, name: &[u8], value: &[u8]) -> String {
         base64::encode_url(
             self.seal
-                .tag(&[b"receipt", self.app.name.as_bytes(), &self.family.0, name, value])
+                .mac(&[b"receipt", self.app.name.as_bytes(), &self.family.0, name, value])
                 .split_at(15)
                 .0,
         )

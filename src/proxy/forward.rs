@@ -16,7 +16,7 @@ use super::rewrite;
 use super::stream::{RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::balance::{Delivered, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::MethodOverride;
@@ -26,7 +26,7 @@ use crate::web::cookies::drop_forged_set_cookies;
 /// The way to one app.
 pub struct Proxy {
     upstreams: Upstreams,
-    seal: Seal,
+    seal: Sealer,
     idle_timeout: SignedDuration,
     body_bytes: u64,
 }
@@ -50,7 +50,7 @@ struct Prepared<'a> {
 }
 
 impl Proxy {
-    pub fn new(app: &App, config: &Config, seal: &Seal) -> Self {
+    pub fn new(app: &App, config: &Config, seal: &Sealer) -> Self {
         Self {
             upstreams: Upstreams::new(app, config.server.workers),
             seal: seal.clone(),
@@ -130,7 +130,7 @@ impl Proxy {
         app: &App,
         context: &RequestContext,
     ) -> Result<bool, Refusal> {
-        let binding = self.binding(app, context, app.login.admitted(context.user.as_ref()));
+        let binding = self.binding(app, context, app.login.allowed_user(context.user.as_ref()));
         let Some(kept) =
             binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
         else {

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::Url;
 
 use crate::config::{App, domain_covers};
-use crate::identity::Reading;
+use crate::identity::NormalizedPath;
 use crate::web::access::{DESTINATION, Destination};
 
 pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
@@ -21,7 +21,7 @@ pub fn destination_header(headers: &mut HeaderMap, app: &App, upstream_path: &st
     let Ok(Some(Destination { origin, path: Some(path), .. })) = Destination::find(headers) else {
         return;
     };
-    if Reading::literal(path).is_within(&Reading::literal(app.url.path()))
+    if NormalizedPath::literal(path).is_within(&NormalizedPath::literal(app.url.path()))
         && let Ok(mapped) = format!("{origin}{}", inner_path(path, app, upstream_path)).try_into()
     {
         headers.insert(DESTINATION, mapped);

@@ -8,7 +8,7 @@ use std::time::Instant;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::config::Config;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::net::Resolver;
 use crate::store::Store;
 use crate::web::pages::Pages;
@@ -23,12 +23,17 @@ pub struct Services {
     /// Tells this configuration from earlier ones.
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
-    pub(super) seal: Seal,
+    pub(super) seal: Sealer,
     pub(super) jwt_keys: serde_json::Value,
 }
 
 impl Services {
-    pub fn new(config: Arc<Config>, store: Store, seal: Seal, jwt_keys: serde_json::Value) -> Self {
+    pub fn new(
+        config: Arc<Config>,
+        store: Store,
+        seal: Sealer,
+        jwt_keys: serde_json::Value,
+    ) -> Self {
         static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
         Self {
             pages: Arc::new(Pages::new(&config.branding)),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::digest::{is_same_secret, sha256};
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::crypto::{base64, random};
 use crate::identity::Identity;
 use crate::refusal::Refusal;
@@ -31,13 +31,13 @@ impl Token {
         base64::encode_url(self.to_bytes())
     }
 
-    pub fn seal_for(&self, origin: &str, seal: &Seal) -> Result<String, Refusal> {
+    pub fn seal_for(&self, origin: &str, seal: &Sealer) -> Result<String, Refusal> {
         Ok(base64::encode_url(
-            seal.close_bytes(&format!("session {origin}"), self.to_bytes().to_vec())?,
+            seal.seal_bytes(&format!("session {origin}"), self.to_bytes().to_vec())?,
         ))
     }
 
-    pub fn open_at(origin: &str, text: &[u8], seal: &Seal) -> Option<Self> {
+    pub fn open_at(origin: &str, text: &[u8], seal: &Sealer) -> Option<Self> {
         let sealed = base64::decode_url(text)?;
         Self::from_bytes(&seal.open_bytes(&format!("session {origin}"), &sealed)?)
     }
@@ -72,11 +72,11 @@ pub struct SessionId(pub(super) [u8; 20]);
 pub struct SessionFamily(pub [u8; 16]);
 
 impl SessionFamily {
-    pub fn begin(identity: &Identity, seal: &Seal) -> Self {
+    pub fn begin(identity: &Identity, seal: &Sealer) -> Self {
         Self::from_salt(&random::bytes::<8>(), identity, seal)
     }
 
-    pub fn belongs_to(&self, identity: &Identity, seal: &Seal) -> bool {
+    pub fn belongs_to(&self, identity: &Identity, seal: &Sealer) -> bool {
         is_same_secret(&Self::from_salt(self.0.split_at(8).0, identity, seal).0, &self.0)
     }
 
@@ -84,8 +84,8 @@ impl SessionFamily {
         super::LookupKey::new(&["lineage", &base64::encode_url(self.0)])
     }
 
-    fn from_salt(salt: &[u8], identity: &Identity, seal: &Seal) -> Self {
-        let tag = seal.tag(&[
+    fn from_salt(salt: &[u8], identity: &Identity, seal: &Sealer) -> Self {
+        let tag = seal.mac(&[
             b"lineage",
             salt,
             identity.partner().as_bytes(),

@@ -8,7 +8,9 @@ use url::{Position, Url};
 use super::access::{self, Access, Action, LoginNeed, Route};
 use super::paths::{split_mark, wants_renewal};
 use crate::config::{App, Config, Destination, Host, Partner};
-use crate::identity::{Field, Identity, LOCAL, Reading, Wishes, may_traverse, readings};
+use crate::identity::{
+    AuthnRequirements, Field, Identity, LOCAL, NormalizedPath, may_traverse, normalizations,
+};
 use crate::refusal::{Code, Refusal};
 
 const MAX_BYTES: usize = 8 * 1024;
@@ -41,16 +43,16 @@ impl<'a> ReturnUrl<'a> {
         let host = config.hosts.of(&url);
         let app = match host {
             Some(_) if config.site.owns(url.path()) => None,
-            Some(host) => {
-                host.app_at(&Reading::literal(url.path())).and_then(|index| config.apps.get(index))
-            }
+            Some(host) => host
+                .app_at(&NormalizedPath::literal(url.path()))
+                .and_then(|index| config.apps.get(index)),
             None if partner_lists_it => {
                 return Ok(Self { url, host, app: None, is_posted_to: true });
             }
             None => {
                 let listing = || config.apps.iter().filter(|app| lists_it(app.post_to_target()));
                 let app = listing()
-                    .find(|app| from.is_some_and(|partner| app.login.takes(&partner.name)))
+                    .find(|app| from.is_some_and(|partner| app.login.allows(&partner.name)))
                     .or(listing().next());
                 Some(app.ok_or_else(|| {
                     foreign(&url, "is not under public_url or an app's url, nor in post_to_target")
@@ -71,15 +73,15 @@ impl<'a> ReturnUrl<'a> {
     }
 
     /// What to ask of a partner, so that its answer meets the rule here.
-    pub fn wishes(&self) -> Wishes {
-        let rule = self
-            .app
-            .and_then(|app| app.rules.rule_for(&Reading::literal(self.url.path()), self.method()));
+    pub fn requirements(&self) -> AuthnRequirements {
+        let rule = self.app.and_then(|app| {
+            app.rules.rule_for(&NormalizedPath::literal(self.url.path()), self.method())
+        });
         let conditions = rule
             .iter()
             .flat_map(|rule| &rule.conditions)
             .filter(|condition| condition.field == Field::AuthMethod);
-        Wishes {
+        AuthnRequirements {
             fresh: rule.is_some_and(|rule| rule.max_age.is_some()) || wants_renewal(&self.url),
             methods: conditions.flat_map(|condition| condition.any_of.clone()).collect(),
         }
@@ -111,7 +113,7 @@ impl<'a> ReturnUrl<'a> {
 
     pub fn check_provider(&self, partner: &str) -> Result<(), Refusal> {
         match self.app {
-            Some(app) if !app.login.takes(partner) => {
+            Some(app) if !app.login.allows(partner) => {
                 Err(Code::PartnerNotAllowed.because(format!(
                     "the login is from `{partner}`; the `login` of app `{}` is {:?}",
                     app.name, app.login.names
@@ -149,12 +151,12 @@ pub fn cas_service<'a>(
     text: &str,
 ) -> Result<(&'a Arc<Partner>, &'a Destination, Url), Refusal> {
     let url = parse(config, text)?;
-    let paths =
-        readings(url.path()).ok_or_else(|| foreign(&url, "has too many possible readings"))?;
+    let paths = normalizations(url.path())
+        .ok_or_else(|| foreign(&url, "has too many possible readings"))?;
     let covers = |listed: &&Url| {
         listed.origin() == url.origin()
             && (listed.path() == "/" || !may_traverse(url.path()))
-            && paths.iter().all(|path| path.is_within(&Reading::literal(listed.path())))
+            && paths.iter().all(|path| path.is_within(&NormalizedPath::literal(listed.path())))
     };
     let matches = config.partners.destinations().filter_map(|(partner, destination)| {
         Some((

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use super::context::RequestContext;
 use super::paths::{FLOW_ID_CHARACTERS, is_flow_id};
 use crate::crypto::random;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::refusal::Refusal;
 
 const FLOW: &str = ".flow.";
@@ -23,13 +23,13 @@ pub const FLOW_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
 /// Leaves `state` with the browser, and returns the ID under which it can be had back.
 /// Nothing is stored here, so strangers who begin flows take no room.
 pub fn begin_flow(
-    seal: &Seal,
+    seal: &Sealer,
     purpose: &str,
     state: &impl Serialize,
     context: &RequestContext,
 ) -> Result<String, Refusal> {
     let id = random::hex::<16>();
-    let value = seal.close_until(&format!("{purpose} {id}"), state, context.now + FLOW_LIFETIME)?;
+    let value = seal.seal_until(&format!("{purpose} {id}"), state, context.now + FLOW_LIFETIME)?;
     let open: Vec<_> = context.cookies_under(FLOW).collect();
     let mut bytes = flow_bytes(&value, context);
     // Browsers list the oldest first.
@@ -43,13 +43,13 @@ pub fn begin_flow(
     Ok(id)
 }
 
-pub fn fits_in_flow(seal: &Seal, state: &impl Serialize, context: &RequestContext) -> bool {
-    let sealed = seal.close_until("", state, context.now);
+pub fn fits_in_flow(seal: &Sealer, state: &impl Serialize, context: &RequestContext) -> bool {
+    let sealed = seal.seal_until("", state, context.now);
     sealed.is_ok_and(|value| flow_bytes(&value, context) <= USUAL_FLOW_BYTES)
 }
 
 pub fn flow_state<T: DeserializeOwned>(
-    seal: &Seal,
+    seal: &Sealer,
     purpose: &str,
     id: &str,
     context: &RequestContext,

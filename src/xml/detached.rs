@@ -16,7 +16,7 @@ impl Verifier {
         signature: &[u8],
     ) -> Result<(), SignatureError> {
         if LEGACY_METHODS.contains(&method) {
-            self.forgive(method)?;
+            self.allow_legacy(method)?;
         } else if !METHODS.contains(&method) {
             return Err(SignatureError::Shape(format!("uses {method:?}, which is never accepted")));
         }
@@ -26,7 +26,7 @@ impl Verifier {
             .iter()
             .find(|key| digest.is_some_and(|digest| holds(key, digest, bytes, signature)));
         let signer = signer.ok_or(SignatureError::Mismatch(self.keys.len()))?;
-        signer.weakness.as_ref().map_or(Ok(()), |weakness| self.forgive(weakness))
+        signer.weakness.as_ref().map_or(Ok(()), |weakness| self.allow_legacy(weakness))
     }
 }
 

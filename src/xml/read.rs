@@ -3,7 +3,7 @@
 use quick_xml::events::attributes::Attribute;
 
 use super::Error;
-use super::screen::{Limits, screen};
+use super::limits::{Limits, check_limits};
 
 pub type Node<'a> = roxmltree::Node<'a, 'a>;
 /// A namespace and a local name.
@@ -15,7 +15,7 @@ pub fn parse(text: &str) -> Result<roxmltree::Document<'_>, Error> {
 }
 
 pub fn parse_within<'a>(text: &'a str, limits: &Limits) -> Result<roxmltree::Document<'a>, Error> {
-    screen(text, limits)?;
+    check_limits(text, limits)?;
     roxmltree::Document::parse(text).map_err(Error::syntax)
 }
 

@@ -10,7 +10,7 @@ use quick_xml::events::attributes::Attribute;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use super::lift::lift_text;
+use super::extract::extract_text;
 use super::read::declared_prefix;
 use super::signature::{DSIG, DigestedNamespaces};
 use super::write::{declare, escape_attribute, escape_text};
@@ -27,7 +27,7 @@ pub fn sanitise(element: Node, signer: Option<&PublicKey>) -> Result<String, Err
         let start = signature.range().start - element.range().start;
         source.replace_range(start..start + signature.range().len(), &rebuild(signature, signer)?);
     }
-    let text = lift_text(element, &source)?;
+    let text = extract_text(element, &source)?;
     rewrite(&text, &needed_declarations(&text, &DigestedNamespaces::of(element))?)
 }
 
@@ -197,7 +197,7 @@ fn rewrite(text: &str, needed: &HashSet<usize>) -> Result<String, Error> {
             }
             Event::PI(instruction) => out.extend(["<?", instruction, "?>"]),
             Event::Eof => return Ok(out),
-            // `lift` has removed these, and the screen admits no others.
+            // `extract` has removed these, and `check_limits` admits no others.
             Event::Comment(_) | Event::CData(_) | Event::Decl(_) | Event::DocType(_) => {}
         }
     }

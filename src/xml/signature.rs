@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::lift::lift;
+use super::extract::extract;
 use super::signed_info::SignedInfoAlone;
 use super::xmlsec::{self, Allowed, Job};
 use super::{
@@ -160,8 +160,8 @@ impl Verifier {
         id_attribute: &'static str,
     ) -> Result<Signed, SignatureError> {
         if signs_whole_document(element) && element.parent_element().is_some() {
-            let lifted = lift(element)?;
-            return self.verify(parse(&lifted)?.root_element(), id_attribute);
+            let extracted = extract(element)?;
+            return self.verify(parse(&extracted)?.root_element(), id_attribute);
         }
         let signed = self.digested(element, element.document().input_text(), id_attribute)?;
         same_element(parse(&signed.text)?.root_element(), element, id_attribute)?;
@@ -209,7 +209,7 @@ impl Verifier {
         let signer = self.find_signer(signature, &allowed)?.ok_or_else(mismatch)?;
         let bytes = xmlsec::verify(&job, &allowed, &signer.key).ok_or_else(mismatch)?;
         if let Some(weakness) = &signer.weakness {
-            self.forgive(weakness)?;
+            self.allow_legacy(weakness)?;
         }
         let text = String::from_utf8(bytes).map_err(|_| Error::Encoding("UTF-8"))?;
         Ok(Signed { text, signer: signer.clone() })
@@ -229,7 +229,7 @@ impl Verifier {
         let algorithm = |parent: Node<'a>, child, strong: &[&str], legacy: &[&str]| {
             let name = parent.one((DSIG, child))?.required("Algorithm")?;
             if legacy.contains(&name) {
-                self.forgive(name)?;
+                self.allow_legacy(name)?;
             } else if !strong.contains(&name) {
                 return Err(shape(format!("uses {name:?}, which is never accepted")));
             }
@@ -253,7 +253,7 @@ impl Verifier {
         Ok(Allowed { reference: steps, signed_info })
     }
 
-    pub(super) fn forgive(&self, weakness: &str) -> Result<(), SignatureError> {
+    pub(super) fn allow_legacy(&self, weakness: &str) -> Result<(), SignatureError> {
         if self.allow_legacy { Ok(()) } else { Err(SignatureError::Legacy(weakness.to_owned())) }
     }
 }

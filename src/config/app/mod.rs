@@ -11,12 +11,12 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::admission::{Admission, Logins};
 use super::load::file::{File, Result};
 use super::load::keys::{RawClientTls, client_tls, endpoint};
-use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, reveal};
+use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, read_secret};
+use super::providers::{AllowedProviders, Logins};
 use super::{Header, Hosts};
-use crate::identity::{LOCAL, Reading, Rules, Template};
+use crate::identity::{LOCAL, NormalizedPath, Rules, Template};
 use crate::net::Endpoint;
 use delivery::{BasicAuth, Delivery};
 
@@ -29,7 +29,7 @@ pub struct App {
     pub upstream_path: Option<String>,
     /// How long the app may be silent.
     pub timeout: std::time::Duration,
-    pub login: Admission,
+    pub login: AllowedProviders,
     pub intercept_artifacts: bool,
     pub deliveries: Vec<Delivery>,
     pub sets_authorization: bool,
@@ -63,13 +63,14 @@ impl App {
         path.match_indices('/').nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
     }
 
-    /// Some reading of the path must be the listed one, and the query must have all of the listed parameters.
-    pub fn is_logout(&self, paths: &[Reading], query: Option<&str>) -> bool {
+    /// Some normalisation of the path must be the listed one, and the query must have all of the listed parameters.
+    pub fn is_logout(&self, paths: &[NormalizedPath], query: Option<&str>) -> bool {
         let query = || form_urlencoded::parse(query.unwrap_or_default().as_bytes());
         self.logout.iter().any(|listed| {
-            let listed_path = Reading::literal(listed.path());
-            let is_listed =
-                |path: &Reading| path.below(&listed_path).is_some_and(|rest| rest.len() <= 1);
+            let listed_path = NormalizedPath::literal(listed.path());
+            let is_listed = |path: &NormalizedPath| {
+                path.below(&listed_path).is_some_and(|rest| rest.len() <= 1)
+            };
             paths.iter().any(is_listed)
                 && listed.query_pairs().all(|pair| query().any(|given| given == pair))
         })
@@ -182,7 +183,7 @@ impl Raw {
         let url = self.url.get_ref().0.clone();
         if url.query().is_some()
             || url.path().starts_with("/_sso/")
-            || Reading::literal(url.path()).stem().contains(&b'%')
+            || NormalizedPath::literal(url.path()).stem().contains(&b'%')
         {
             return Err(file.error(
                 &self.url,
@@ -222,7 +223,7 @@ impl Raw {
         let headers = header::check(std::mem::take(&mut self.headers), file)?;
         let mut deliveries = vec![Delivery::Headers(headers)];
         if let Some(raw) = self.basic_auth.take() {
-            let password = reveal(&raw.password, file)?;
+            let password = read_secret(&raw.password, file)?;
             deliveries.push(Delivery::Basic(BasicAuth { user: raw.user.0, password }));
         }
         if !self.post_to_target.is_empty() {
@@ -232,9 +233,10 @@ impl Raw {
         Ok(deliveries)
     }
 
-    fn login(&self, context: &Context) -> Result<Admission> {
+    fn login(&self, context: &Context) -> Result<AllowedProviders> {
         let file = context.file;
-        let login = context.logins.admit(self.login.get_ref(), self.shared_accounts, file)?;
+        let login =
+            context.logins.allowed_providers(self.login.get_ref(), self.shared_accounts, file)?;
         if login.names.is_empty() {
             return Err(
                 file.error(&self.login, "nobody could log in; name a partner, or \"local\"")

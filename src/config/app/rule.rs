@@ -7,7 +7,7 @@ use toml::Spanned;
 
 use crate::config::load::file::{File, Result};
 use crate::config::load::values::Duration;
-use crate::identity::{Condition, Reading, Rule, Rules, readings};
+use crate::identity::{Condition, NormalizedPath, Rule, Rules, normalizations};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -69,10 +69,10 @@ fn clash(one: &Rule, other: &Rule) -> bool {
 }
 
 /// Checks a configured path: a whole public path, inside the app, that can be read only one way.
-pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<Reading> {
+pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<NormalizedPath> {
     let text = at.get_ref();
-    let path = Reading::literal(text);
-    if !text.starts_with('/') || !path.is_within(&Reading::literal(mount)) {
+    let path = NormalizedPath::literal(text);
+    if !text.starts_with('/') || !path.is_within(&NormalizedPath::literal(mount)) {
         return Err(file.error(at, format!("{text:?} is outside this app; write the whole public path, beginning with \"{mount}\"")));
     }
     if path.stem().contains(&b'%') {
@@ -84,7 +84,7 @@ pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<Rea
     let is_plain = !text.contains(['*', '?', '#', ';', '\\'])
         && !text.contains("//")
         && !text.split('/').any(|segment| matches!(segment, "." | ".."));
-    if !is_plain || readings(text).is_none() {
+    if !is_plain || normalizations(text).is_none() {
         return Err(file.error(at, "write a plain path, with no wildcard, query or dot segment; it covers everything below it"));
     }
     Ok(path)

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::file::{ConfigError, File, Result};
-use super::values::{HttpUrl, Secret, reveal};
+use super::values::{HttpUrl, Secret, read_secret};
 use crate::crypto::x509::{Certificate, parse_certificates, parse_chain, parse_key};
 use crate::net::{ClientTls, Endpoint, KeyPair, ServerTrust};
 
@@ -33,7 +33,7 @@ impl RawKeyPair {
         let password = self
             .key_password
             .as_ref()
-            .map(|secret| reveal(secret, file))
+            .map(|secret| read_secret(secret, file))
             .transpose()?
             .unwrap_or_default();
         if password.contains('\0') {

@@ -88,7 +88,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
 }
 
 /// A length of time that may be zero.
-pub fn allowance<'de, D: Deserializer<'de>>(
+pub fn duration_or_zero<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<SignedDuration, D::Error> {
     let year = SignedDuration::from_hours(366 * 24);
@@ -108,7 +108,7 @@ pub fn allowance<'de, D: Deserializer<'de>>(
 pub fn duration<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<SignedDuration, D::Error> {
-    Some(allowance(deserializer)?)
+    Some(duration_or_zero(deserializer)?)
         .filter(SignedDuration::is_positive)
         .ok_or_else(|| serde::de::Error::custom("this length of time must be more than zero"))
 }
@@ -168,7 +168,7 @@ pub enum Secret {
     Environment { env: String },
 }
 
-pub fn reveal(secret: &Spanned<Secret>, file: &File) -> Result<String> {
+pub fn read_secret(secret: &Spanned<Secret>, file: &File) -> Result<String> {
     let value = match secret.get_ref() {
         Secret::Text(text) => text.clone(),
         Secret::File { file: name } => {

@@ -8,7 +8,7 @@ use url::Url;
 
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{RawClientTls, client_tls};
-use crate::config::load::values::{Duration, Parsed, Secret, reveal};
+use crate::config::load::values::{Duration, Parsed, Secret, read_secret};
 
 pub struct Ldap {
     pub url: Url,
@@ -106,7 +106,7 @@ impl Raw {
             ));
         }
         let service = match (self.bind_dn, self.bind_password) {
-            (Some(dn), Some(password)) => Some((dn.into_inner(), reveal(&password, file)?)),
+            (Some(dn), Some(password)) => Some((dn.into_inner(), read_secret(&password, file)?)),
             (None, None) => None,
             _ => {
                 return Err(

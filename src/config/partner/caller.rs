@@ -9,7 +9,7 @@ use toml::Spanned;
 
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{certificates, unusable};
-use crate::config::load::values::{Network, Secret, reveal};
+use crate::config::load::values::{Network, Secret, read_secret};
 use crate::crypto::base64;
 use crate::crypto::digest::is_same_secret;
 use crate::net::SpkiPin;
@@ -93,7 +93,7 @@ impl RawBasic {
                 file.error(&self.user, "a Basic user name cannot have a colon; take it out")
             );
         }
-        Ok(Basic(format!("{}:{}", self.user.get_ref(), reveal(&self.password, file)?)))
+        Ok(Basic(format!("{}:{}", self.user.get_ref(), read_secret(&self.password, file)?)))
     }
 }
 

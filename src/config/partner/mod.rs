@@ -3,7 +3,7 @@
 pub mod caller;
 pub mod metadata;
 
-pub mod remote;
+pub mod endpoints;
 
 pub mod destination;
 pub mod source;
@@ -24,8 +24,8 @@ use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
+use endpoints::{Overrides, PartnerEndpoints};
 use metadata::{Fetched, Location, MetadataSource};
-use remote::{Remote, Stated};
 
 pub struct Partner {
     pub name: String,
@@ -38,14 +38,14 @@ pub struct Partner {
     pub source: Option<Source>,
     pub destination: Option<Destination>,
     pub metadata: Option<MetadataSource>,
-    remote: ArcSwap<Remote>,
-    stated: Stated,
+    remote: ArcSwap<PartnerEndpoints>,
+    overrides: Overrides,
     sign: Vec<Message>,
     digest: Digest,
 }
 
 impl Partner {
-    pub fn remote(&self) -> Arc<Remote> {
+    pub fn remote(&self) -> Arc<PartnerEndpoints> {
         self.remote.load_full()
     }
 
@@ -66,14 +66,14 @@ impl Partner {
     }
 
     /// Takes newer metadata into use. On any doubt the old stays.
-    pub fn adopt(&self, fetched: &Fetched) -> std::result::Result<(), String> {
+    pub fn update_metadata(&self, fetched: &Fetched) -> std::result::Result<(), String> {
         if !self.issuers.contains(&fetched.entity.id) {
             return Err(format!(
                 "its entityID is now {:?}; if that is right, set `issuer` to it",
                 fetched.entity.id
             ));
         }
-        self.remote.store(Arc::new(self.stated.over(Some(&fetched.entity))?));
+        self.remote.store(Arc::new(self.overrides.merge(Some(&fetched.entity))?));
         Ok(())
     }
 
@@ -158,14 +158,17 @@ impl Raw {
         if raw_source.is_none() && self.destination.is_none() {
             return Err(file.error(&self.name, "this partner has no role; add [partner.source] if they log people in to us, or [partner.destination] if we log people in to them"));
         }
-        let mut stated = Stated {
+        let mut overrides = Overrides {
             verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
-            ..Stated::default()
+            ..Overrides::default()
         };
-        let source =
-            raw_source.map(|raw| raw.check(&self.name, &mut stated, entity, file)).transpose()?;
-        stated.source_role(entity).map_err(|problem| at_metadata(problem).of_wrong_protocol())?;
-        let remote = stated.over(entity).map_err(at_metadata)?;
+        let source = raw_source
+            .map(|raw| raw.check(&self.name, &mut overrides, entity, file))
+            .transpose()?;
+        overrides
+            .source_role(entity)
+            .map_err(|problem| at_metadata(problem).of_wrong_protocol())?;
+        let remote = overrides.merge(entity).map_err(at_metadata)?;
         if let Some(problem) =
             incomplete(source.as_ref(), &remote, &issuers, self.require_signature, site)
         {
@@ -196,7 +199,7 @@ impl Raw {
             destination: None,
             metadata,
             remote: ArcSwap::from_pointee(remote),
-            stated,
+            overrides,
             sign: what_to_sign(self.sign, &site.sign, !site.keys.is_empty(), file)?,
             digest,
         };
@@ -277,7 +280,7 @@ fn verifier(names: &[Spanned<String>], allow_legacy: bool, file: &File) -> Resul
 /// What a partner lacks in order to work, if anything.
 fn incomplete(
     source: Option<&Source>,
-    remote: &Remote,
+    remote: &PartnerEndpoints,
     issuers: &[String],
     require_signature: bool,
     site: &Site,

@@ -5,7 +5,7 @@ use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use jiff::SignedDuration;
 use serde::{Deserialize, Deserializer};
 
-use crate::config::load::values::{allowance, duration};
+use crate::config::load::values::{duration, duration_or_zero};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -18,7 +18,7 @@ pub struct Limits {
     pub header_timeout: SignedDuration,
     #[serde(deserialize_with = "duration")]
     pub slow_reader_timeout: SignedDuration,
-    #[serde(deserialize_with = "allowance")]
+    #[serde(deserialize_with = "duration_or_zero")]
     pub drain_timeout: SignedDuration,
     pub sessions: NonZeroU32,
     pub pending_logins: u32,

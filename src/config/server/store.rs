@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{RawClientTls, client_tls};
-use crate::config::load::values::{OneOrMore, Secret, allowance, reveal};
+use crate::config::load::values::{OneOrMore, Secret, duration_or_zero, read_secret};
 use crate::crypto::x509::{Certificate, X509Error};
 use crate::net::{ClientTls, ServerTrust};
 
@@ -44,7 +44,7 @@ pub struct Raw {
     username: Option<String>,
     password: Option<Spanned<Secret>>,
     tls: Option<Spanned<RawClientTls>>,
-    #[serde(default = "a_minute", deserialize_with = "allowance")]
+    #[serde(default = "a_minute", deserialize_with = "duration_or_zero")]
     grace: SignedDuration,
     cached_sessions: Option<usize>,
 }
@@ -58,7 +58,7 @@ impl Raw {
         let at = Spanned::new(self.redis.span(), ());
         let mut urls = Vec::new();
         for secret in self.redis.into_inner().0 {
-            let url = Url::parse(reveal(&Spanned::new(at.span(), secret), file)?.trim()).ok();
+            let url = Url::parse(read_secret(&Spanned::new(at.span(), secret), file)?.trim()).ok();
             let url = url.filter(|url| {
                 matches!(url.scheme(), "redis" | "rediss")
                     && url.has_host()
@@ -103,7 +103,7 @@ impl Raw {
             urls,
             topology,
             username: self.username,
-            password: self.password.map(|secret| reveal(&secret, file)).transpose()?,
+            password: self.password.map(|secret| read_secret(&secret, file)).transpose()?,
             authorities,
             certificate_and_key: certificate_and_key.transpose().map_err(unusable)?,
             site: public_url.origin().ascii_serialization(),

@@ -1,7 +1,7 @@
 //! Which requests an app might take for one to a listed `post_to_target` URL.
 
 use crate::config::App;
-use crate::identity::Reading;
+use crate::identity::NormalizedPath;
 use crate::web::access::Route;
 
 pub struct GuardedPaths {
@@ -33,13 +33,13 @@ impl GuardedPaths {
 }
 
 enum GuardedPath {
-    Folder(Reading),
+    Folder(NormalizedPath),
     Script {
-        path: Reading,
+        path: NormalizedPath,
         /// Without its extension, if it has one.
-        stem: Option<Reading>,
+        stem: Option<NormalizedPath>,
         /// The folder whose index it is, if it is one.
-        index_of: Option<Reading>,
+        index_of: Option<NormalizedPath>,
     },
 }
 
@@ -47,19 +47,20 @@ impl GuardedPath {
     fn new(path: &str) -> Self {
         let (folder, file) = path.rsplit_once('/').unwrap_or_default();
         if file.is_empty() {
-            return Self::Folder(Reading::literal(folder));
+            return Self::Folder(NormalizedPath::literal(folder));
         }
         let stem = file.rsplit_once('.').map(|(stem, _)| format!("{folder}/{stem}"));
         Self::Script {
-            path: Reading::literal(path),
-            stem: stem.as_deref().map(Reading::literal),
-            index_of: is_index(file.to_lowercase().as_bytes()).then(|| Reading::literal(folder)),
+            path: NormalizedPath::literal(path),
+            stem: stem.as_deref().map(NormalizedPath::literal),
+            index_of: is_index(file.to_lowercase().as_bytes())
+                .then(|| NormalizedPath::literal(folder)),
         }
     }
 
     /// A folder answers by its index. A script also answers below itself (`PATH_INFO`), without
     /// its extension (content negotiation), and for its folder if it is the index.
-    fn answers(&self, requested: &Reading) -> bool {
+    fn answers(&self, requested: &NormalizedPath) -> bool {
         match self {
             Self::Folder(folder) => {
                 name_in(folder, requested).is_some_and(|name| name.is_empty() || is_index(name))
@@ -73,7 +74,7 @@ impl GuardedPath {
 }
 
 /// What follows `folder` and its slash in `path`.
-fn name_in<'a>(folder: &Reading, path: &'a Reading) -> Option<&'a [u8]> {
+fn name_in<'a>(folder: &NormalizedPath, path: &'a NormalizedPath) -> Option<&'a [u8]> {
     let rest = path.below(folder)?;
     Some(rest.strip_prefix(b"/").unwrap_or(rest))
 }
@@ -105,7 +106,7 @@ mod tests {
             ("/a/", "/a/page.aspx", false),
             ("/a/", "/ab", false),
         ] {
-            let found = GuardedPath::new(listed).answers(&Reading::literal(requested));
+            let found = GuardedPath::new(listed).answers(&NormalizedPath::literal(requested));
             assert_eq!(found, answers, "{listed} for {requested}");
         }
     }

@@ -98,7 +98,7 @@ impl Listener {
         handler: Arc<impl Handler>,
     ) {
         let mut warned: Option<Instant> = None;
-        let admit = |stream, peer: SocketAddr| {
+        let allowed_providers = |stream, peer: SocketAddr| {
             let settings = limiter.settings.load_full();
             let permit = limiter.try_acquire(settings.connections)?;
             let connection = Connection {
@@ -120,7 +120,9 @@ impl Listener {
         };
         while !limiter.is_closing() {
             let accepted = tokio::select! { accepted = self.socket.accept() => accepted, () = limiter.closing() => break };
-            match accepted.and_then(|(stream, peer)| Ok(admit(stream.into_std()?, peer))) {
+            match accepted
+                .and_then(|(stream, peer)| Ok(allowed_providers(stream.into_std()?, peer)))
+            {
                 Ok(Some(())) => {}
                 Ok(None) => {
                     METRICS.connections_refused.with_label_values::<&str>(&[]).inc();
@@ -140,7 +142,7 @@ impl Listener {
         let Ok(socket) = self.socket.into_std() else { return };
         for (stream, peer) in std::iter::from_fn(|| socket.accept().ok()).take(4096) {
             if stream.set_nonblocking(true).is_ok() {
-                admit(stream, peer);
+                allowed_providers(stream, peer);
             }
         }
     }

@@ -17,7 +17,7 @@ pub struct Description<'a> {
     /// In base64, the one in use first.
     pub certificates: Vec<&'a str>,
     /// The protocols by which we take logins.
-    pub takes: Vec<Protocol>,
+    pub allows: Vec<Protocol>,
     pub is_source: bool,
     pub artifact_url: &'a Url,
     pub post_url: &'a Url,
@@ -33,12 +33,12 @@ pub fn describe(us: &Description) -> String {
         .attr("xmlns:ds", DSIG)
         .attr("entityID", us.entity_id);
     // An entity must have some role, and this is the one that a new gateway is about to need.
-    let takes: Vec<_> =
-        us.takes.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
-    if !takes.is_empty() || !us.is_source {
+    let allows: Vec<_> =
+        us.allows.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
+    if !allows.is_empty() || !us.is_source {
         entity = entity.child(service_provider(
             us,
-            if takes.is_empty() { &[Protocol::Saml2] } else { &takes },
+            if allows.is_empty() { &[Protocol::Saml2] } else { &allows },
         ));
     }
     if us.is_source {
@@ -47,9 +47,9 @@ pub fn describe(us: &Description) -> String {
     format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", entity.finish())
 }
 
-fn service_provider(us: &Description, takes: &[Protocol]) -> Element {
+fn service_provider(us: &Description, allows: &[Protocol]) -> Element {
     let (mut protocols, mut consumers, mut logout) = (Vec::new(), Vec::new(), Vec::new());
-    if takes.contains(&Protocol::Saml2) {
+    if allows.contains(&Protocol::Saml2) {
         protocols.push(saml2::SAMLP);
         consumers
             .extend([Binding::Post, Binding::Artifact].map(|binding| (binding.uri(), us.acs_url)));
@@ -58,11 +58,11 @@ fn service_provider(us: &Description, takes: &[Protocol]) -> Element {
                 .map(|binding| service("md:SingleLogoutService", binding.uri(), us.slo_url)),
         );
     }
-    if takes.contains(&Protocol::Saml1) {
+    if allows.contains(&Protocol::Saml1) {
         protocols.extend(SAML1_PROTOCOLS);
         consumers.extend([(SAML1_POST, us.post_url), (SAML1_ARTIFACT, us.artifact_url)]);
     }
-    if takes.contains(&Protocol::Wsfed) {
+    if allows.contains(&Protocol::Wsfed) {
         protocols.push(WS_FEDERATION);
         consumers.push((WS_FEDERATION, us.wsfed_url));
     }
@@ -71,7 +71,7 @@ fn service_provider(us: &Description, takes: &[Protocol]) -> Element {
     };
     role("md:SPSSODescriptor", &protocols)
         .children(keys(us, "signing"))
-        .children(keys(us, "encryption").filter(|_| takes.contains(&Protocol::Saml2)))
+        .children(keys(us, "encryption").filter(|_| allows.contains(&Protocol::Saml2)))
         .children(logout)
         .children(consumers.into_iter().enumerate().map(consumer))
 }

@@ -13,7 +13,7 @@ pub fn select(
     entity_id: Option<&str>,
     verifier: Option<&Verifier>,
 ) -> Result<String, Refusal> {
-    xml::screen(text, &Limits::METADATA)?;
+    xml::check_limits(text, &Limits::METADATA)?;
     let signed = verifier.map(|verifier| verify(text, verifier)).transpose()?;
     let mut kept = 0;
     let choose = |name: &str, id: Option<&str>| match name {

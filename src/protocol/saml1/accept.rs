@@ -1,9 +1,9 @@
 //! Decides whether a response logs someone in.
 
-use super::assertion::{Assertion, Says, Statement};
+use super::assertion::{Assertion, Statement, StatementBody};
 use super::{Confirmation, SAML, SAMLP, Version, status};
 use crate::identity::{Attributes, Claims, Subject};
-use crate::protocol::checks::{MAX_ASSERTIONS, Terms};
+use crate::protocol::checks::{Conditions, MAX_ASSERTIONS};
 use crate::protocol::{Channel, Checks, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read};
@@ -86,7 +86,7 @@ pub fn accept_token(arrived: Node, checks: &mut Checks) -> Result<Verified, Refu
     let subject =
         subject.ok_or_else(|| Code::NoAuthentication.because("the token has no statement"))?;
     let (method, time) = authentication(&token)
-        .map_or((String::new(), token.terms.issued), |(_, method, time)| {
+        .map_or((String::new(), token.conditions.issued), |(_, method, time)| {
             (method.clone(), Some(time))
         });
     let mut login = conclude(
@@ -101,8 +101,8 @@ pub fn accept_token(arrived: Node, checks: &mut Checks) -> Result<Verified, Refu
 }
 
 /// An assertion whose origin and terms are in order.
-struct Believed {
-    terms: Terms,
+struct VerifiedAssertion {
+    conditions: Conditions,
     statements: Vec<Statement>,
     as_issued: String,
 }
@@ -121,7 +121,7 @@ fn open_response(
     channel: Channel,
     checks: &mut Checks,
     check_profile: impl FnOnce(Node, &mut Checks) -> Result<(), Refusal>,
-) -> Result<Vec<Believed>, Refusal> {
+) -> Result<Vec<VerifiedAssertion>, Refusal> {
     require_response(arrived)?;
     checks.within_signature(
         arrived,
@@ -153,14 +153,14 @@ fn open_assertion(
     arrived: Node,
     vouched: Option<Node>,
     checks: &mut Checks,
-) -> Result<Believed, Refusal> {
+) -> Result<VerifiedAssertion, Refusal> {
     checks.within_signature(arrived, "AssertionID", vouched, |covered, checks| {
         checks.covered(covered.is_some())?;
         let element = covered.unwrap_or(arrived);
         check_version(element, checks)?;
-        let Assertion { terms, statements } = Assertion::read(element)?;
-        checks.terms(&terms)?;
-        Ok(Believed { terms, statements, as_issued: checks.as_issued(arrived)? })
+        let Assertion { conditions, statements } = Assertion::read(element)?;
+        checks.conditions(&conditions)?;
+        Ok(VerifiedAssertion { conditions, statements, as_issued: checks.as_issued(arrived)? })
     })
 }
 
@@ -172,15 +172,17 @@ fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
     })
 }
 
-fn authentication(assertion: &Believed) -> Option<(&Subject, &String, jiff::Timestamp)> {
-    assertion.statements.iter().find_map(|statement| match &statement.says {
-        Says::Authenticated { method, time } => Some((&statement.subject, method, (*time)?)),
-        Says::Attributes(_) => None,
+fn authentication(assertion: &VerifiedAssertion) -> Option<(&Subject, &String, jiff::Timestamp)> {
+    assertion.statements.iter().find_map(|statement| match &statement.body {
+        StatementBody::Authenticated { method, time } => {
+            Some((&statement.subject, method, (*time)?))
+        }
+        StatementBody::Attributes(_) => None,
     })
 }
 
 fn log_in(
-    mut assertions: Vec<Believed>,
+    mut assertions: Vec<VerifiedAssertion>,
     confirmation: Confirmation,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
@@ -199,7 +201,7 @@ fn log_in(
 }
 
 fn conclude(
-    assertions: &[Believed],
+    assertions: &[VerifiedAssertion],
     subject: Subject,
     (auth_method, auth_time): (String, jiff::Timestamp),
     confirmation: Confirmation,
@@ -220,7 +222,7 @@ fn conclude(
         })?;
     }
     let claims = Claims {
-        issuer: assertions.first().map(|first| first.terms.issuer.clone()).unwrap_or_default(),
+        issuer: assertions.first().map(|first| first.conditions.issuer.clone()).unwrap_or_default(),
         subject: subject.name.clone(),
         auth_method,
         auth_time,
@@ -234,7 +236,7 @@ fn conclude(
 /// The attributes in `assertions`, all of whose statements must be about `subject`.
 fn attributes_of(
     subject: &Subject,
-    assertions: &[Believed],
+    assertions: &[VerifiedAssertion],
     checks: &mut Checks,
 ) -> Result<Attributes, Refusal> {
     let mut stated = Vec::new();
@@ -242,7 +244,7 @@ fn attributes_of(
         checks.require(Code::WrongSubject, statement.subject.is_same(subject), || {
             format!("a statement is about {}; the login is of {subject}", statement.subject)
         })?;
-        if let Says::Attributes(attributes) = &statement.says {
+        if let StatementBody::Attributes(attributes) = &statement.body {
             stated.extend(attributes);
         }
     }

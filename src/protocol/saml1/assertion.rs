@@ -5,13 +5,13 @@ use jiff::Timestamp;
 use super::SAML;
 use crate::identity::Subject;
 use crate::protocol::attributes::Attribute;
-use crate::protocol::checks::Terms;
+use crate::protocol::checks::Conditions;
 use crate::protocol::{read_name_id, read_time};
 use crate::refusal::Refusal;
 use crate::xml::{Node, Read};
 
 pub struct Assertion {
-    pub terms: Terms,
+    pub conditions: Conditions,
     /// The authentication and attribute statements. Other kinds play no part in a login.
     pub statements: Vec<Statement>,
 }
@@ -19,10 +19,10 @@ pub struct Assertion {
 pub struct Statement {
     pub subject: Subject,
     pub confirmations: Vec<String>,
-    pub says: Says,
+    pub body: StatementBody,
 }
 
-pub enum Says {
+pub enum StatementBody {
     Authenticated { method: String, time: Option<Timestamp> },
     Attributes(Vec<Attribute>),
 }
@@ -35,8 +35,8 @@ impl Assertion {
     pub fn read(assertion: Node) -> Result<Self, Refusal> {
         let mut statements = Vec::new();
         for statement in assertion.elements() {
-            let says = if statement.is((SAML, "AuthenticationStatement")) {
-                Says::Authenticated {
+            let body = if statement.is((SAML, "AuthenticationStatement")) {
+                StatementBody::Authenticated {
                     method: statement
                         .attr("AuthenticationMethod")
                         .unwrap_or_default()
@@ -45,7 +45,7 @@ impl Assertion {
                     time: read_time(statement, "AuthenticationInstant")?,
                 }
             } else if statement.is((SAML, "AttributeStatement")) {
-                Says::Attributes(
+                StatementBody::Attributes(
                     statement
                         .all((SAML, "Attribute"))
                         .map(read_attribute)
@@ -59,9 +59,9 @@ impl Assertion {
             let methods =
                 confirmation.into_iter().flat_map(|node| node.all((SAML, "ConfirmationMethod")));
             let confirmations = methods.map(Read::content).collect();
-            statements.push(Statement { subject: read_subject(subject)?, confirmations, says });
+            statements.push(Statement { subject: read_subject(subject)?, confirmations, body });
         }
-        Ok(Self { terms: read_terms(assertion)?, statements })
+        Ok(Self { conditions: conditions_of(assertion)?, statements })
     }
 }
 
@@ -78,19 +78,19 @@ fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
     })
 }
 
-fn read_terms(assertion: Node) -> Result<Terms, Refusal> {
-    let mut terms = Terms {
+fn conditions_of(assertion: Node) -> Result<Conditions, Refusal> {
+    let mut conditions = Conditions {
         id: assertion.attr("AssertionID").unwrap_or_default().to_owned(),
         issuer: assertion.attr("Issuer").unwrap_or_default().to_owned(),
         issued: read_time(assertion, "IssueInstant")?,
-        ..Terms::default()
+        ..Conditions::default()
     };
-    if let Some(conditions) = assertion.optional((SAML, "Conditions"))? {
-        terms.read_conditions(
-            conditions,
+    if let Some(conditions_node) = assertion.optional((SAML, "Conditions"))? {
+        conditions.read_conditions(
+            conditions_node,
             (SAML, "AudienceRestrictionCondition"),
             &["DoNotCacheCondition"],
         )?;
     }
-    Ok(terms)
+    Ok(conditions)
 }

@@ -60,7 +60,7 @@ impl AssertionDraft {
             Element::new("saml:AudienceRestrictionCondition")
                 .child(Element::new("saml:Audience").text(audience))
         });
-        let conditions = Element::new("saml:Conditions")
+        let conditions_node = Element::new("saml:Conditions")
             .attr("NotBefore", write_time(self.not_before))
             .attr("NotOnOrAfter", write_time(self.not_on_or_after))
             .children(restriction);
@@ -73,7 +73,7 @@ impl AssertionDraft {
         let assertion = header
             .write(Element::new("saml:Assertion").attr("xmlns:saml", SAML))
             .attr("Issuer", &self.issuer)
-            .child(conditions)
+            .child(conditions_node)
             .children(self.statements.iter().filter_map(|statement| self.statement(statement)));
         header.finish(assertion, signer, usize::MAX)
     }

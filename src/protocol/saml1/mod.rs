@@ -15,7 +15,7 @@ pub use accept::{
 pub use artifact::{Artifact, Origin, ServerId, SourceId};
 pub use decision::{Action, Decision};
 pub use issue::{AssertionDraft, Confirmation, RequestDraft, ResponseDraft, Statement};
-pub use request::{Inquiry, Query, Question, Request};
+pub use request::{Query, Request, RequestContent, RequestKind};
 pub use status::Status;
 pub(super) use summary::summarise;
 

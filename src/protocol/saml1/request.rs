@@ -18,20 +18,20 @@ pub struct Request {
     pub id: String,
     pub issued: Option<Timestamp>,
     /// Or else the status and message that are its whole answer.
-    pub inquiry: Result<Inquiry, (Status, String)>,
+    pub inquiry: Result<RequestContent, (Status, String)>,
     /// The version to answer in.
     pub version: Version,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Inquiry {
-    pub question: Question,
+pub struct RequestContent {
+    pub question: RequestKind,
     /// The kinds of statement that the caller can take. Empty means all.
     respond_with: Vec<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Question {
+pub enum RequestKind {
     Artifacts(Vec<String>),
     AssertionIds(Vec<String>),
     About(Subject, Query),
@@ -44,7 +44,7 @@ pub enum Question {
     },
 }
 
-impl Question {
+impl RequestKind {
     /// What kind it is, and whom it is about. Never an artifact or ticket.
     pub fn for_the_log(&self) -> (&'static str, Option<&str>) {
         match self {
@@ -89,7 +89,7 @@ impl Request {
             );
         }
         let inquiry = match Version::of(request) {
-            Ok(_) => Inquiry::read(request),
+            Ok(_) => RequestContent::read(request),
             Err(("" | "0", _)) => {
                 Err((Status::VersionTooLow, "the lowest version is 1.0".to_owned()))
             }
@@ -104,8 +104,8 @@ impl Request {
     }
 }
 
-impl Inquiry {
-    pub fn new(question: Question) -> Self {
+impl RequestContent {
+    pub fn new(question: RequestKind) -> Self {
         Self { question, respond_with: Vec::new() }
     }
 
@@ -139,12 +139,12 @@ impl Inquiry {
             || present.all(|kind| self.respond_with.iter().any(|wanted| wanted == kind))
     }
 
-    pub fn with_question(&self, question: Question) -> Self {
+    pub fn with_question(&self, question: RequestKind) -> Self {
         Self { question, respond_with: self.respond_with.clone() }
     }
 }
 
-fn read_question(request: Node) -> Result<Question, Refusal> {
+fn read_question(request: Node) -> Result<RequestKind, Refusal> {
     let asked: Vec<_> = request
         .elements()
         .filter(|node| !matches!(node.local_name(), "RespondWith" | "Signature"))
@@ -154,11 +154,11 @@ fn read_question(request: Node) -> Result<Question, Refusal> {
     };
     let texts = || asked.iter().map(|node| node.content()).collect();
     match asked.as_slice() {
-        _ if all_are((SAMLP, "AssertionArtifact")) => Ok(Question::Artifacts(texts())),
-        _ if all_are((SAML, "AssertionIDReference")) => Ok(Question::AssertionIds(texts())),
+        _ if all_are((SAMLP, "AssertionArtifact")) => Ok(RequestKind::Artifacts(texts())),
+        _ if all_are((SAML, "AssertionIDReference")) => Ok(RequestKind::AssertionIds(texts())),
         [query] if query.tag_name().namespace() == Some(SAMLP) => {
             let kind = read_query(*query)?;
-            Ok(Question::About(subject_of(*query)?, kind))
+            Ok(RequestKind::About(subject_of(*query)?, kind))
         }
         _ => Err(Code::BadXml.because(format!(
             "a request holds one query, or 1 to {MAX_ASSERTIONS} artifacts or assertion IDs"

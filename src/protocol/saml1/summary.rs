@@ -1,6 +1,6 @@
 //! Describes a SAML 1 message.
 
-use super::assertion::{Assertion, Says};
+use super::assertion::{Assertion, StatementBody};
 use super::{SAML, SAMLP};
 use crate::protocol::read_time;
 use crate::protocol::summary::{Signable, Summary};
@@ -34,10 +34,10 @@ pub fn summarise<'a>(
     let mut signables = vec![(message, id_attribute)];
     signables.extend(message.all((SAML, "Assertion")).map(|assertion| (assertion, "AssertionID")));
     for (element, _) in signables.iter().filter(|(element, _)| element.is((SAML, "Assertion"))) {
-        let Assertion { terms, statements } = Assertion::read(*element)?;
-        summary.note_terms(terms);
+        let Assertion { conditions, statements } = Assertion::read(*element)?;
+        summary.note_conditions(conditions);
         for statement in statements {
-            let Says::Attributes(attributes) = statement.says else { continue };
+            let StatementBody::Attributes(attributes) = statement.body else { continue };
             summary.note_attributes(attributes);
         }
     }

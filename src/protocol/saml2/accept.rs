@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use url::Url;
 
-use super::assertion::{read_attributes, read_name, read_terms, restricts_proxying};
+use super::assertion::{conditions_of, read_attributes, read_name, restricts_proxying};
 use super::{SAML, SAMLP, issuer_of, require_element, status_of};
 use crate::crypto::base64;
 use crate::identity::Claims;
@@ -16,7 +16,7 @@ const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
 
 /// Where a response arrived, and in answer to what.
 #[derive(Clone, Copy)]
-pub struct Delivery<'a> {
+pub struct ExpectedResponse<'a> {
     pub consumer: &'a Url,
     /// The request that this browser made. `None` for a login that began at the partner.
     pub request_id: Option<&'a str>,
@@ -58,7 +58,7 @@ pub fn claimed(response: Node) -> Result<(String, Option<String>), Refusal> {
 
 pub fn accept_response(
     arrived: Node,
-    delivery: Delivery,
+    delivery: ExpectedResponse,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     open_response(arrived, None, delivery, checks)
@@ -68,7 +68,7 @@ pub fn accept_artifact_response(
     arrived: Node,
     resolve_id: &str,
     channel: Channel,
-    delivery: Delivery,
+    delivery: ExpectedResponse,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     require_element(arrived, "ArtifactResponse")?;
@@ -89,13 +89,13 @@ pub fn accept_token(
     consumer: &Url,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
-    open_assertion(arrived, None, Binder::Token(consumer), checks)
+    open_assertion(arrived, None, SubjectConfirmation::Token(consumer), checks)
 }
 
 fn open_response(
     arrived: Node,
     vouched: Option<Node>,
-    delivery: Delivery,
+    delivery: ExpectedResponse,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     require_element(arrived, "Response")?;
@@ -109,7 +109,7 @@ fn open_response(
             response.attr("InResponseTo"),
             delivery.request_id.unwrap_or("none: the login began at the partner"),
         )?;
-        let binder = Binder::Response {
+        let subject_confirmation = SubjectConfirmation::Response {
             delivery,
             is_bound: covered.is_some() && response.attr("InResponseTo").is_some(),
         };
@@ -126,14 +126,24 @@ fn open_response(
                 .because(format!("the response has {} assertions, not one", found.len())));
         };
         if enclosed.is((SAML, "Assertion")) {
-            return open_assertion(as_arrived, covered.and(Some(enclosed)), binder, checks);
+            return open_assertion(
+                as_arrived,
+                covered.and(Some(enclosed)),
+                subject_confirmation,
+                checks,
+            );
         }
         let text = xml::decrypt(enclosed, as_arrived, checks.expected.keys)?;
         let document = xml::parse(&text)?;
         let assertion = document.root_element().one((SAML, "Assertion")).map_err(Refusal::from);
         assertion
             .and_then(|assertion| {
-                open_assertion(assertion, covered.and(Some(assertion)), binder, checks)
+                open_assertion(
+                    assertion,
+                    covered.and(Some(assertion)),
+                    subject_confirmation,
+                    checks,
+                )
             })
             .map_err(|refusal| match refusal.code {
                 // Whoever can alter CBC ciphertext learns the plaintext from how the result fails.
@@ -148,12 +158,12 @@ fn open_response(
 fn open_assertion(
     arrived: Node,
     vouched: Option<Node>,
-    binder: Binder,
+    subject_confirmation: SubjectConfirmation,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     checks.within_signature(arrived, "ID", vouched, |covered, checks| {
         checks.covered(covered.is_some())?;
-        log_in(covered.unwrap_or(arrived), arrived, binder, checks)
+        log_in(covered.unwrap_or(arrived), arrived, subject_confirmation, checks)
     })
 }
 
@@ -175,10 +185,10 @@ pub(super) fn check_version(element: Node, checks: &mut Checks) -> Result<(), Re
 
 /// What ties an assertion to this arrival.
 #[derive(Clone, Copy)]
-enum Binder<'a> {
+enum SubjectConfirmation<'a> {
     /// `is_bound` says that a signed Response has named our request already.
     Response {
-        delivery: Delivery<'a>,
+        delivery: ExpectedResponse<'a>,
         is_bound: bool,
     },
     Token(&'a Url),
@@ -187,15 +197,18 @@ enum Binder<'a> {
 fn log_in(
     assertion: Node,
     arrived: Node,
-    binder: Binder,
+    subject_confirmation: SubjectConfirmation,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     check_version(assertion, checks)?;
     let subject = assertion.one((SAML, "Subject"))?;
-    let mut terms = read_terms(assertion)?;
-    terms.not_on_or_after =
-        [terms.not_on_or_after, confirm(subject, binder, checks)?].into_iter().flatten().min();
-    checks.terms(&terms)?;
+    let mut conditions = conditions_of(assertion)?;
+    conditions.not_on_or_after =
+        [conditions.not_on_or_after, confirm(subject, subject_confirmation, checks)?]
+            .into_iter()
+            .flatten()
+            .min();
+    checks.conditions(&conditions)?;
 
     let statements = || assertion.all((SAML, "AuthnStatement"));
     let authenticated = statements()
@@ -205,7 +218,7 @@ fn log_in(
         .flatten();
     checks.require(
         Code::NoAuthentication,
-        authenticated.is_some() || matches!(binder, Binder::Token(_)),
+        authenticated.is_some() || matches!(subject_confirmation, SubjectConfirmation::Token(_)),
         || "the assertion must have an AuthnStatement with its AuthnInstant".to_owned(),
     )?;
     let ends = statements()
@@ -221,14 +234,14 @@ fn log_in(
     let name = read_name(subject, arrived, checks.expected.keys)?;
     let context = statements().take(1).flat_map(|statement| statement.all((SAML, "AuthnContext")));
     let claims = Claims {
-        issuer: terms.issuer,
+        issuer: conditions.issuer,
         subject: name.name.clone(),
         auth_method: context
             .flat_map(|context| context.all((SAML, "AuthnContextClassRef")))
             .next()
             .map(Read::content)
             .unwrap_or_default(),
-        auth_time: authenticated.or(terms.issued).unwrap_or_default(),
+        auth_time: authenticated.or(conditions.issued).unwrap_or_default(),
         attributes: checks.attributes(&read_attributes(
             assertion,
             arrived,
@@ -249,12 +262,12 @@ fn log_in(
 /// Checks the bearer confirmation that is meant for us, and returns when it lapses.
 fn confirm(
     subject: Node,
-    binder: Binder,
+    subject_confirmation: SubjectConfirmation,
     checks: &mut Checks,
 ) -> Result<Option<Timestamp>, Refusal> {
-    let consumer = match binder {
-        Binder::Response { delivery, .. } => delivery.consumer,
-        Binder::Token(consumer) => consumer,
+    let consumer = match subject_confirmation {
+        SubjectConfirmation::Response { delivery, .. } => delivery.consumer,
+        SubjectConfirmation::Token(consumer) => consumer,
     };
     let bearers: Vec<_> = subject
         .all((SAML, "SubjectConfirmation"))
@@ -271,10 +284,12 @@ fn confirm(
     let attribute = |name| data.and_then(|data| data.attr(name));
     let time = |name| data.map(|data| read_time(data, name)).transpose().map(Option::flatten);
 
-    if attribute("Recipient").is_some() || matches!(binder, Binder::Response { .. }) {
+    if attribute("Recipient").is_some()
+        || matches!(subject_confirmation, SubjectConfirmation::Response { .. })
+    {
         checks.addressed_to(consumer, "Recipient", attribute("Recipient"))?;
     }
-    if let Binder::Response { delivery, is_bound } = binder {
+    if let SubjectConfirmation::Response { delivery, is_bound } = subject_confirmation {
         let (given, ours) = (attribute("InResponseTo"), delivery.request_id);
         checks.require(
             Code::WrongRequest,

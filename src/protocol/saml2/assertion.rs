@@ -3,33 +3,33 @@
 use super::{SAML, issuer_of};
 use crate::identity::Subject;
 use crate::protocol::attributes::Attribute;
-use crate::protocol::checks::Terms;
+use crate::protocol::checks::Conditions;
 use crate::protocol::{read_name_id, read_time};
 use crate::refusal::Refusal;
 use crate::xml::{self, Keys, Node, Read};
 
-pub fn read_terms(assertion: Node) -> Result<Terms, Refusal> {
-    let mut terms = Terms {
+pub fn conditions_of(assertion: Node) -> Result<Conditions, Refusal> {
+    let mut conditions = Conditions {
         id: assertion.attr("ID").unwrap_or_default().to_owned(),
         issuer: issuer_of(assertion)?.unwrap_or_default(),
         issued: read_time(assertion, "IssueInstant")?,
-        ..Terms::default()
+        ..Conditions::default()
     };
-    if let Some(conditions) = assertion.optional((SAML, "Conditions"))? {
-        terms.read_conditions(
-            conditions,
+    if let Some(conditions_node) = assertion.optional((SAML, "Conditions"))? {
+        conditions.read_conditions(
+            conditions_node,
             (SAML, "AudienceRestriction"),
             &["OneTimeUse", "ProxyRestriction"],
         )?;
     }
-    Ok(terms)
+    Ok(conditions)
 }
 
 /// Whether the issuer limits whom we may vouch to in turn.
 pub fn restricts_proxying(assertion: Node) -> bool {
     let mut restrictions = assertion
         .all((SAML, "Conditions"))
-        .flat_map(|conditions| conditions.all((SAML, "ProxyRestriction")));
+        .flat_map(|conditions_node| conditions_node.all((SAML, "ProxyRestriction")));
     restrictions.any(|node| {
         node.attr("Count").is_some_and(|count| count.trim().parse() == Ok(0))
             || node.elements().next().is_some()

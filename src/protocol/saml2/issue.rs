@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{Binding, SAML, SAMLP, SUCCESS, redirect};
-use crate::identity::{Subject, Wishes};
+use crate::identity::{AuthnRequirements, Subject};
 use crate::protocol::write_time;
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
@@ -27,9 +27,9 @@ impl Draft<'_> {
         consumer: &Url,
         answer_by: Binding,
         name_format: Option<&str>,
-        wishes: &Wishes,
+        requirements: &AuthnRequirements,
     ) -> Element {
-        let classes = wishes
+        let classes = requirements
             .methods
             .iter()
             .map(|method| Element::new("saml:AuthnContextClassRef").text(method));
@@ -39,11 +39,11 @@ impl Draft<'_> {
         self.begin("samlp:AuthnRequest")
             .attr("AssertionConsumerServiceURL", consumer)
             .attr("ProtocolBinding", answer_by.uri())
-            .optional_attr("ForceAuthn", wishes.fresh.then_some(true))
+            .optional_attr("ForceAuthn", requirements.fresh.then_some(true))
             .children(name_format.map(|format| {
                 Element::new("samlp:NameIDPolicy").attr("Format", format).attr("AllowCreate", true)
             }))
-            .children((!wishes.methods.is_empty()).then_some(context))
+            .children((!requirements.methods.is_empty()).then_some(context))
     }
 
     pub fn artifact_resolve(&self, artifact: &str) -> Element {

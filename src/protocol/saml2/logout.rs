@@ -6,7 +6,7 @@ use super::accept::check_version;
 use super::assertion::read_name;
 use super::{SAMLP, issuer_of, require_element, status_of};
 use crate::identity::Subject;
-use crate::protocol::{Checks, Use, read_time};
+use crate::protocol::{Checks, ReplayId, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 
@@ -19,7 +19,7 @@ pub enum Logout {
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct LogoutRequest {
-    pub used: Use,
+    pub used: ReplayId,
     pub subject: Subject,
     /// With none, all of the person's sessions are meant.
     pub session_indexes: Vec<String>,
@@ -121,7 +121,7 @@ mod tests {
         ];
         for (listed, index, signed_and_unsigned) in cases {
             let requests = [true, false].map(|is_signed| LogoutRequest {
-                used: Use {
+                used: ReplayId {
                     id: String::new(),
                     issued: Default::default(),
                     lapses: Default::default(),

@@ -8,7 +8,7 @@ pub mod redirect;
 mod summary;
 
 pub use accept::{
-    Artifact, Delivery, accept_artifact_response, accept_response, accept_token, claimed,
+    Artifact, ExpectedResponse, accept_artifact_response, accept_response, accept_token, claimed,
 };
 pub use issue::Draft;
 pub use logout::{Logout, LogoutRequest, read_logout};

@@ -1,6 +1,6 @@
 //! Describes a SAML 2.0 message.
 
-use super::assertion::{read_attributes, read_terms};
+use super::assertion::{conditions_of, read_attributes};
 use super::{SAML, SAMLP, issuer_of};
 use crate::protocol::read_time;
 use crate::protocol::summary::{Signable, Summary};
@@ -40,7 +40,7 @@ pub fn summarise<'a>(
     elements
         .extend(elements.clone().into_iter().flat_map(|element| element.all((SAML, "Assertion"))));
     for &assertion in elements.iter().filter(|element| element.is((SAML, "Assertion"))) {
-        summary.note_terms(read_terms(assertion)?);
+        summary.note_conditions(conditions_of(assertion)?);
         summary.note_attributes(read_attributes(assertion, assertion, None)?);
     }
     summary.issuer = summary.issuer.take().or(issuer_of(message)?);

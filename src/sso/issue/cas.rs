@@ -10,7 +10,7 @@ use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
 use crate::protocol::saml1::{
-    self, Confirmation, Inquiry, Question, ResponseDraft, Status, Version,
+    self, Confirmation, RequestContent, RequestKind, ResponseDraft, Status, Version,
 };
 use crate::protocol::soap;
 use crate::refusal::Refusal;
@@ -50,7 +50,7 @@ pub async fn serve_login(
     let user = context.user.as_ref().filter(|user| {
         let is_recent =
             context.now.duration_since(user.identity().claims().auth_time) <= RENEWED_WITHIN;
-        destination.login.takes(user.identity().partner()) && (is_recent || !wants_renewal(&here))
+        destination.login.allows(user.identity().partner()) && (is_recent || !wants_renewal(&here))
     });
     let Some(user) = user else {
         if form.optional("gateway")?.is_some_and(|value| value != "false") && !wants_renewal(&here)
@@ -112,7 +112,7 @@ async fn validate_ticket(
         saml1::Request::cas_ticket(soap::unwrap(xml::parse(&xml::decode(&body)?)?.root_element())?)
     })
     .await?;
-    let inquiry = Inquiry::new(Question::Ticket { ticket, service, renew });
+    let inquiry = RequestContent::new(RequestKind::Ticket { ticket, service, renew });
     // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
     let (status, assertions) = match answer_inquiry(
         services,

@@ -57,7 +57,7 @@ pub async fn grant(
 }
 
 fn check_allowed(destination: &Destination, identity: &Identity) -> Result<(), Refusal> {
-    if !destination.login.takes(identity.partner()) {
+    if !destination.login.allows(identity.partner()) {
         return Err(Code::PartnerNotAllowed
             .because(format!("the destination's `login` does not list `{}`", identity.partner())));
     }

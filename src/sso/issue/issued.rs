@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Partner, Site};
-use crate::protocol::saml1::{AssertionDraft, Inquiry};
+use crate::protocol::saml1::{AssertionDraft, RequestContent};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::store::{Key, Kind};
@@ -31,7 +31,7 @@ impl Issued {
         })
     }
 
-    pub fn is_for(&self, inquiry: &Inquiry, callers: &[String]) -> Result<(), String> {
+    pub fn is_for(&self, inquiry: &RequestContent, callers: &[String]) -> Result<(), String> {
         if !callers.contains(&self.partner) {
             return Err(format!(
                 "the assertion is for `{}`; the caller is one of {callers:?}",
@@ -65,7 +65,7 @@ pub async fn record_issued(
 pub async fn by_assertion_id(
     services: &Services,
     ids: &[String],
-    inquiry: &Inquiry,
+    inquiry: &RequestContent,
     callers: &[String],
     now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {

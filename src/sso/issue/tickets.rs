@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::issued::Issued;
-use crate::protocol::saml1::{Artifact, Inquiry};
+use crate::protocol::saml1::{Artifact, RequestContent};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::store::{Key, Kind, SessionId};
@@ -36,7 +36,7 @@ pub async fn artifact_for(
 pub async fn redeem(
     services: &Services,
     artifacts: &[String],
-    inquiry: &Inquiry,
+    inquiry: &RequestContent,
     callers: &[String],
     now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {

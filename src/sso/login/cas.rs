@@ -41,10 +41,10 @@ pub async fn start(
     target: &str,
     context: &RequestContext<'_>,
 ) -> Answer {
-    let (flow, wishes) = expect_login(services, partner, target, context).await?;
+    let (flow, requirements) = expect_login(services, partner, target, context).await?;
     url.query_pairs_mut()
         .append_pair("service", service_url(&services.config, &flow).as_str())
-        .extend_pairs(wishes.fresh.then_some(("renew", "true")));
+        .extend_pairs(requirements.fresh.then_some(("renew", "true")));
     redirect(&url)
 }
 

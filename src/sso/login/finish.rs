@@ -50,7 +50,7 @@ pub async fn consume<'a>(
     context: &RequestContext<'_>,
 ) -> Result<Consumed<'a>, Refusal> {
     let issuer = login.partner.issuers.first().unwrap_or(&login.partner.name);
-    for used in login.verified.uses() {
+    for used in login.verified.replay_ids() {
         replay::check(services, issuer, used, context.now).await?;
     }
     Ok(Consumed(login))

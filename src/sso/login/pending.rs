@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::finish::{Login, finish_login};
 use crate::config::Partner;
-use crate::identity::Wishes;
+use crate::identity::AuthnRequirements;
 use crate::protocol::{Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
@@ -41,8 +41,8 @@ pub async fn expect_login(
     partner: &Arc<Partner>,
     target: &str,
     context: &RequestContext<'_>,
-) -> Result<(String, Wishes), Refusal> {
-    let wishes = ReturnUrl::validate(&services.config, target, Some(partner))?.wishes();
+) -> Result<(String, AuthnRequirements), Refusal> {
+    let requirements = ReturnUrl::validate(&services.config, target, Some(partner))?.requirements();
     // A bare path is taken to be on public_url.
     let path = target
         .strip_prefix(&services.config.hosts.main.origin)
@@ -71,7 +71,7 @@ pub async fn expect_login(
             outcome => outcome?,
         }
     }
-    Ok((id, wishes))
+    Ok((id, requirements))
 }
 
 pub fn has_pending(services: &Services, id: &str, context: &RequestContext) -> bool {
@@ -183,6 +183,6 @@ pub async fn finish_pending(
 
 /// The first app that takes the partner's people.
 fn home_of(services: &Services, partner: &Arc<Partner>) -> String {
-    let app = services.config.apps.iter().find(|app| app.login.takes(&partner.name));
+    let app = services.config.apps.iter().find(|app| app.login.allows(&partner.name));
     app.map_or(WHOAMI_PATH.to_owned(), |app| app.url.to_string())
 }

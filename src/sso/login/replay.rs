@@ -3,10 +3,10 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Use;
+use crate::protocol::ReplayId;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::transport::instances::{RequestKind, call_all};
+use crate::sso::transport::instances::{CallKind, call_all};
 
 #[derive(Serialize, Deserialize)]
 pub struct ReplayRecord {
@@ -19,7 +19,7 @@ pub struct ReplayRecord {
 pub async fn check(
     services: &Services,
     issuer: &str,
-    used: &Use,
+    used: &ReplayId,
     now: Timestamp,
 ) -> Result<(), Refusal> {
     let record = ReplayRecord {
@@ -28,7 +28,7 @@ pub async fn check(
         until: used.remembered_until(),
     };
     check_here(services, &record, now).await?;
-    for outcome in call_all(services, RequestKind::UseUp, &record, now).await {
+    for outcome in call_all(services, CallKind::UseUp, &record, now).await {
         match outcome {
             Ok(Ok(_)) => {}
             Ok(Err(cause)) => return Err(Code::Replayed.because(cause)),

@@ -30,8 +30,15 @@ pub async fn start(
     context: &RequestContext<'_>,
 ) -> Answer {
     let site = &services.config.site;
-    let (flow, wishes) = expect_login(services, partner, target, context).await?;
-    redirect(&wsfed::sign_in_url(url, &site.issuer, &site.wsfed_url, &flow, context.now, &wishes))
+    let (flow, requirements) = expect_login(services, partner, target, context).await?;
+    redirect(&wsfed::sign_in_url(
+        url,
+        &site.issuer,
+        &site.wsfed_url,
+        &flow,
+        context.now,
+        &requirements,
+    ))
 }
 
 /// One endpoint usually takes both sign-in and sign-out (WS-Federation 1.2, section 13.2.4).

@@ -82,7 +82,7 @@ async fn issue_code(
         .collect();
     context.set_cookie(
         &format!("{CROSS_HOST_COOKIE}{name}"),
-        &services.seal.close_until(CROSS_HOST_COOKIE, &user.data.family, user.session.expires)?,
+        &services.seal.seal_until(CROSS_HOST_COOKIE, &user.data.family, user.session.expires)?,
         Some(user.session.expires.duration_since(context.now)),
     );
 
@@ -91,7 +91,7 @@ async fn issue_code(
     let mut url = host.url_of(CROSS_HOST_PATH);
     url.query_pairs_mut().append_pair(
         "code",
-        &services.seal.close_until(
+        &services.seal.seal_until(
             &format!("{PURPOSE} {}", host.origin),
             &stored,
             context.now + CODE_LIFETIME,

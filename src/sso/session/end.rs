@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::transport::instances::{RequestKind, call_all};
+use crate::sso::transport::instances::{CallKind, call_all};
 use crate::store::{LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::RequestContext;
@@ -27,7 +27,7 @@ pub async fn revoke_everywhere(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     revoke_here(services, &ending, context).await?;
-    for outcome in call_all(services, RequestKind::End, &ending, context.now).await {
+    for outcome in call_all(services, CallKind::End, &ending, context.now).await {
         outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
     }
     Ok(())
@@ -97,7 +97,7 @@ pub async fn local_logout(
     if let Some(user) = &context.user {
         context.set_cookie(
             LOGGED_OUT_COOKIE,
-            &services.seal.close_until(
+            &services.seal.seal_until(
                 LOGGED_OUT_COOKIE,
                 &user.token.family,
                 context.now + FLOW_LIFETIME,

@@ -84,7 +84,7 @@ pub async fn save_post(
     let seal = services.seal.clone();
     let sealed = offload_if_large(Work::Scan(body.len()), move || {
         saved.body = base64::encode(&body);
-        seal.close_until(PURPOSE, &saved, until)
+        seal.seal_until(PURPOSE, &saved, until)
     });
     let sealed = sealed.await.map_err(|refusal| post_not_saved(&refusal.cause))?;
     services

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Instance, Instances, Site};
 use crate::crypto::random;
-use crate::crypto::seal::Seal;
+use crate::crypto::seal::Sealer;
 use crate::net::{Request, full, read_body};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
@@ -25,7 +25,7 @@ const PURPOSE: &str = "errand 1";
 
 /// Names the variant of the receiver's `PeerRequest`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub enum RequestKind {
+pub enum CallKind {
     Answer,
     UseUp,
     End,
@@ -52,7 +52,7 @@ pub fn instances_to_ask(services: &Services) -> Option<&Instances> {
 pub async fn call<T: DeserializeOwned>(
     all: &Instances,
     other: &Instance,
-    kind: RequestKind,
+    kind: CallKind,
     request: &impl Serialize,
     now: Timestamp,
 ) -> Result<Outcome<T>, Refusal> {
@@ -62,7 +62,7 @@ pub async fn call<T: DeserializeOwned>(
     };
     let call =
         Call { nonce: random::hex::<16>(), sent: now, request: BTreeMap::from([(kind, request)]) };
-    let mut request = Request::new(full(all.seal.close(PURPOSE, &call)?));
+    let mut request = Request::new(full(all.seal.seal(PURPOSE, &call)?));
     *request.method_mut() = Method::POST;
     let response = other.endpoint.call(request, TIMEOUT, MAX_ANSWER_BYTES).await;
     let response = response.map_err(|error| failed(error.to_string()))?;
@@ -78,7 +78,7 @@ pub async fn call<T: DeserializeOwned>(
 /// Calls all the others at once, so that one which is down holds up none of the rest.
 pub async fn call_all(
     services: &Services,
-    kind: RequestKind,
+    kind: CallKind,
     request: &impl Serialize,
     now: Timestamp,
 ) -> Vec<Result<Outcome<()>, Refusal>> {
@@ -107,12 +107,12 @@ pub async fn receive<R: DeserializeOwned>(
 
 impl<R> Call<R> {
     pub fn answer(&self, site: &Site, outcome: &Outcome<impl Serialize>) -> Answer {
-        let sealed = shared_seal(site)?.close(&self.nonce, outcome)?;
+        let sealed = shared_seal(site)?.seal(&self.nonce, outcome)?;
         Ok(respond(StatusCode::OK, "application/octet-stream", sealed))
     }
 }
 
-fn shared_seal(site: &Site) -> Result<&Seal, Refusal> {
+fn shared_seal(site: &Site) -> Result<&Sealer, Refusal> {
     let all = site
         .instances
         .as_ref()

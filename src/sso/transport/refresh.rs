@@ -60,7 +60,7 @@ async fn refresh(partner: Arc<Partner>) -> bool {
 fn fetch_and_keep(partner: &Partner) -> Result<(), String> {
     let Some(source) = &partner.metadata else { return Ok(()) };
     let fetched = source.fetch()?;
-    partner.adopt(&fetched)?;
+    partner.update_metadata(&fetched)?;
     source
         .keep(&fetched)
         .map_err(|error| format!("it is in use, but no copy could be kept: {error}"))

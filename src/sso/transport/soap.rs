@@ -11,7 +11,7 @@ use super::verify::{Incoming, offload_for};
 use crate::config::{BackChannel, Config, Message, Partner};
 use crate::net::{BodyError, CallError, Request, Response, full};
 use crate::offload::is_logout;
-use crate::protocol::soap::{self, Blame};
+use crate::protocol::soap::{self, FaultCode};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::telemetry::metrics::METRICS;
@@ -108,20 +108,22 @@ fn fault_in(body: &[u8]) -> Option<String> {
 
 pub fn fault(refusal: &Refusal, context: &RequestContext) -> Response {
     context.log_refusal(refusal);
-    let (status, blame) = match refusal.code {
-        Code::BadCredentials => (StatusCode::UNAUTHORIZED, Blame::Client),
+    let (status, fault_code) = match refusal.code {
+        Code::BadCredentials => (StatusCode::UNAUTHORIZED, FaultCode::Client),
         Code::UnknownCaller
         | Code::BadSignature
         | Code::LegacyCrypto
         | Code::Unsigned
-        | Code::Expired => (StatusCode::FORBIDDEN, Blame::Client),
-        Code::Internal | Code::Unavailable => (StatusCode::INTERNAL_SERVER_ERROR, Blame::Server),
-        _ => (StatusCode::INTERNAL_SERVER_ERROR, Blame::Client),
+        | Code::Expired => (StatusCode::FORBIDDEN, FaultCode::Client),
+        Code::Internal | Code::Unavailable => {
+            (StatusCode::INTERNAL_SERVER_ERROR, FaultCode::Server)
+        }
+        _ => (StatusCode::INTERNAL_SERVER_ERROR, FaultCode::Client),
     };
     let mut response = respond(
         status,
         soap::CONTENT_TYPE,
-        soap::fault(blame, &format!("{} (reference {})", refusal.code, context.id)),
+        soap::fault(fault_code, &format!("{} (reference {})", refusal.code, context.id)),
     );
     if status == StatusCode::UNAUTHORIZED {
         response

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 pub use action::{Action, DESTINATION, Destination, MethodOverride};
 pub use route::Route;
 
-use crate::identity::{Identity, Reading, Verdict};
+use crate::identity::{Identity, NormalizedPath, Verdict};
 use crate::refusal::{Code, Refusal};
 
 pub enum Access<'u, U> {
@@ -39,7 +39,7 @@ pub fn decide<'u, U: AsRef<Identity>>(
     user: Option<&'u U>,
     now: Timestamp,
 ) -> Access<'u, U> {
-    let user = route.app.login.admitted(user);
+    let user = route.app.login.allowed_user(user);
     match verdict(route, action, user.map(AsRef::as_ref), now) {
         Ok(Verdict::Allow) => Access::Allow(user),
         Ok(Verdict::NeedsLogin) => Access::LogIn(LoginNeed::Any),
@@ -142,9 +142,9 @@ fn check_traversal<'m>(
     for app in route.reachable_apps() {
         let identity = app
             .login
-            .admitted(identity)
+            .allowed_user(identity)
             .filter(|identity| app.login.check_account(identity).is_ok());
-        let root = Reading::literal(app.url.path());
+        let root = NormalizedPath::literal(app.url.path());
         if app.rules.verdict_below(&root, methods.clone(), identity, now) != Verdict::Allow {
             return Err(Code::AmbiguousPath.because(format!(
                 "the path could climb or change its root, and a rule of app `{}` is not met",

@@ -1,14 +1,14 @@
 //! Which app a path leads to.
 
 use crate::config::{App, Config, Host};
-use crate::identity::{Reading, has_dot_dot, may_climb_out, may_traverse, readings};
+use crate::identity::{NormalizedPath, has_dot_dot, may_climb_out, may_traverse, normalizations};
 use crate::refusal::{Code, Refusal};
 
 pub struct Route<'a> {
     /// The app's position in [`Config::apps`].
     pub index: usize,
     pub app: &'a App,
-    pub paths: Vec<Reading>,
+    pub paths: Vec<NormalizedPath>,
     /// Whether the path could climb or change its root, and so end up anywhere on its host.
     pub may_traverse: bool,
     pub host: &'a Host,
@@ -16,11 +16,11 @@ pub struct Route<'a> {
 }
 
 impl<'a> Route<'a> {
-    /// Refuses unless every reading of the path leads to the same app.
+    /// Refuses unless every normalisation of the path leads to the same app.
     pub fn find(config: &'a Config, host: &'a Host, path: &str) -> Result<Self, Refusal> {
         let ambiguous = |cause| Code::AmbiguousPath.because(cause);
-        let paths =
-            readings(path).ok_or_else(|| ambiguous("the path has too many possible readings"))?;
+        let paths = normalizations(path)
+            .ok_or_else(|| ambiguous("the path has too many possible readings"))?;
         let index = host.route(&paths)?;
         let app = config
             .apps

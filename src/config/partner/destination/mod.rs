@@ -9,9 +9,9 @@ use std::mem::take;
 
 use toml::Spanned;
 
-use crate::config::admission::Admission;
 use crate::config::load::file::Result;
 use crate::config::load::mapper;
+use crate::config::providers::AllowedProviders;
 use crate::identity::{Field, LOCAL, Mapping, Release};
 use crate::protocol::saml1::Version;
 
@@ -22,7 +22,7 @@ pub use saml1::Saml1Destination;
 /// One destination may use several protocols at once.
 pub struct Destination {
     /// Whose logins may travel on to this partner.
-    pub login: Admission,
+    pub login: AllowedProviders,
     pub subject: Mapping,
     pub name_qualifier: Option<String>,
     pub name_format: Option<String>,
@@ -41,7 +41,7 @@ impl Raw {
             mapper::release(take(&mut self.attributes), self.attributes_script.take(), file)?;
         let only_local = || vec![Spanned::new(context.name.span(), LOCAL.to_owned())];
         let listed = self.login.take().unwrap_or_else(only_local);
-        let login = context.logins.admit(&listed, self.shared_accounts, file)?;
+        let login = context.logins.allowed_providers(&listed, self.shared_accounts, file)?;
         let subject = match self.subject.take() {
             Some(raw) => mapper::mapping(raw, file)?,
             None => Field::Account.into(),

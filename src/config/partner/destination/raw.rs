@@ -6,11 +6,11 @@ use std::str::FromStr;
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::config::admission::Logins;
 use crate::config::load::file::File;
 use crate::config::load::mapper::RawMapping;
 use crate::config::load::values::{HttpUrl, Name, Parsed};
 use crate::config::partner::caller::RawBasic;
+use crate::config::providers::Logins;
 use crate::config::{Server, Site};
 use crate::protocol::metadata::Role;
 use crate::protocol::saml1::Version;

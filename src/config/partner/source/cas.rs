@@ -1,7 +1,7 @@
 //! `protocol = "cas"`.
 
 use super::raw::{Keys, Raw};
-use crate::config::partner::remote::Remote;
+use crate::config::partner::endpoints::PartnerEndpoints;
 use crate::protocol::saml1::Version;
 
 pub const KEYS: Keys = &[&super::raw::BACK_CHANNEL_KEYS, &["version"]];
@@ -16,7 +16,7 @@ impl CasSource {
         Self { version: raw.version.unwrap_or_default() }
     }
 
-    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+    pub fn lacks(&self, remote: &PartnerEndpoints) -> Option<&'static str> {
         if remote.login.is_some() && remote.responder(None).is_some() {
             return None;
         }

@@ -11,7 +11,7 @@ mod saml1;
 use toml::Spanned;
 use url::Url;
 
-use super::remote::{BackChannel, Remote, Stated};
+use super::endpoints::{BackChannel, Overrides, PartnerEndpoints};
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{client_tls, endpoint};
 use crate::config::load::mapper::{self, RawMapping};
@@ -74,7 +74,7 @@ impl SourceProtocol {
     }
 
     /// What the partner lacks in order to log anyone in, if anything.
-    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+    pub fn lacks(&self, remote: &PartnerEndpoints) -> Option<&'static str> {
         match self {
             Self::Saml1(saml1) => saml1.lacks(remote),
             Self::Saml2(saml2) => saml2.lacks(remote),
@@ -111,23 +111,23 @@ impl SourceProtocol {
 }
 
 impl Raw {
-    /// Fills in the source's part of `stated`.
+    /// Fills in the source's part of `overrides`.
     pub fn check(
         self,
         name: &Spanned<Name>,
-        stated: &mut Stated,
+        overrides: &mut Overrides,
         entity: Option<&Entity>,
         file: &File,
     ) -> Result<Source> {
         let described =
             entity.and_then(|entity| entity.sources.first()).map(|(protocol, _)| *protocol);
         let chosen = self.protocol.or(described).unwrap_or_default();
-        stated.protocol = Some(chosen);
-        self.state_endpoints(stated, entity.is_some(), file)?;
+        overrides.protocol = Some(chosen);
+        self.state_endpoints(overrides, entity.is_some(), file)?;
         let protocol = match chosen {
             Protocol::Saml1 => SourceProtocol::Saml1(Box::new(Saml1Source::new(
                 &self,
-                stated,
+                overrides,
                 entity.is_some(),
                 file,
             )?)),
@@ -168,22 +168,27 @@ impl Raw {
         })
     }
 
-    fn state_endpoints(&self, stated: &mut Stated, has_metadata: bool, file: &File) -> Result<()> {
-        stated.login_url = self.login_url.clone().map(|url| url.0);
-        stated.logout_url = self.logout_url.clone().map(|url| url.0);
-        stated.request_binding = self.request_binding.map(|binding| match binding {
+    fn state_endpoints(
+        &self,
+        overrides: &mut Overrides,
+        has_metadata: bool,
+        file: &File,
+    ) -> Result<()> {
+        overrides.login_url = self.login_url.clone().map(|url| url.0);
+        overrides.logout_url = self.logout_url.clone().map(|url| url.0);
+        overrides.request_binding = self.request_binding.map(|binding| match binding {
             RequestBinding::Redirect => Binding::Redirect,
             RequestBinding::Post => Binding::Post,
         });
-        stated.soap_url = self.soap_url.as_ref().map(|url| url.get_ref().0.clone());
-        stated.soap_tls = client_tls(self.soap_tls.clone(), file)?;
-        stated.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
-        stated.soap_basic = self.soap_basic.as_ref().map(|raw| raw.check(file)).transpose()?;
-        stated.allow_plain_backchannel = self.allow_plain_backchannel;
+        overrides.soap_url = self.soap_url.as_ref().map(|url| url.get_ref().0.clone());
+        overrides.soap_tls = client_tls(self.soap_tls.clone(), file)?;
+        overrides.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
+        overrides.soap_basic = self.soap_basic.as_ref().map(|raw| raw.check(file)).transpose()?;
+        overrides.allow_plain_backchannel = self.allow_plain_backchannel;
         for url in self.soap_url.iter().chain(&self.attribute_query_url) {
             let is_trusted =
-                endpoint(url, &stated.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
-            if !is_trusted && stated.verifier.keys.is_empty() && !has_metadata {
+                endpoint(url, &overrides.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
+            if !is_trusted && overrides.verifier.keys.is_empty() && !has_metadata {
                 file.warn(
                     url,
                     "no answer from this URL can be trusted; make it https, add the partner's `certs`, \

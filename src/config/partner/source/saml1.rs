@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use super::raw::{Keys, LoginStyle, Raw};
 use crate::config::load::file::{File, Result};
-use crate::config::partner::remote::{BackChannel, Remote, Stated};
+use crate::config::partner::endpoints::{BackChannel, Overrides, PartnerEndpoints};
 use crate::protocol::saml1::Version;
 use crate::protocol::saml2::Binding;
 
@@ -26,12 +26,12 @@ pub struct Saml1Source {
 }
 
 impl Saml1Source {
-    pub fn new(raw: &Raw, stated: &Stated, has_metadata: bool, file: &File) -> Result<Self> {
+    pub fn new(raw: &Raw, overrides: &Overrides, has_metadata: bool, file: &File) -> Result<Self> {
         // Metadata has no way to describe a plain transfer service.
         let is_described = has_metadata && raw.login_url.is_none();
         let default_style = if is_described { LoginStyle::Shibboleth } else { LoginStyle::Target };
         let authority = raw.attribute_query_url.as_ref().map(|url| {
-            stated.back_channel(&url.get_ref().0).map_err(|problem| file.error(url, problem))
+            overrides.back_channel(&url.get_ref().0).map_err(|problem| file.error(url, problem))
         });
         let has_default_account = raw.account.is_none() && raw.account_script.is_none();
         Ok(Self {
@@ -44,7 +44,7 @@ impl Saml1Source {
         })
     }
 
-    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+    pub fn lacks(&self, remote: &PartnerEndpoints) -> Option<&'static str> {
         super::saml2::lacks_way_in(self.binding, remote)
     }
 }

@@ -1,7 +1,7 @@
 //! `protocol = "saml2"`.
 
 use super::raw::{Keys, Raw};
-use crate::config::partner::remote::Remote;
+use crate::config::partner::endpoints::PartnerEndpoints;
 use crate::protocol::saml2::Binding;
 
 pub const KEYS: Keys = &[
@@ -25,13 +25,13 @@ impl Saml2Source {
         }
     }
 
-    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+    pub fn lacks(&self, remote: &PartnerEndpoints) -> Option<&'static str> {
         lacks_way_in(self.binding, remote)
     }
 }
 
 /// An artifact needs a responder, and a posted response needs a key to verify it.
-pub fn lacks_way_in(binding: Binding, remote: &Remote) -> Option<&'static str> {
+pub fn lacks_way_in(binding: Binding, remote: &PartnerEndpoints) -> Option<&'static str> {
     let can_post = binding != Binding::Artifact && !remote.verifier.keys.is_empty();
     if can_post || remote.responder(None).is_some() {
         return None;

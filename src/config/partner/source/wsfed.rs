@@ -1,7 +1,7 @@
 //! `protocol = "wsfed"`.
 
 use super::raw::{Keys, Raw};
-use crate::config::partner::remote::Remote;
+use crate::config::partner::endpoints::PartnerEndpoints;
 
 pub const KEYS: Keys = &[&["allow_unsolicited"]];
 
@@ -14,7 +14,7 @@ impl WsfedSource {
         Self { allow_unsolicited: raw.allow_unsolicited }
     }
 
-    pub fn lacks(&self, remote: &Remote) -> Option<&'static str> {
+    pub fn lacks(&self, remote: &PartnerEndpoints) -> Option<&'static str> {
         remote
             .verifier
             .keys

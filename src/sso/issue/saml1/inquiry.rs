@@ -10,19 +10,19 @@ use serde::{Deserialize, Serialize};
 
 use super::queries::answer_query;
 use crate::config::{Instance, Instances, Site};
-use crate::protocol::saml1::{Artifact, Inquiry, Origin, Question, Version};
+use crate::protocol::saml1::{Artifact, Origin, RequestContent, RequestKind, Version};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::issued::{Issued, by_assertion_id};
 use crate::sso::issue::tickets::{redeem, redeem_ticket};
-use crate::sso::transport::instances::{self, RequestKind, instances_to_ask};
+use crate::sso::transport::instances::{self, CallKind, instances_to_ask};
 use crate::web::context::RequestContext;
 
 /// An inquiry, with the partners that its caller may speak for.
 #[derive(Serialize, Deserialize)]
 pub struct ForwardedInquiry {
     pub callers: Vec<String>,
-    pub inquiry: Inquiry,
+    pub inquiry: RequestContent,
     pub version: Version,
 }
 
@@ -62,7 +62,7 @@ async fn answer_part(
         // Nothing in a query says which instance the person came through.
         Err(refusal)
             if refusal.code == Code::NothingToTell
-                && matches!(part.inquiry.question, Question::About(..)) =>
+                && matches!(part.inquiry.question, RequestKind::About(..)) =>
         {
             ask_others(all, part, refusal, context.now).await
         }
@@ -77,16 +77,16 @@ pub async fn answer_here(
 ) -> Result<Vec<Issued>, Refusal> {
     let ForwardedInquiry { callers, inquiry, version } = asked;
     match &inquiry.question {
-        Question::Artifacts(artifacts) => {
+        RequestKind::Artifacts(artifacts) => {
             redeem(services, artifacts, inquiry, callers, context.now).await
         }
-        Question::Ticket { ticket, service, renew } => {
+        RequestKind::Ticket { ticket, service, renew } => {
             Ok(vec![redeem_ticket(services, ticket, service, *renew, context.now).await?])
         }
-        Question::AssertionIds(ids) => {
+        RequestKind::AssertionIds(ids) => {
             by_assertion_id(services, ids, inquiry, callers, context.now).await
         }
-        Question::About(subject, query) => Ok(vec![
+        RequestKind::About(subject, query) => Ok(vec![
             answer_query(services, (subject, query), inquiry, *version, callers, context).await?,
         ]),
     }
@@ -115,40 +115,40 @@ async fn ask(
     part: &ForwardedInquiry,
     now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {
-    let is_for_artifacts = matches!(part.inquiry.question, Question::Artifacts(_));
+    let is_for_artifacts = matches!(part.inquiry.question, RequestKind::Artifacts(_));
     let code = if is_for_artifacts { Code::ArtifactUnresolved } else { Code::NothingToTell };
-    let outcome = instances::call(all, other, RequestKind::Answer, part, now).await?;
+    let outcome = instances::call(all, other, CallKind::Answer, part, now).await?;
     outcome.map_err(|cause| code.because(cause))
 }
 
 /// Divides a question among the instances that issued what it asks for. `None` is this one.
 fn group_by_holder<'a>(
     site: &'a Site,
-    question: &Question,
-) -> Result<Vec<(Option<&'a Instance>, Question)>, Refusal> {
+    question: &RequestKind,
+) -> Result<Vec<(Option<&'a Instance>, RequestKind)>, Refusal> {
     let others = site.instances.as_ref().map(|all| all.others.as_slice()).unwrap_or_default();
     // An instance ends each artifact, ticket and assertion ID with its own ID.
     let holder_of =
         |name: &[u8]| others.iter().position(|other| name.ends_with(other.id.as_bytes()));
     let mut groups = BTreeMap::<Option<usize>, Vec<String>>::new();
-    let rebuild: fn(Vec<String>) -> Question = match question {
-        Question::About(..) => return Ok(vec![(None, question.clone())]),
-        Question::Ticket { ticket, .. } => {
+    let rebuild: fn(Vec<String>) -> RequestKind = match question {
+        RequestKind::About(..) => return Ok(vec![(None, question.clone())]),
+        RequestKind::Ticket { ticket, .. } => {
             let holder = holder_of(ticket.as_bytes()).and_then(|index| others.get(index));
             return Ok(vec![(holder, question.clone())]);
         }
-        Question::AssertionIds(ids) => {
+        RequestKind::AssertionIds(ids) => {
             for id in ids {
                 groups.entry(holder_of(id.as_bytes())).or_default().push(id.clone());
             }
-            Question::AssertionIds
+            RequestKind::AssertionIds
         }
-        Question::Artifacts(texts) => {
+        RequestKind::Artifacts(texts) => {
             for text in texts {
                 let artifact = our_artifact(site, text)?;
                 groups.entry(holder_of(&artifact.handle)).or_default().push(text.clone());
             }
-            Question::Artifacts
+            RequestKind::Artifacts
         }
     };
     let part = |(holder, items): (Option<usize>, _)| {

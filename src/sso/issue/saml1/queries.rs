@@ -9,7 +9,7 @@ use super::assertion::new_assertion;
 use crate::config::{Config, Destination, Partner};
 use crate::directory;
 use crate::identity::{AccountMapper, Identity, LOCAL, Subject, first_dn_value};
-use crate::protocol::saml1::{Action, Decision, Inquiry, Query, Statement, Version};
+use crate::protocol::saml1::{Action, Decision, Query, RequestContent, Statement, Version};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::grant::subject_for;
@@ -22,7 +22,7 @@ use crate::web::context::RequestContext;
 pub async fn answer_query(
     services: &Services,
     (subject, query): (&Subject, &Query),
-    inquiry: &Inquiry,
+    inquiry: &RequestContent,
     version: Version,
     callers: &[String],
     context: &RequestContext<'_>,
@@ -82,14 +82,14 @@ async fn identity_known_to(
         && let Some(session) = services.store.session(id, now).await?
     {
         return Ok(Some(session.peek()?.identity).filter(|identity| {
-            destination.login.takes(identity.partner()) && services.config.still_trusts(identity)
+            destination.login.allows(identity.partner()) && services.config.still_trusts(identity)
         }));
     }
     let Some(login) = services
         .config
         .login
         .as_ref()
-        .filter(|_| destination.saml1.query_anyone && destination.login.takes(LOCAL))
+        .filter(|_| destination.saml1.query_anyone && destination.login.allows(LOCAL))
     else {
         return Ok(None);
     };

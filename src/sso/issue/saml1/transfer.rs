@@ -56,7 +56,7 @@ pub async fn transfer(
             .because("the partner has no URL for this profile (artifact_url or post_url)")
     })?;
     let Some(user) =
-        context.user.as_ref().filter(|user| destination.login.takes(user.identity().partner()))
+        context.user.as_ref().filter(|user| destination.login.allows(user.identity().partner()))
     else {
         for name in [parameter, "providerId", "shire", "target"] {
             here.query_pairs_mut().extend_pairs(form.optional(name)?.map(|value| (name, value)));

@@ -86,7 +86,7 @@ pub async fn consume_artifacts(
         .map_err(|refusal| texts.iter().fold(refusal, |refusal, text| refusal.without(text)))?;
     // Only now, so that made-up artifacts take no room.
     let until = login
-        .uses()
+        .replay_ids()
         .iter()
         .map(|used| used.lapses)
         .fold(context.now + site.artifact_timeout, Timestamp::max);

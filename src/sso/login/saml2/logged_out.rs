@@ -65,7 +65,7 @@ pub async fn refuse_if_logged_out(
     let by_index = login.session_index.as_deref().map(|index| key(partner, name, Some(index)));
     for key in by_index.into_iter().chain([key(partner, name, None)]) {
         if let Some(logout) = services.store.get::<LoggedOut>(key, now).await?
-            && login.uses().iter().any(|used| logout.covers(used.issued, asked, now))
+            && login.replay_ids().iter().any(|used| logout.covers(used.issued, asked, now))
         {
             return Err(Code::Expired.because(format!(
                 "the provider logged this session out at {:.0}, before its assertion arrived",

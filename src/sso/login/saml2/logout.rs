@@ -21,7 +21,7 @@ use crate::sso::login::replay;
 use crate::sso::session::end::{local_logout, revoke_by_key};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
-use crate::sso::transport::instances::{RequestKind, call_all};
+use crate::sso::transport::instances::{CallKind, call_all};
 use crate::sso::transport::soap::{build_request, fault, soap_call};
 use crate::sso::transport::verify::{Incoming, offload_for, verify};
 use crate::store::{Key, Kind, LookupKey, SessionData};
@@ -325,7 +325,7 @@ async fn apply_everywhere(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     apply_here(services, logout, context).await?;
-    for outcome in call_all(services, RequestKind::Logout, logout, context.now).await {
+    for outcome in call_all(services, CallKind::Logout, logout, context.now).await {
         outcome?.map_err(|cause| Code::Unsigned.because(cause))?;
     }
     Ok(())
@@ -365,7 +365,7 @@ fn not_by_its_browser() -> Refusal {
 mod tests {
     use super::*;
     use crate::identity::Subject;
-    use crate::protocol::Use;
+    use crate::protocol::ReplayId;
 
     #[test]
     fn without_a_signature_a_request_ends_at_most_its_own_browsers_session() {
@@ -378,7 +378,7 @@ mod tests {
             (false, 0, BrowserSession::Absent, Scope::Refuse),
         ] {
             let request = LogoutRequest {
-                used: Use {
+                used: ReplayId {
                     id: String::new(),
                     issued: Default::default(),
                     lapses: Default::default(),

@@ -34,13 +34,13 @@ pub async fn start(
     target: &str,
     context: &RequestContext<'_>,
 ) -> Answer {
-    let (flow, wishes) = expect_login(services, partner, target, context).await?;
+    let (flow, requirements) = expect_login(services, partner, target, context).await?;
     let outgoing =
         Outgoing { id: request_id(&flow), service, is_request: true, relay_state: Some(flow) };
     let binding = source.binding;
     let name_id_format = source.name_id_format.clone();
     send_by_browser(services, partner, outgoing, move |site, draft| {
-        draft.authn_request(&site.acs_url, binding, name_id_format.as_deref(), &wishes)
+        draft.authn_request(&site.acs_url, binding, name_id_format.as_deref(), &requirements)
     })
     .await
 }

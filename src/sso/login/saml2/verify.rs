@@ -1,7 +1,7 @@
 //! The checks on a SAML 2.0 response. They use no store or network, so `inspect` runs them too.
 
 use crate::config::{Saml2Source, Site};
-use crate::protocol::saml2::{self, Delivery};
+use crate::protocol::saml2::{self, ExpectedResponse};
 use crate::protocol::{Channel, Checks, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
@@ -52,7 +52,8 @@ impl Exchange {
         message: Node,
         checks: &mut Checks,
     ) -> Result<Verified, Refusal> {
-        let delivery = Delivery { consumer: &site.acs_url, request_id: self.request_id.as_deref() };
+        let delivery =
+            ExpectedResponse { consumer: &site.acs_url, request_id: self.request_id.as_deref() };
         match &self.resolution {
             Some(Resolution { request_id, channel }) => {
                 saml2::accept_artifact_response(message, request_id, *channel, delivery, checks)

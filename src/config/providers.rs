@@ -9,20 +9,20 @@ use crate::refusal::{Code, Refusal};
 /// Every login that there is, with the account names that it can give.
 pub struct Logins(pub Vec<(String, Namespace)>);
 
-pub struct Admission {
+pub struct AllowedProviders {
     pub names: Vec<String>,
     /// The account names that belong to one partner alone.
     scopes: Vec<(String, Namespace)>,
 }
 
-impl Admission {
-    pub fn takes(&self, partner: &str) -> bool {
+impl AllowedProviders {
+    pub fn allows(&self, partner: &str) -> bool {
         self.names.iter().any(|name| name == partner)
     }
 
     /// `user`, if their login is one of those listed.
-    pub fn admitted<'u, U: AsRef<Identity>>(&self, user: Option<&'u U>) -> Option<&'u U> {
-        user.filter(|user| self.takes(user.as_ref().partner()))
+    pub fn allowed_user<'u, U: AsRef<Identity>>(&self, user: Option<&'u U>) -> Option<&'u U> {
+        user.filter(|user| self.allows(user.as_ref().partner()))
     }
 
     /// Refuses a person whose account name belongs to another partner here.
@@ -42,12 +42,12 @@ impl Admission {
 impl Logins {
     /// Proves that no two of `listed` can yield the same account. One of them may go without a
     /// scope: its people are turned away if their name falls within another's.
-    pub fn admit(
+    pub fn allowed_providers(
         &self,
         listed: &[Spanned<String>],
         shared_accounts: bool,
         file: &File,
-    ) -> Result<Admission> {
+    ) -> Result<AllowedProviders> {
         let mut scopes: Vec<(String, Namespace)> = Vec::new();
         for at in listed {
             let (name, own) = self.find(at, file)?;
@@ -69,7 +69,7 @@ impl Logins {
         }
         let names = scopes.iter().map(|(name, _)| name.clone()).collect();
         scopes.retain(|(_, scope)| !shared_accounts && !scope.is_everything());
-        Ok(Admission { names, scopes })
+        Ok(AllowedProviders { names, scopes })
     }
 
     fn find(&self, at: &Spanned<String>, file: &File) -> Result<&(String, Namespace)> {

@@ -11,13 +11,13 @@ use super::{Error, Node, parse};
 ///
 /// Comments are dropped and CDATA becomes plain text. A signature covers neither, so anyone could
 /// have added them to split a name for a careless reader.
-pub fn lift(element: Node) -> Result<String, Error> {
+pub fn extract(element: Node) -> Result<String, Error> {
     let source = element.document().input_text().get(element.range()).unwrap_or_default();
-    lift_text(element, source)
+    extract_text(element, source)
 }
 
 /// The same, where `source` stands for the element's text.
-pub fn lift_text(element: Node, source: &str) -> Result<String, Error> {
+pub fn extract_text(element: Node, source: &str) -> Result<String, Error> {
     let mut text = without_unsigned_markup(source)?;
     // Such a signature was made before the element had any ancestors.
     if signs_whole_document(element) && parse(&text).is_ok() {
@@ -74,7 +74,7 @@ mod tests {
 
     fn lift_first_child(text: &str) -> String {
         let document = parse(text).unwrap();
-        lift(document.root_element().first_element_child().unwrap()).unwrap()
+        extract(document.root_element().first_element_child().unwrap()).unwrap()
     }
 
     #[test]
@@ -85,14 +85,14 @@ mod tests {
 
     #[test]
     fn inherited_namespaces_come_along() {
-        let lifted =
+        let extracted =
             lift_first_child("<a xmlns='u:1' xmlns:t='u:2' xmlns:z='u:3'><b k='t:v'/></a>");
-        assert_eq!(lifted, "<b xmlns=\"u:1\" xmlns:t=\"u:2\" k='t:v'/>");
+        assert_eq!(extracted, "<b xmlns=\"u:1\" xmlns:t=\"u:2\" k='t:v'/>");
     }
 
     #[test]
     fn comments_and_cdata_do_not() {
-        let lifted = lift_first_child("<a><b>admin<!-- x -->.<![CDATA[<evil>]]></b></a>");
-        assert_eq!(lifted, "<b>admin.&lt;evil&gt;</b>");
+        let extracted = lift_first_child("<a><b>admin<!-- x -->.<![CDATA[<evil>]]></b></a>");
+        assert_eq!(extracted, "<b>admin.&lt;evil&gt;</b>");
     }
 }

@@ -16,7 +16,7 @@ use crate::refusal::{Code, Refusal};
 use crate::xml::{PublicKey, Verifier};
 
 /// Replaced as a whole when the metadata is refreshed.
-pub struct Remote {
+pub struct PartnerEndpoints {
     pub verifier: Verifier,
     /// Absent where logins only ever begin at the partner.
     pub login: Option<Service>,
@@ -29,7 +29,7 @@ pub struct Remote {
     responders: Vec<(Option<u16>, BackChannel)>,
 }
 
-impl Remote {
+impl PartnerEndpoints {
     /// Where artifacts are resolved. A SAML 2.0 artifact has an `index` to choose by.
     pub fn responder(&self, index: Option<u16>) -> Option<&BackChannel> {
         let chosen = self.responders.iter().find(|(own, _)| *own == index);
@@ -50,7 +50,7 @@ pub struct BackChannel {
 }
 
 #[derive(Default)]
-pub struct Stated {
+pub struct Overrides {
     pub verifier: Verifier,
     /// `None` for a partner that is only a destination.
     pub protocol: Option<Protocol>,
@@ -64,7 +64,7 @@ pub struct Stated {
     pub allow_plain_backchannel: bool,
 }
 
-impl Stated {
+impl Overrides {
     pub fn back_channel(&self, url: &Url) -> Result<BackChannel, String> {
         let endpoint = Endpoint::new(url.clone(), &self.soap_tls)
             .map_err(|error| format!("cannot call {url}: {error}"))?;
@@ -90,7 +90,7 @@ impl Stated {
         }
     }
 
-    pub fn over(&self, entity: Option<&Entity>) -> Result<Remote, String> {
+    pub fn merge(&self, entity: Option<&Entity>) -> Result<PartnerEndpoints, String> {
         let none = Role::default();
         let source_role = self.source_role(entity)?;
         let role = source_role.unwrap_or(&none);
@@ -108,8 +108,8 @@ impl Stated {
             return Err("it has no signing certificate".to_owned());
         }
 
-        let by_browser = |stated: &Option<Url>, listed: &[Service]| {
-            let stated = stated.clone().map(|url| Service {
+        let by_browser = |overrides: &Option<Url>, listed: &[Service]| {
+            let overrides = overrides.clone().map(|url| Service {
                 binding: self.request_binding.unwrap_or(Binding::Redirect),
                 url,
                 response_url: None,
@@ -117,7 +117,7 @@ impl Stated {
             });
             let mut preferred =
                 self.request_binding.into_iter().chain([Binding::Redirect, Binding::Post]);
-            stated.or_else(|| {
+            overrides.or_else(|| {
                 preferred.find_map(|binding| {
                     listed.iter().find(|service| service.binding == binding).cloned()
                 })
@@ -132,7 +132,7 @@ impl Stated {
                 .collect::<Result<_, String>>()?,
         };
         let soap_logout = role.logout.iter().find(|service| service.binding == Binding::Soap);
-        Ok(Remote {
+        Ok(PartnerEndpoints {
             verifier,
             login: by_browser(&self.login_url, &role.login),
             logout: by_browser(&self.logout_url, &role.logout),

@@ -57,7 +57,7 @@ impl Limits {
     };
 }
 
-pub fn screen(text: &str, limits: &Limits) -> Result<(), Error> {
+pub fn check_limits(text: &str, limits: &Limits) -> Result<(), Error> {
     within(text.len(), limits.bytes, "bytes")?;
     let mut reader = Reader::from_str(text);
     let mut seen = Seen::default();
@@ -177,8 +177,8 @@ fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {
 mod tests {
     use super::*;
 
-    fn screen(text: &str) -> Result<(), Error> {
-        super::screen(text, &Limits::MESSAGE)
+    fn check_limits(text: &str) -> Result<(), Error> {
+        super::check_limits(text, &Limits::MESSAGE)
     }
 
     fn numbered(count: usize, item: fn(usize) -> String) -> String {
@@ -208,8 +208,8 @@ mod tests {
             }),
         ];
         for (limit, make) in cases {
-            screen(&make(limit)).unwrap();
-            assert!(matches!(screen(&make(limit + 1)), Err(Error::Limit { .. })));
+            check_limits(&make(limit)).unwrap();
+            assert!(matches!(check_limits(&make(limit + 1)), Err(Error::Limit { .. })));
         }
     }
 
@@ -232,8 +232,10 @@ mod tests {
             (scoped(8), scoped(40), "steps of canonicalisation"),
             (signed(2), signed(20), "steps of canonicalisation"),
         ] {
-            screen(&cheap).unwrap();
-            assert!(matches!(screen(&costly), Err(Error::Limit { what, .. }) if what == cause));
+            check_limits(&cheap).unwrap();
+            assert!(
+                matches!(check_limits(&costly), Err(Error::Limit { what, .. }) if what == cause)
+            );
         }
     }
 
@@ -248,22 +250,22 @@ mod tests {
         ] {
             let values = value.repeat((MAX_BYTES - 1000) / value.len());
             let signatures = "<ds:Signature/>".repeat(2);
-            screen(&format!("<a {namespaces}>{signatures}<b><c><d>{values}</d></c></b></a>"))
+            check_limits(&format!("<a {namespaces}>{signatures}<b><c><d>{values}</d></c></b></a>"))
                 .unwrap();
         }
     }
 
     #[test]
     fn an_id_may_not_repeat_however_it_is_spelled() {
-        screen("<a ID='x'><b AssertionID='y'/></a>").unwrap();
-        screen("<a ResponseID='x'><b AssertionID='x'/></a>").unwrap();
-        screen("<a ResponseID='x'><b AssertionID='x'/><d:Signature/></a>").unwrap_err();
-        let twice = screen("<a ID='x'><b AssertionID='&#120;'/></a>");
+        check_limits("<a ID='x'><b AssertionID='y'/></a>").unwrap();
+        check_limits("<a ResponseID='x'><b AssertionID='x'/></a>").unwrap();
+        check_limits("<a ResponseID='x'><b AssertionID='x'/><d:Signature/></a>").unwrap_err();
+        let twice = check_limits("<a ID='x'><b AssertionID='&#120;'/></a>");
         assert!(matches!(twice, Err(Error::DuplicateId(id)) if id == "x"));
     }
 
     #[test]
     fn a_dtd_is_refused() {
-        assert!(matches!(screen("<!DOCTYPE a><a/>"), Err(Error::Dtd)));
+        assert!(matches!(check_limits("<!DOCTYPE a><a/>"), Err(Error::Dtd)));
     }
 }
