@@ -117,9 +117,10 @@ fn at_app(
     }
     lines.push(("Verdict", "allowed".to_owned()));
     lines.extend(String::from_utf8_lossy(&headers).lines().map(|line| {
-        match line.starts_with("Authorization: Basic ") {
-            true => ("Header", "Authorization: Basic (not shown)".to_owned()),
-            false => ("Header", line.to_owned()),
+        if line.starts_with("Authorization: Basic ") {
+            ("Header", "Authorization: Basic (not shown)".to_owned())
+        } else {
+            ("Header", line.to_owned())
         }
     }));
     Ok(())

@@ -110,9 +110,10 @@ fn say(line: impl std::fmt::Display) -> Outcome {
 /// A file, or standard input for `-`.
 fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
-    let done = match path.as_os_str() == "-" {
-        true => std::io::stdin().read_to_end(&mut bytes),
-        false => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
+    let done = if path.as_os_str() == "-" {
+        std::io::stdin().read_to_end(&mut bytes)
+    } else {
+        std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes))
     };
     done.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }

@@ -12,7 +12,8 @@ use crate::telemetry::metrics::METRICS;
 
 pub fn serve(path: &Path) -> Outcome {
     block_on(async {
-        let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+        let mut stop = Stop::listen()?;
+        let mut hangup = signal(SignalKind::hangup())?;
         // Past a limit on file size, a write should fail and not kill us.
         let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let running = Running::start(load(path.to_owned()).await?).await?;

@@ -53,7 +53,8 @@ pub fn sessions(action: Action) -> Outcome {
         "OPENED", "LAST USED", "EXPIRES", "PARTNER"
     ))?;
     sessions.iter().try_for_each(|session| {
-        let (partner, account) = (&session.partner, printable(&session.account));
+        let partner = &session.partner;
+        let account = printable(&session.account);
         say(format_args!(
             "{:.0}  {:.0}  {:.0}  {partner:16} {account}",
             session.opened, session.last_used, session.expires

@@ -92,11 +92,12 @@ impl Hosts {
 
     pub(super) fn mount(&mut self, url: &Url, app: usize) -> Result<(), &'static str> {
         let Self { main, others } = self;
-        let host = match url.authority() == main.url.authority() {
-            true => main,
-            false => others
+        let host = if url.authority() == main.url.authority() {
+            main
+        } else {
+            others
                 .entry(url.authority().to_owned())
-                .or_insert_with(|| Host::new(url, &main.url, main.cookie_domain.as_deref())),
+                .or_insert_with(|| Host::new(url, &main.url, main.cookie_domain.as_deref()))
         };
         if host.url.scheme() != url.scheme() {
             return Err("this host is given as both http and https; use one");

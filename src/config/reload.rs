@@ -6,7 +6,8 @@ use crate::identity::{Field, Identity, LOCAL};
 impl Config {
     /// The first setting that differs and cannot change while the gateway runs.
     pub fn needs_restart_for(&self, next: &Self) -> Option<&'static str> {
-        let (old, new) = (&self.server, &next.server);
+        let old = &self.server;
+        let new = &next.server;
         let soap_address = |config: &Self| Some(config.server.soap_listener.as_ref()?.0);
         [
             ("server.listen", old.listen != new.listen),
@@ -24,9 +25,12 @@ impl Config {
     pub fn still_trusts(&self, identity: &Identity) -> bool {
         let claims = identity.claims();
         if identity.partner() == LOCAL {
-            return self.login.as_ref().is_some_and(|login| match claims.is_from_users_file {
-                true => login.users.contains_key(&claims.subject),
-                false => login.ldap.is_some() && !login.users.contains_key(&claims.subject),
+            return self.login.as_ref().is_some_and(|login| {
+                if claims.is_from_users_file {
+                    login.users.contains_key(&claims.subject)
+                } else {
+                    login.ldap.is_some() && !login.users.contains_key(&claims.subject)
+                }
             });
         }
         self.partners.named(identity.partner()).is_some_and(|partner| {

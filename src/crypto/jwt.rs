@@ -23,8 +23,8 @@ pub struct JwtSigner {
 impl JwtSigner {
     /// The key follows from the gateway's secret, so it is the same after a restart and on every node.
     pub fn new(issuer: &str, seal: &Sealer) -> Result<Self, ErrorStack> {
-        let (group, mut context) =
-            (EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?, BigNumContext::new()?);
+        let group = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
+        let mut context = BigNumContext::new()?;
         let [mut order, mut scalar, mut x, mut y] =
             [BigNum::new()?, BigNum::new()?, BigNum::new()?, BigNum::new()?];
         group.order(&mut order, &mut context)?;
@@ -34,8 +34,8 @@ impl JwtSigner {
         point.mul_generator2(&group, &scalar, &mut context)?;
         point.affine_coordinates(&group, &mut x, &mut y, &mut context)?;
 
-        let (x, y) =
-            (base64::encode_url(x.to_vec_padded(32)?), base64::encode_url(y.to_vec_padded(32)?));
+        let x = base64::encode_url(x.to_vec_padded(32)?);
+        let y = base64::encode_url(y.to_vec_padded(32)?);
         let key_id = base64::encode_url(sha256(
             format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#).as_bytes(),
         ));

@@ -58,7 +58,8 @@ pub fn message(bytes: &[u8]) {
     let Ok(document) = xml::parse(&text) else { return };
     let _ = summarise(document.root_element());
     let root = soap::unwrap(document.root_element()).unwrap_or(document.root_element());
-    let (url, trusted) = (&CONFIG.site.acs_url, crate::protocol::Channel::Trusted);
+    let url = &CONFIG.site.acs_url;
+    let trusted = crate::protocol::Channel::Trusted;
     let checks = |protocol| {
         Checks::new(Expected { protocol, keys: &CONFIG.site.keys, ..Expected::default() })
             .noting_all()

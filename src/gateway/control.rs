@@ -105,7 +105,8 @@ async fn list_or_revoke(
     is_meant: impl Fn(&Identity) -> bool + Send + 'static,
     ended_by: Option<&str>,
 ) -> Result<Vec<Listed>, BoxError> {
-    let (mut all, now) = (store.all_sessions().await?, Timestamp::now());
+    let mut all = store.all_sessions().await?;
+    let now = Timestamp::now();
     if ended_by.is_none() {
         all.retain(|session| store.is_live(session, now));
     }
@@ -113,7 +114,8 @@ async fn list_or_revoke(
         let chosen = all.iter().filter_map(|session| {
             let data = session.peek().ok()?;
             let identity = Some(data.identity).filter(&is_meant)?;
-            let (account, partner) = (identity.account().to_owned(), identity.partner().to_owned());
+            let account = identity.account().to_owned();
+            let partner = identity.partner().to_owned();
             Some((
                 (session.id, data.family),
                 Listed {

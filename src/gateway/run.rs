@@ -47,13 +47,15 @@ impl Running {
         log::set_level(config.server.log_level);
         raise_file_limit(config.limits.connections.get());
         let folder = StateDir::claim(&config.server.state_dir)?;
-        let (secret, limits) = (folder.secret()?, StoreLimits::of(&config));
+        let secret = folder.secret()?;
+        let limits = StoreLimits::of(&config);
         let store = match config.redis.clone() {
             Some(redis) => Store::shared(redis, secret.clone(), limits),
             None => Store::embedded(&folder, limits)?,
         };
         store.tick(Timestamp::now()).await;
-        let (config, secret) = (Arc::new(config), store.shared_secret().unwrap_or(secret));
+        let config = Arc::new(config);
+        let secret = store.shared_secret().unwrap_or(secret);
         let running = Arc::new(Self {
             current: ArcSwap::from_pointee(Gateway::new(Arc::clone(&config), &store, secret)?),
             limiter: Arc::default(),
@@ -76,7 +78,7 @@ impl Running {
             serve(Listener::bind(*address)?.for_back_channel());
         }
         if let Some(address) = config.server.admin_listen {
-            // A door of its own, so that it answers while the other is full or closing.
+            // A limiter of its own, so that it answers while the other is full or closing.
             tokio::spawn(Listener::bind(address)?.serve(
                 Arc::default(),
                 Arc::new(Workers::here()),
@@ -101,7 +103,8 @@ impl Running {
         if next.sessions.idle_timeout > before.config.sessions.idle_timeout {
             before.services.store.sweep(Timestamp::now()).await;
         }
-        let (old, next) = (self.current.load_full(), Arc::new(next));
+        let old = self.current.load_full();
+        let next = Arc::new(next);
         if let Some(setting) = old.config.needs_restart_for(&next) {
             return Err(format!("{setting} has changed, which takes a restart").into());
         }

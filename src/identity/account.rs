@@ -29,7 +29,8 @@ impl AccountMapper {
             AccountRule::Script(script) => vec![script.account(identity)?],
         };
         let [name] = <[String; 1]>::try_from(names).map_err(|names| {
-            let (subject, received) = (&identity.claims().subject, identity.claims().attributes.keys());
+let subject = &identity.claims().subject;
+let received = identity.claims().attributes.keys();
             Code::NoAccount.because(format!("`account` gives {} values for subject {subject:?}, not one; the attributes received are {received:?}", names.len()))
         })?;
         if name.is_empty() || name.trim() != name || name.contains(char::is_control) {

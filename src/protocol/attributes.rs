@@ -69,7 +69,9 @@ pub fn gather<'a>(
     stated: impl IntoIterator<Item = &'a Attribute>,
     scopes: &[Regex],
 ) -> (Attributes, Vec<String>) {
-    let (mut named, mut aliased, mut dropped) = (Attributes::new(), Attributes::new(), Vec::new());
+    let mut named = Attributes::new();
+    let mut aliased = Attributes::new();
+    let mut dropped = Vec::new();
     for attribute in stated {
         let aliases = aliases(attribute);
         let is_scoped =

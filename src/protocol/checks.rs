@@ -166,8 +166,8 @@ impl<'a> Checks<'a> {
 
     /// Requires that a signature or the channel vouches for an assertion.
     pub(super) fn covered(&mut self, is_covered: bool) -> Result<(), Refusal> {
-        let (certificates, is_required) =
-            (self.expected.verifier.keys.len(), self.expected.require_signature);
+        let certificates = self.expected.verifier.keys.len();
+        let is_required = self.expected.require_signature;
         self.require(Code::Unsigned, is_covered, || {
             let otherwise = if is_required { "require_signature is set" } else { "on the back channel, an https soap_url or allow_plain_backchannel may stand in" };
             format!("the assertion must be covered by a signature from one of the partner's {certificates} `certs`; {otherwise}")

@@ -51,10 +51,9 @@ fn every_captured_and_validly_signed_response_logs_its_subject_in() {
             ..Expected::default()
         });
         let document = xml::parse(&text).unwrap();
-        let (root, consumer) = (
-            document.root_element(),
-            field("recipient").parse().unwrap_or("https://unused.example/".parse().unwrap()),
-        );
+        let root = document.root_element();
+        let consumer =
+            field("recipient").parse().unwrap_or("https://unused.example/".parse().unwrap());
         let login = match protocol {
             Protocol::Saml2 => saml2::accept_response(
                 root,

@@ -95,7 +95,8 @@ fn location(text: &str, app: &App) -> Option<String> {
 }
 
 fn public_path(path: &str, app: &App) -> Option<String> {
-    let (inner, outer) = (stem(app.upstream_path.as_deref()?), stem(app.url.path()));
+    let inner = stem(app.upstream_path.as_deref()?);
+    let outer = stem(app.url.path());
     // An app that heeds X-Forwarded-Prefix has done this already.
     let is_public = outer.len() > inner.len() && below(path, outer).is_some();
     let rest = below(path, inner).filter(|_| !is_public && !path.starts_with("/_sso/"))?;

@@ -160,7 +160,8 @@ impl Body for RequestBody {
 /// Joins the two sides of a WebSocket, until either closes or the session ends.
 pub async fn tunnel(client: OnUpgrade, app: OnUpgrade, guard: Option<SessionGuard>) {
     let Ok((client, app)) = tokio::try_join!(client, app) else { return };
-    let (mut client, mut app) = (TokioIo::new(client), TokioIo::new(app));
+    let mut client = TokioIo::new(client);
+    let mut app = TokioIo::new(app);
     let copying = tokio::io::copy_bidirectional(&mut client, &mut app);
     match guard {
         Some(guard) => tokio::select! { biased; () = guard.over() => {}, _ = copying => {} },

@@ -11,7 +11,8 @@ use crate::web::pages::respond;
 pub const METADATA_PATH: &str = "/_sso/metadata";
 
 pub fn own_metadata(services: &Services) -> Response {
-    let (site, partners) = (&services.config.site, &services.config.partners);
+    let site = &services.config.site;
+    let partners = &services.config.partners;
     let mut soap_url = site.soap_url.clone();
     if let Some((address, _)) = &services.config.server.soap_listener {
         let _ = soap_url.set_scheme("https").and_then(|()| soap_url.set_port(Some(address.port())));

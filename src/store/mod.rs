@@ -57,7 +57,7 @@ pub struct StoreLimits {
     pub idle_timeout: SignedDuration,
     pub sessions: usize,
     pub pending_logins: u32,
-    /// Only apps' tied cookies depend on a session family after its sessions are gone.
+    /// Only apps' bound cookies depend on a session family after its sessions are gone.
     pub remembers_closed_lineages: bool,
 }
 

@@ -96,7 +96,7 @@ pub struct Session {
     /// In milliseconds. Zero until the cookie first comes back.
     last_used: AtomicI64,
     saved_use: AtomicI64,
-    /// For a cached copy, the spell of unbroken contact with Redis in which it was last seen there.
+    /// For a cached copy, the epoch of unbroken contact with Redis in which it was last seen there.
     pub(super) confirmed_in: AtomicU64,
     has_ended: AtomicBool,
     ending: Notify,
@@ -161,7 +161,8 @@ impl Session {
     /// Returns when the session ends or expires. Until then it counts as being in use.
     pub async fn in_use_until_ended(self: Arc<Self>, idle_timeout: SignedDuration) {
         loop {
-            let (ending, now) = (self.ending.notified(), Timestamp::now());
+            let ending = self.ending.notified();
+            let now = Timestamp::now();
             if self.is_over(now) {
                 return;
             }

@@ -174,7 +174,8 @@ for_both_stores! {
 #[tokio::test]
 async fn nodes_agree_on_a_secret_and_hear_of_use_and_logout_at_the_next_tick() {
     let server = RedisServer::start();
-    let (one, other) = (server.node("first").await, server.node("second").await);
+    let one = server.node("first").await;
+    let other = server.node("second").await;
     assert_eq!(other.shared_secret().as_deref(), Some("first"));
     let id = open(&one, "one").await.unwrap();
     context(&one, id, 1).await;
@@ -193,7 +194,8 @@ async fn nodes_agree_on_a_secret_and_hear_of_use_and_logout_at_the_next_tick() {
 async fn without_redis_only_cached_sessions_work_and_only_for_the_grace_time() {
     let server = RedisServer::start();
     let store = server.node("secret").await;
-    let (dropped, kept) = (open(&store, "a").await.unwrap(), open(&store, "b").await.unwrap());
+    let dropped = open(&store, "a").await.unwrap();
+    let kept = open(&store, "b").await.unwrap();
     context(&store, dropped, 1).await;
     context(&store, kept, 2).await;
     store.trim_cache(at(2)).await;

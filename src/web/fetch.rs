@@ -20,7 +20,8 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
     if let Some(mode) = headers.get("sec-fetch-mode") {
         return mode == "navigate";
     }
-    let (accept, agent) = (text(headers, ACCEPT), text(headers, USER_AGENT));
+    let accept = text(headers, ACCEPT);
+    let agent = text(headers, USER_AGENT);
     if headers.contains_key(SEC_WEBSOCKET_KEY)
         || text(headers, "x-requested-with") == "XMLHttpRequest"
     {

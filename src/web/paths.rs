@@ -41,7 +41,7 @@ pub fn split_mark(url: &str) -> Option<(&str, &str)> {
     Some((before.strip_suffix(['?', '&'])?, id)).filter(|_| is_flow_id(id))
 }
 
-/// Whether it has the form of the ID that ties a flow to its cookie.
+/// Whether it has the form of the ID that binds a flow to its cookie.
 pub fn is_flow_id(text: &str) -> bool {
     text.len() == FLOW_ID_CHARACTERS && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -1,4 +1,4 @@
-//! Sealed, short-lived cookies that tie a flow to the browser that began it.
+//! Sealed, short-lived cookies that bind a flow to the browser that began it.
 
 use jiff::SignedDuration;
 use serde::Serialize;

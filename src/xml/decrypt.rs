@@ -58,11 +58,13 @@ pub fn decrypt(holder: Node, scope: Node, keys: &Keys) -> Result<String, Decrypt
     let content_key = wrapped
         .iter()
         .find_map(|wrapped| keys.iter().find_map(|key| wrapped.unwrap_with(&key.private)));
-    let plaintext =
-        content_key.filter(|key| key.len() == cipher.key_len()).and_then(|key| match is_gcm {
-            true => open_gcm(cipher, &key, &ciphertext),
-            false => open_cbc(cipher, &key, &ciphertext),
-        });
+    let plaintext = content_key.filter(|key| key.len() == cipher.key_len()).and_then(|key| {
+        if is_gcm {
+            open_gcm(cipher, &key, &ciphertext)
+        } else {
+            open_cbc(cipher, &key, &ciphertext)
+        }
+    });
     plaintext.and_then(|bytes| in_scope(&bytes, scope)).ok_or(DecryptionError::Failed(keys.len()))
 }
 

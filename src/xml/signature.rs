@@ -366,8 +366,8 @@ impl Signer<'_> {
     }
 
     fn signature(&self, uri: &str, digest_value: &str, signature_value: &str) -> Element {
-        let (method, digest) =
-            (self.method(), if self.digest == Digest::Sha1 { SHA1 } else { SHA256 });
+        let method = self.method();
+        let digest = if self.digest == Digest::Sha1 { SHA1 } else { SHA256 };
         let step = |name, algorithm| Element::new(name).attr("Algorithm", algorithm);
         let transforms = [ENVELOPED, EXCLUSIVE].map(|algorithm| step("ds:Transform", algorithm));
         let reference = Element::new("ds:Reference")

@@ -158,8 +158,8 @@ impl Key {
     /// Loads a public or an unencrypted private key.
     pub fn from_pem(pem: &[u8]) -> Option<Self> {
         ready()?;
-        let (length, format) =
-            (pem.len().try_into().ok()?, c::xmlSecKeyDataFormat_xmlSecKeyDataFormatPem);
+        let length = pem.len().try_into().ok()?;
+        let format = c::xmlSecKeyDataFormat_xmlSecKeyDataFormatPem;
         // SAFETY: the pointer and length describe `pem`, and the new key is ours to destroy.
         unsafe {
             let key = c::xmlSecOpenSSLAppKeyLoadMemory(
@@ -199,7 +199,8 @@ struct Document {
 impl Document {
     fn parse(job: &Job) -> Option<Self> {
         ready()?;
-        let (text, length) = (job.text.as_ptr().cast(), job.text.len().try_into().ok()?);
+        let text = job.text.as_ptr().cast();
+        let length = job.text.len().try_into().ok()?;
         // SAFETY: the pointer and length describe `job.text`. Nodes are checked for null and live
         // as long as the tree. libxml2 copies the strings that it is given.
         unsafe {
@@ -207,7 +208,8 @@ impl Document {
             let tree = Owned::new(tree, c::xmlFreeDoc)?;
             let signature = descend(present(c::xmlDocGetRootElement(tree.get()))?, job.path)?;
             if let Some((name, value)) = job.id {
-                let (name, value) = (CString::new(name).ok()?, CString::new(value).ok()?);
+                let name = CString::new(name).ok()?;
+                let value = CString::new(value).ok()?;
                 let attribute =
                     present(c::xmlHasNsProp((*signature).parent, name.as_ptr().cast(), null()))?;
                 present(c::xmlAddID(null_mut(), tree.get(), value.as_ptr().cast(), attribute))?;

@@ -11,7 +11,8 @@ use super::*;
 
 fn pair() -> (SigningKey, PublicKey) {
     let key = PKey::from_rsa(Rsa::generate(1024).unwrap()).unwrap();
-    let (mut builder, today) = (X509::builder().unwrap(), Asn1Time::days_from_now(0).unwrap());
+    let mut builder = X509::builder().unwrap();
+    let today = Asn1Time::days_from_now(0).unwrap();
     builder.set_pubkey(&key).unwrap();
     builder.set_not_before(&today).unwrap();
     builder.set_not_after(&today).unwrap();
@@ -22,7 +23,8 @@ fn pair() -> (SigningKey, PublicKey) {
 
 #[test]
 fn a_signature_verifies_and_every_failure_inside_the_library_is_a_refusal() {
-    let ((private, public), (_, stranger)) = (pair(), pair());
+    let (private, public) = pair();
+    let (_, stranger) = pair();
     let element = Element::new("a").attr("ID", "one").child(Element::new("b").text("alice"));
     let signer = Signer { key: &private, digest: Digest::Sha256 };
     let signed = signer.sign(element, 0, Reference::Id { attribute: "ID", value: "one" }).unwrap();

@@ -41,7 +41,8 @@ impl Handler for Apps {
                 .unwrap_or_default()
                 .to_owned()
         };
-        let (path, user) = (head.uri.path(), header("X-Remote-User"));
+        let path = head.uri.path();
+        let user = header("X-Remote-User");
         let page = if path == "/" {
             Portal { apps: self, user }.render().ok()
         } else if path.starts_with("/club") {

@@ -23,13 +23,15 @@ pub async fn run(port: u16) -> Outcome {
         Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))
             .map_err(|error| format!("{error}; choose another port with --port"))
     };
-    let (source, gateway, app) = (listen(port)?, listen(0)?, listen(0)?);
+    let source = listen(port)?;
+    let gateway = listen(0)?;
+    let app = listen(0)?;
     let [source_port, gateway_port, app_port] =
         [source.address()?, gateway.address()?, app.address()?]
             .map(|address| address.port().to_string());
     // To a browser these two hosts are different sites, as real partners are.
-    let (source_url, gateway_url) =
-        (format!("http://127.0.0.1:{source_port}"), format!("http://localhost:{gateway_port}"));
+    let source_url = format!("http://127.0.0.1:{source_port}");
+    let gateway_url = format!("http://localhost:{gateway_port}");
 
     let folder = tempfile::Builder::new().prefix("samlgate-demo-").tempdir()?;
     write_users(&folder.path().join("users.toml"))?;

@@ -46,7 +46,8 @@ pub fn inspect(options: &Options) -> Outcome {
             inspector.keys.push(PublicKey::new(&certificate).map_err(unusable)?);
         }
     }
-    let (mut reports, mut unreadable) = (Vec::new(), Vec::new());
+    let mut reports = Vec::new();
+    let mut unreadable = Vec::new();
     for found in find(&read(&options.file)?)? {
         match inspector.report(&found) {
             Ok(report) => reports.push(report),

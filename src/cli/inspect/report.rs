@@ -82,7 +82,8 @@ impl Inspector<'_> {
                 .find(|(name, _)| name == wanted)
                 .map(|(_, value)| value.into_owned())
         };
-        let (target, relay_state) = (parameter("TARGET"), parameter("RelayState"));
+        let target = parameter("TARGET");
+        let relay_state = parameter("RelayState");
         let received = (["SAMLResponse", "wresult"].contains(&field)).then_some(ReceivedForm {
             at: found.sent_to.as_deref(),
             target: target.as_deref(),
@@ -243,9 +244,10 @@ impl fmt::Display for Report {
         self.warnings.iter().try_for_each(|warning| line("Warning", warning))?;
         let Some(login) = &self.login else { return Ok(()) };
         for check in &login.checks {
-            match check.passed {
-                true => line("  passed", &format!("{}: {}", check.code.subject(), check.evidence))?,
-                false => line("  FAILED", &format!("{}: {}", check.code, check.evidence))?,
+            if check.passed {
+                line("  passed", &format!("{}: {}", check.code.subject(), check.evidence))?
+            } else {
+                line("  FAILED", &format!("{}: {}", check.code, check.evidence))?
             }
         }
         line(

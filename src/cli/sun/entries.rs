@@ -53,7 +53,8 @@ impl Input {
     /// Each Value belongs to the last element before it that has a `name`.
     fn read_xml(&mut self, text: &str) {
         let mut reader = Reader::from_str(text);
-        let (mut setting, mut value) = (None, String::new());
+        let mut setting = None;
+        let mut value = String::new();
         loop {
             let event = reader.read_event();
             let line = text

@@ -60,8 +60,9 @@ fn write(
     taken: &mut Taken,
     out: &mut Import,
 ) -> Option<String> {
-    let (soap, issuer, alias) =
-        (entry.take_url("SOAPUrl"), entry.take("issuer"), entry.take("certAlias"));
+    let soap = entry.take_url("SOAPUrl");
+    let issuer = entry.take("issuer");
+    let alias = entry.take("certAlias");
     let is_destination =
         ["target", "SAMLUrl", "POSTUrl", "hostlist"].iter().any(|key| entry.has(key));
     let is_source = soap.is_some()

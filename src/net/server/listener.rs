@@ -90,7 +90,7 @@ impl Listener {
         self.socket.local_addr()
     }
 
-    /// Returns when the door closes.
+    /// Returns when the drain begins.
     pub async fn serve(
         self,
         limiter: Arc<ConnectionLimiter>,

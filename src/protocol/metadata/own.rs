@@ -48,7 +48,9 @@ pub fn describe(us: &Description) -> String {
 }
 
 fn service_provider(us: &Description, allows: &[Protocol]) -> Element {
-    let (mut protocols, mut consumers, mut logout) = (Vec::new(), Vec::new(), Vec::new());
+    let mut protocols = Vec::new();
+    let mut consumers = Vec::new();
+    let mut logout = Vec::new();
     if allows.contains(&Protocol::Saml2) {
         protocols.push(saml2::SAMLP);
         consumers

@@ -183,7 +183,7 @@ pub(super) fn check_version(element: Node, checks: &mut Checks) -> Result<(), Re
     })
 }
 
-/// What ties an assertion to this arrival.
+/// What binds an assertion to this arrival.
 #[derive(Clone, Copy)]
 enum SubjectConfirmation<'a> {
     /// `is_bound` says that a signed Response has named our request already.
@@ -224,7 +224,8 @@ fn log_in(
     let ends = statements()
         .map(|statement| read_time(statement, "SessionNotOnOrAfter"))
         .collect::<Result<Vec<_>, _>>()?;
-    let (session_ends, now) = (ends.into_iter().flatten().min(), checks.expected.now);
+    let session_ends = ends.into_iter().flatten().min();
+    let now = checks.expected.now;
     if let Some(end) = session_ends {
         checks.require(Code::Expired, now < end, || {
             format!("SessionNotOnOrAfter is {end:.0}; it is now {now:.0}")
@@ -290,7 +291,8 @@ fn confirm(
         checks.addressed_to(consumer, "Recipient", attribute("Recipient"))?;
     }
     if let SubjectConfirmation::Response { delivery, is_bound } = subject_confirmation {
-        let (given, ours) = (attribute("InResponseTo"), delivery.request_id);
+        let given = attribute("InResponseTo");
+        let ours = delivery.request_id;
         checks.require(
             Code::WrongRequest,
             given == ours || (given.is_none() && is_bound),

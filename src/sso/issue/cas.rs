@@ -71,7 +71,8 @@ pub async fn serve_login(
         .as_ref()
         .map(|all| all.own.id.to_string())
         .unwrap_or_default();
-    let (ticket, until) = (format!("ST-{}{server_id}", random::hex::<20>()), assertion.until);
+    let ticket = format!("ST-{}{server_id}", random::hex::<20>());
+    let until = assertion.until;
     services
         .store
         .put(

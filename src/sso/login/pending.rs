@@ -1,4 +1,4 @@
-//! A login that we asked a partner for, tied to the browser that was sent there.
+//! A login that we asked a partner for, bound to the browser that was sent there.
 
 use std::sync::Arc;
 
@@ -87,9 +87,10 @@ pub async fn find_pending<'a>(
 ) -> Result<Pending<'a>, Refusal> {
     let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, context) else {
         context.set_retry_url(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
-        return Err(match context.cookies.is_empty() {
-            true => Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another"),
-            false => Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's"),
+        return Err(if context.cookies.is_empty() {
+            Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another")
+        } else {
+            Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's")
         });
     };
     let partner =

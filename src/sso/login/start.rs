@@ -19,7 +19,8 @@ use crate::web::return_url::{ReturnUrl, absolute};
 
 /// `/_sso/login`, with an optional `target` and `partner`.
 pub async fn login_page(services: &Services, form: &Form, context: &RequestContext<'_>) -> Answer {
-    let (chosen, wanted) = (form.optional("partner")?, form.optional("target")?);
+    let chosen = form.optional("partner")?;
+    let wanted = form.optional("target")?;
     let partner = chosen.and_then(|name| services.config.partners.named(name));
     let target = ReturnUrl::validate(
         &services.config,

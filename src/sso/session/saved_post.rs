@@ -78,8 +78,8 @@ pub async fn save_post(
             )
         }),
     };
-    let (id, until) =
-        (begin_flow(&services.seal, PURPOSE, &(), context)?, context.now + FLOW_LIFETIME);
+    let id = begin_flow(&services.seal, PURPOSE, &(), context)?;
+    let until = context.now + FLOW_LIFETIME;
     // Sealed, since forms hold passwords and the store may be on disk.
     let seal = services.seal.clone();
     let sealed = offload_if_large(Work::Scan(body.len()), move || {
@@ -108,7 +108,7 @@ pub fn is_replay(request: &Request) -> bool {
     request.uri().query().is_some_and(|query| query.contains(MARK))
 }
 
-/// Takes the mark off, and turns the request into the held form if it is the first to ask.
+/// Takes the mark off, and turns the request into the saved POST if it is the first to ask.
 pub async fn replay_post(
     services: &Services,
     mut request: Request,

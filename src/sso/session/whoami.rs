@@ -17,7 +17,8 @@ pub fn whoami(services: &Services, request: &Request, context: &RequestContext) 
             .pages
             .show("You are logged in", &Whoami { identity: user.identity(), logout: LOGOUT_PATH }),
         (Some(user), true) => {
-            let (identity, claims) = (user.identity(), user.identity().claims());
+            let identity = user.identity();
+            let claims = user.identity().claims();
             Ok(json(&serde_json::json!({
                 "account": identity.account(),
                 "partner": identity.partner(),

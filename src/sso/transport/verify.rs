@@ -82,7 +82,9 @@ pub fn checks_for<'a>(
     partner: &'a Partner,
     now: Timestamp,
 ) -> Result<Checks<'a>, Refusal> {
-    let (site, source, remote) = (&config.site, partner.as_source()?, partner.remote());
+    let site = &config.site;
+    let source = partner.as_source()?;
+    let remote = partner.remote();
     if let Some(end) = remote.valid_until.filter(|end| *end <= now) {
         return Err(
             Code::MetadataExpired.because(format!("the metadata's validUntil was {end:.0}"))

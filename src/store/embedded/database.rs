@@ -132,7 +132,8 @@ fn read(path: &Path, memory: &Memory) -> Result<Connection, BoxError> {
         }
     }
     each_row(&connection, "SELECT id, packed, sum FROM sessions", |row| {
-        let (id, packed) = (SessionId(row.get(0)?), row.get_ref(1)?.as_blob()?);
+        let id = SessionId(row.get(0)?);
+        let packed = row.get_ref(1)?.as_blob()?;
         verify(&[&id.0, packed], row.get(2)?)?;
         memory.sessions.insert(id, Arc::new(Session::from_packed(id, packed.into())?));
         Ok(())

@@ -70,7 +70,8 @@ impl Embedded {
             Index { by_handle: by_handle.collect(), sessions: memory.sessions.len() };
         memory.records.iter().for_each(|record| quota.note(record.key().kind, &record, 1));
 
-        let ((writer, waiters), written) = (mpsc::channel(), Arc::clone(&memory));
+        let (writer, waiters) = mpsc::channel();
+        let written = Arc::clone(&memory);
         std::thread::Builder::new()
             .name("store".to_owned())
             .spawn(move || write(database, &written, &waiters))
@@ -212,7 +213,8 @@ impl Memory {
     }
 
     fn sweep(&self, now: Timestamp, idle_timeout: SignedDuration) {
-        let (mut over, mut used) = (Vec::new(), Vec::new());
+        let mut over = Vec::new();
+        let mut used = Vec::new();
         for session in &self.sessions {
             session.drop_decoded(now);
             if !session.is_live(now, idle_timeout) {

@@ -82,7 +82,8 @@ impl RedisStore {
 
     pub async fn fetch(&self, id: SessionId) -> Result<Option<Arc<Session>>, Error> {
         let cache = &self.cache;
-        let (epoch, evictions) = (cache.epoch.load(SeqCst), cache.evictions.load(SeqCst));
+        let epoch = cache.epoch.load(SeqCst);
+        let evictions = cache.evictions.load(SeqCst);
         let Some(fresh) = self.read(id).await? else {
             if cache.sessions.contains_key(&id) {
                 cache.evict(id);
@@ -165,7 +166,8 @@ impl RedisStore {
 
     /// Drops the least recently used tenth once the cache is over its size.
     pub async fn trim(&self, now: Timestamp, idle_timeout: SignedDuration) {
-        let (size, limit) = (self.cache.size.load(SeqCst), self.config.cached_sessions);
+        let size = self.cache.size.load(SeqCst);
+        let limit = self.config.cached_sessions;
         if size > limit {
             let mut idle = self.cache.chosen(|session| !is_held(session));
             idle.sort_by_cached_key(|session| session.last_active());

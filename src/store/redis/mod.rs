@@ -81,7 +81,8 @@ impl RedisStore {
     }
 
     pub async fn open(&self, session: Session, idle_timeout: SignedDuration) -> Result<(), Error> {
-        let (now, expires) = (session.opened.as_millisecond(), session.expires.as_millisecond());
+        let now = session.opened.as_millisecond();
+        let expires = session.expires.as_millisecond();
         // Listed first, so that no session exists which a logout could not find.
         for handle in session.handles() {
             let mut list = script(LIST, self.name("h:", &handle.0));
@@ -109,15 +110,15 @@ impl RedisStore {
         now: Timestamp,
         idle_timeout: SignedDuration,
     ) -> Result<(), Error> {
-        let (used, end) = (session.last_active(), self.list(session, idle_timeout).await?);
+        let used = session.last_active();
+        let end = self.list(session, idle_timeout).await?;
         let mut note = script(USE, self.name("s:", &session.id.0));
-        match self.run(note.arg(used).arg(lifetime(now.as_millisecond(), end))).await? {
-            true => session.was_saved_as_used(used),
-            false => {
-                self.cache.evict(session.id);
-                self.run::<()>(cmd("ZREM").arg(self.name("sessions", &[])).arg(&session.id.0[..]))
-                    .await?;
-            }
+        if self.run(note.arg(used).arg(lifetime(now.as_millisecond(), end))).await? {
+            session.was_saved_as_used(used)
+        } else {
+            self.cache.evict(session.id);
+            self.run::<()>(cmd("ZREM").arg(self.name("sessions", &[])).arg(&session.id.0[..]))
+                .await?;
         }
         Ok(())
     }
@@ -131,7 +132,8 @@ impl RedisStore {
     }
 
     pub async fn all_sessions(&self) -> Result<Vec<Arc<Session>>, Error> {
-        let (mut cursor, mut all) = (0_u64, std::collections::BTreeSet::new());
+        let mut cursor = 0_u64;
+        let mut all = std::collections::BTreeSet::new();
         loop {
             let (next, page): (u64, Vec<Vec<u8>>) = self
                 .run(
@@ -164,7 +166,8 @@ impl RedisStore {
     }
 
     pub async fn put(&self, key: Key, Record { value, until }: Record) -> Result<(), Error> {
-        let (now, until) = (Timestamp::now().as_millisecond(), until.as_millisecond());
+        let now = Timestamp::now().as_millisecond();
+        let until = until.as_millisecond();
         self.run(
             script(SET, self.record(key))
                 .arg(lifetime(now, until))
@@ -193,7 +196,8 @@ impl RedisStore {
     ) -> Result<i64, Error> {
         // A node whose clock is ahead must not free what one that is behind would still accept.
         let lag = if key.kind == super::Kind::Used { SLACK_MILLISECONDS } else { 0 };
-        let (now, until) = (now.as_millisecond(), until.as_millisecond());
+        let now = now.as_millisecond();
+        let until = until.as_millisecond();
         self.run(
             script(COUNT, self.record(key))
                 .arg(now - lag)

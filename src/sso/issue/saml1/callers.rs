@@ -30,9 +30,10 @@ pub async fn authenticate_caller(
         context.client.address
     ));
     for (partner, destination) in services.config.partners.destinations() {
-        let is_listed = match destination.saml1.hostlist.is_empty() {
-            true => destination.saml1.soap_basic.is_some() || partner.require_signature,
-            false => is_listed(services, &destination.saml1.hostlist, context).await,
+        let is_listed = if destination.saml1.hostlist.is_empty() {
+            destination.saml1.soap_basic.is_some() || partner.require_signature
+        } else {
+            is_listed(services, &destination.saml1.hostlist, context).await
         };
         if !is_listed {
             continue;
@@ -104,12 +105,13 @@ fn signed_by(
 ) -> Result<Option<saml1::Request>, Refusal> {
     let verifier = &partner.remote().verifier;
     if !xml::is_signed(arrived) || verifier.keys.is_empty() {
-        return match partner.require_signature {
-            true => Err(Code::Unsigned.because(format!(
+        return if partner.require_signature {
+            Err(Code::Unsigned.because(format!(
                 "the request is unsigned, and `{}` has require_signature",
                 partner.name
-            ))),
-            false => Ok(None),
+            )))
+        } else {
+            Ok(None)
         };
     }
     let signed = verifier.verify(arrived, "RequestID")?;

@@ -47,10 +47,13 @@ pub async fn answer_query(
             continue;
         };
         context.set_partner(&partner.name);
-        let (account, subject, query, now) =
-            (identity.account().to_owned(), subject.clone(), query.clone(), context.now);
+        let account = identity.account().to_owned();
+        let subject = subject.clone();
+        let query = query.clone();
+        let now = context.now;
         let assertion = offload_for(services, partner, move |config, partner| {
-            let (site, destination) = (&config.site, partner.as_destination()?);
+            let site = &config.site;
+            let destination = partner.as_destination()?;
             let mut draft =
                 new_assertion(site, partner, destination, subject, now, site.assertion_timeout);
             draft.version = version;

@@ -38,7 +38,8 @@ async fn answer_soap(
 ) -> Result<String, Refusal> {
     let recognised = authenticate_caller(services, request.headers(), context).await?;
     let body = read_body(request.into_body(), MAX_REQUEST_BYTES).await?;
-    let (config, issued) = (Arc::clone(&services.config), context.now);
+    let config = Arc::clone(&services.config);
+    let issued = context.now;
     let (request, callers) =
         offload(move || read_request(&config, &body, recognised, issued)).await?;
 
@@ -70,8 +71,9 @@ async fn answer_soap(
     let name = assertions.first().map(|first| &first.partner).or(callers.first());
     let partner = services.config.partners.require(name.map_or("", String::as_str))?;
     offload_for(services, partner, move |config, partner| {
-        let (version, in_response_to, message) =
-            (request.version, Some(request.id.as_str()), message.as_deref());
+        let version = request.version;
+        let in_response_to = Some(request.id.as_str());
+        let message = message.as_deref();
         let assertions = assertions.into_iter().map(|issued| issued.xml).collect();
         let draft = ResponseDraft {
             version,
