@@ -88,30 +88,49 @@ codes! {
     WrongMethod "wrong-method" 405 "This address does not take that kind of request.";
     TooLarge "too-large" 413 "The request is too large.";
     SlowRequest "slow-request" 408 "The request took too long to arrive.";
-    AmbiguousPath "ambiguous-path" 400 "This address could be read in more than one way, so it was not passed on.";
+    AmbiguousPath "ambiguous-path" 400
+        "This address could be read in more than one way, so it was not passed on.";
     AccessDenied "access-denied" 403 "Your account may not open this page.";
     CrossSite "cross-site" 403 "This form was sent from another site, so it was not accepted.";
-    ForeignTarget "foreign-target" 400 "The address to go on to is not one that this site logs people in to.";
+    ForeignTarget "foreign-target" 400
+        "The address to go on to is not one that this site logs people in to.";
     UncheckableBody "uncheckable-body" 415 "This address takes only ordinary web forms.";
 
-    LoginElsewhere "login-elsewhere" 403 "To open this page, log in at your own organisation and follow its link to here.";
-    LoginLoop "login-loop" 403 "You keep being sent back here without being logged in. Most likely the login provider's address is set wrongly on this site.";
-    NoCookie "no-cookie" 403 "Your browser did not send back this site's cookie. Allow cookies for this site, and finish a login in the browser where you began it.";
-    LoginTooWeak "login-too-weak" 403 "This page needs a more recent or a stronger login than your login provider gave. Log out there, then try again.";
-    FormNotHeld "form-not-held" 401 "You are not logged in, and what you sent was not delivered or kept. Log in from a new tab, then reload this one to send it again.";
-    FormLost "form-lost" 409 "You are logged in now, but what you sent before the login was not delivered. Please enter it again.";
+    LoginElsewhere "login-elsewhere" 403
+        "To open this page, log in at your own organisation and follow its link to here.";
+    LoginLoop "login-loop" 403
+        "You keep being sent back here without being logged in. Most likely the login provider's \
+         address is set wrongly on this site.";
+    NoCookie "no-cookie" 403
+        "Your browser did not send back this site's cookie. Allow cookies for this site, and \
+         finish a login in the browser where you began it.";
+    LoginTooWeak "login-too-weak" 403
+        "This page needs a more recent or a stronger login than your login provider gave. Log \
+         out there, then try again.";
+    FormNotHeld "form-not-held" 401
+        "You are not logged in, and what you sent was not delivered or kept. Log in from a new \
+         tab, then reload this one to send it again.";
+    FormLost "form-lost" 409
+        "You are logged in now, but what you sent before the login was not delivered. Please \
+         enter it again.";
     BadPassword "bad-password" 401 "The user name or password is not right.";
-    Throttled "throttled" 429 "There have been too many attempts. Wait five minutes, then try again.";
+    Throttled "throttled" 429
+        "There have been too many attempts. Wait five minutes, then try again.";
 
-    BadArtifact "bad-artifact" 400 "The login link is damaged. Go back to the application and start again.";
+    BadArtifact "bad-artifact" 400
+        "The login link is damaged. Go back to the application and start again.";
     UnknownPartner "unknown-partner" 403 "The login came from a provider that this site does not know.";
-    PartnerNotAllowed "partner-not-allowed" 403 "This application does not take logins from your login provider.";
+    PartnerNotAllowed "partner-not-allowed" 403
+        "This application does not take logins from your login provider.";
     ArtifactUnresolved "artifact-unresolved" 403 STALE;
     Replayed "replayed" 403 STALE;
     Expired "expired" 403 STALE;
-    NotYetValid "not-yet-valid" 403 "The clocks of this site and your login provider disagree, so you were not logged in.";
-    PartnerUnreachable "partner-unreachable" 502 "Your login provider could not be reached. Try again in a moment.";
-    PartnerTimeout "partner-timeout" 504 "Your login provider took too long to answer. Try again in a moment.";
+    NotYetValid "not-yet-valid" 403
+        "The clocks of this site and your login provider disagree, so you were not logged in.";
+    PartnerUnreachable "partner-unreachable" 502
+        "Your login provider could not be reached. Try again in a moment.";
+    PartnerTimeout "partner-timeout" 504
+        "Your login provider took too long to answer. Try again in a moment.";
     PartnerFault "partner-fault" 502 "Your login provider answered with an error.";
     PartnerRefused "partner-refused" 403 "Your login provider declined to log you in.";
     BadXml "bad-xml" 403 UNVERIFIED;
@@ -120,8 +139,11 @@ codes! {
     BadSignature "bad-signature" 403 UNVERIFIED;
     LegacyCrypto "legacy-crypto" 403 UNVERIFIED;
     Undecryptable "undecryptable" 403 UNVERIFIED;
-    MetadataExpired "metadata-expired" 503 "This site's record of your login provider is out of date, so you were not logged in.";
-    NotBegun "not-begun" 403 "This login was not begun in this browser, or is finished or too old. Start again from the application.";
+    MetadataExpired "metadata-expired" 503
+        "This site's record of your login provider is out of date, so you were not logged in.";
+    NotBegun "not-begun" 403
+        "This login was not begun in this browser, or is finished or too old. Start again from \
+         the application.";
     WrongRequest "wrong-request" 403 UNVERIFIED;
     WrongIssuer "wrong-issuer" 403 UNVERIFIED;
     WrongAudience "wrong-audience" 403 UNVERIFIED;
@@ -133,7 +155,8 @@ codes! {
     WrongSubject "wrong-subject" 403 UNVERIFIED;
     NoAccount "no-account" 403 "You logged in, but no account here could be matched to you.";
     ScriptFailed "script-failed" 403 "You logged in, but your account could not be worked out.";
-    DirectoryFailed "directory-failed" 503 "The user directory could not be asked. Try again in a moment.";
+    DirectoryFailed "directory-failed" 503
+        "The user directory could not be asked. Try again in a moment.";
 
     UnknownCaller "unknown-caller" 403 "The caller is not a partner of this site.";
     BadCredentials "bad-credentials" 401 "The caller's credentials are missing or wrong.";

@@ -140,11 +140,8 @@ fn identity(options: &Options, config: &Config, app: &App, now: Timestamp) -> Op
     if partner == LOCAL {
         claims.auth_method =
             options.auth_method.clone().unwrap_or_else(|| PASSWORD_METHOD.to_owned());
-        let user = config
-            .login
-            .as_ref()
-            .and_then(|login| login.users.get(&account))
-            .filter(|_| options.attr.is_empty());
+        let user = config.login.as_ref().and_then(|login| login.users.get(&account));
+        let user = if options.attr.is_empty() { user } else { None };
         claims.attributes = user.map(|user| user.attributes.clone()).unwrap_or_default();
     }
     for (name, value) in &options.attr {

@@ -165,19 +165,23 @@ fn configuration(
         &line("listen", Some(&listen)),
         &line("public_url", Some(&public_url.origin().ascii_serialization())),
         tls,
-        "\n[site]\nsigning_key = \"certs/signing.key\"\nsigning_cert = \"certs/signing.pem\"\n\n[[partner]]\nname = \"idp\"\n",
+        "\n[site]\nsigning_key = \"certs/signing.key\"\nsigning_cert = \
+         \"certs/signing.pem\"\n\n[[partner]]\nname = \"idp\"\n",
         &line("metadata", Some(metadata)),
         &line("metadata_cert", options.metadata_cert.as_deref()),
         &line("issuer", options.issuer.as_deref()),
         "\n[partner.source]\n",
         &line("protocol", Some(&protocol.to_string())),
-        "# The account is the name that the provider sends. If that is random, use an attribute;\n\
-         # /_sso/whoami lists them after a login.\n# account = \"{attr.uid}\"\n\n[[app]]\nname = \"app\"\n",
+        "# The account is the name that the provider sends. If that is random, use an \
+         attribute;\n# /_sso/whoami lists them after a login.\n# account = \
+         \"{attr.uid}\"\n\n[[app]]\nname = \"app\"\n",
         &line("url", Some(public_url.as_str())),
         &line("upstream", Some(&upstream.origin().ascii_serialization())),
         &line("upstream_path", Some(upstream.path()).filter(|path| *path != "/")),
-        "login = [\"idp\"]\nheaders = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }\n",
-        "\n# Everyone who can log in at the provider may use the app. To admit only some, add a rule:\n# [[app.rule]]\n",
+        "login = [\"idp\"]\nheaders = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" \
+         }\n",
+        "\n# Everyone who can log in at the provider may use the app. To admit only some, add a \
+         rule:\n# [[app.rule]]\n",
         &format!("# {}", line("path", Some(public_url.path()))),
         "# require = { \"attr.groups\" = [\"staff\"] }\n",
     ]
@@ -215,7 +219,13 @@ fn make_keys(hosts: &[&str]) -> Outcome {
                 write_pair(&stem, hosts)?;
                 say(format_args!("Wrote certs/{name}.key and certs/{name}.pem: {purpose}."))?;
             }
-            _ => return Err(format!("only one of certs/{name}.key and certs/{name}.pem exists; restore the other, or move this one away").into()),
+            _ => {
+                return Err(format!(
+                    "only one of certs/{name}.key and certs/{name}.pem exists; restore the \
+                     other, or move this one away"
+                )
+                .into());
+            }
         }
     }
     Ok(())

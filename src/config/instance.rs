@@ -44,7 +44,8 @@ pub fn check(
     site: (&str, SourceId),
     file: &File,
 ) -> Result<Option<Instances>> {
-    let incomplete = "[[site.instance]], site.server_id and site.instance_secret go together; add what is missing";
+    let incomplete = "[[site.instance]], site.server_id and site.instance_secret go together; \
+                      add what is missing";
     let (server_id, secret) = match (raws.first(), server_id, secret) {
         (None, None, None) => return Ok(None),
         (Some(_), Some(server_id), Some(secret)) => (server_id, secret),
@@ -79,7 +80,13 @@ pub fn check(
     })?;
     let key = read_secret(&secret, file)?;
     if key.len() < MIN_SECRET_BYTES {
-        return Err(file.error(&secret, format!("this needs at least {MIN_SECRET_BYTES} characters; `openssl rand -hex 32` makes one")));
+        return Err(file.error(
+            &secret,
+            format!(
+                "this needs at least {MIN_SECRET_BYTES} characters; `openssl rand -hex 32` makes \
+                 one"
+            ),
+        ));
     }
     Ok(Some(Instances { own: all.remove(own), others: all, seal: Sealer::new(key.as_bytes()) }))
 }

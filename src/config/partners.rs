@@ -71,7 +71,15 @@ impl Partners {
                     .destinations()
                     .find(|(other, _)| can_pose_as(other, &partner) || can_pose_as(&partner, other))
             }) {
-                file.warn(&name, format!("this partner and `{}` share an address in `hostlist`, so one could ask in the other's name; tell them apart with soap_basic, a certificate or require_signature", other.name));
+                file.warn(
+                    &name,
+                    format!(
+                        "this partner and `{}` share an address in `hostlist`, so one could ask \
+                         in the other's name; tell them apart with soap_basic, a certificate or \
+                         require_signature",
+                        other.name
+                    ),
+                );
             }
             partners.add(partner).map_err(|problem| file.error(&name, problem))?;
         }

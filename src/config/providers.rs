@@ -59,10 +59,14 @@ impl Logins {
             match scopes.iter().find(|(other, scope)| other == name || clashes(scope)) {
                 Some((other, _)) if other == name => {}
                 Some((other, _)) => {
-                    return Err(file.error(at, format!(
-                        "`{other}` and `{name}` could both log someone in as the same account; give each partner its own \
-                         `scope` in [partner.source], or set shared_accounts = true if they name the same people"
-                    )));
+                    return Err(file.error(
+                        at,
+                        format!(
+                            "`{other}` and `{name}` could both log someone in as the same \
+                             account; give each partner its own `scope` in [partner.source], or \
+                             set shared_accounts = true if they name the same people"
+                        ),
+                    ));
                 }
                 None => scopes.push((name.clone(), own.clone())),
             }

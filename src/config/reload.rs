@@ -40,7 +40,8 @@ impl Config {
         })
     }
 
-    /// False if `next` is sure to trust everyone whom this one does, which saves reading every session.
+    /// False if `next` is sure to trust everyone whom this one does, which saves reading every
+    /// session.
     pub fn may_lose_someone_to(&self, next: &Self) -> bool {
         let has_lost_partner = self.partners.sources().any(|(old, _)| {
             !next

@@ -217,7 +217,11 @@ fn own_urls<const N: usize>(
     for given in paths.iter().filter_map(|(given, _)| given.as_ref()) {
         let path = given.get_ref();
         if urls.iter().filter(|url| url.path() == path).count() != 1 || path.starts_with("/_sso/") {
-            return Err(file.error(given, "this must be a path of its own outside /_sso/, as in \"/opensso/SAMLAwareServlet\""));
+            return Err(file.error(
+                given,
+                "this must be a path of its own outside /_sso/, as in \
+                 \"/opensso/SAMLAwareServlet\"",
+            ));
         }
     }
     Ok(urls)

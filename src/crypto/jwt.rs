@@ -21,7 +21,8 @@ pub struct JwtSigner {
 }
 
 impl JwtSigner {
-    /// The key follows from the gateway's secret, so it is the same after a restart and on every node.
+    /// The key follows from the gateway's secret, so it is the same after a restart and on every
+    /// node.
     pub fn new(issuer: &str, seal: &Sealer) -> Result<Self, ErrorStack> {
         let group = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
         let mut context = BigNumContext::new()?;
@@ -42,7 +43,10 @@ impl JwtSigner {
         Ok(Self {
             issuer: issuer.to_owned(),
             key: EcKey::from_private_components(&group, &scalar, &point)?,
-            key_set: json!({ "keys": [{ "kty": "EC", "crv": "P-256", "use": "sig", "alg": "ES256", "kid": key_id, "x": x, "y": y }] }),
+            key_set: json!({ "keys": [{
+                "kty": "EC", "crv": "P-256", "use": "sig", "alg": "ES256",
+                "kid": key_id, "x": x, "y": y,
+            }] }),
             key_id,
         })
     }

@@ -17,7 +17,8 @@ pub type Certificate = X509;
 pub type PrivateKey = PKey<Private>;
 pub type X509Error = ErrorStack;
 
-const WRONG_PASSWORD: &str = "it is encrypted, and the password (`key_password`, or `signing_key_password` in [site]) is missing or wrong";
+const WRONG_PASSWORD: &str = "it is encrypted, and the password (`key_password`, or \
+                              `signing_key_password` in [site]) is missing or wrong";
 
 /// PEM with any text around it, DER, or bare base64. A chain gives several.
 pub fn parse_certificates(bytes: &[u8]) -> Result<Vec<X509>, String> {
@@ -74,7 +75,8 @@ pub fn parse_key(bytes: &[u8], password: &str) -> Result<PKey<Private>, String> 
 fn open_bundle(bundle: &Pkcs12, password: &str) -> Result<ParsedPkcs12_2, String> {
     bundle.parse2(password).map_err(|error| {
         if error.to_string().contains("unsupported") {
-            "it is encrypted with RC2; convert it: openssl pkcs12 -legacy -in FILE -noenc -out key-and-cert.pem"
+            "it is encrypted with RC2; convert it: openssl pkcs12 -legacy -in FILE -noenc -out \
+             key-and-cert.pem"
         } else {
             WRONG_PASSWORD
         }

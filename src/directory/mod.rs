@@ -86,7 +86,10 @@ impl Found<'_> {
             }
         };
         let wrong = Code::BadPassword.because(format!("the password of {:?} is wrong", self.name));
-        let claims = self.describe(issuer).filter(|_| is_right).ok_or(wrong)?;
+        if !is_right {
+            return Err(wrong);
+        }
+        let claims = self.describe(issuer).ok_or(wrong)?;
         Ok(PasswordChecked(Claims {
             auth_method: PASSWORD_METHOD.to_owned(),
             auth_time: now,

@@ -67,7 +67,8 @@ fn signature(kind: u8) -> String {
     let reference =
         format!("<Transforms>{transforms}</Transforms>{digest}<DigestValue>AAAA</DigestValue>");
     let info = format!(
-        "<SignedInfo xmlns=\"{DSIG}\">{methods}<Reference URI=\"{uri}\">{reference}</Reference></SignedInfo>"
+        "<SignedInfo xmlns=\"{DSIG}\">{methods}<Reference \
+         URI=\"{uri}\">{reference}</Reference></SignedInfo>"
     );
     let value = base64::encode(signer.sign_bytes(info.as_bytes()).unwrap());
     format!(

@@ -151,7 +151,10 @@ pub fn request(bytes: &[u8]) {
         );
         MethodOverride::find(request.uri().query().unwrap_or_default(), request.headers());
         let _ = (Destination::find(request.headers()), is_navigation(request.headers()));
-        thread_local!(static RUNTIME: tokio::runtime::Runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap());
+        thread_local! {
+            static RUNTIME: tokio::runtime::Runtime =
+                tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        }
         let _ = RUNTIME.with(|runtime| runtime.block_on(guard_assertion(request, None)));
     }
 }

@@ -39,9 +39,14 @@ pub struct Listed {
 
 /// Asks the gateway that runs in `state_dir`.
 pub fn ask(state_dir: &Path, command: &Command) -> Result<Vec<Listed>, BoxError> {
-    let stream = at_socket(state_dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
-        format!("cannot reach the gateway at {}: {error}; it must be running, and you must be its user or root", state_dir.join(SOCKET).display())
-    })?;
+    let stream = at_socket(state_dir, |path| std::os::unix::net::UnixStream::connect(path))
+        .map_err(|error| {
+            format!(
+                "cannot reach the gateway at {}: {error}; it must be running, and you must be \
+                 its user or root",
+                state_dir.join(SOCKET).display()
+            )
+        })?;
     serde_json::to_writer(&stream, command)?;
     stream.shutdown(std::net::Shutdown::Write)?;
     Ok(serde_json::from_reader::<_, Result<_, String>>(io::BufReader::new(stream))??)
@@ -129,10 +134,10 @@ async fn list_or_revoke(
         });
         chosen.unzip()
     });
-    let ((ids, lineages), mut listed): ((Vec<SessionId>, Vec<LookupKey>), Vec<Listed>) =
+    let ((ids, families), mut listed): ((Vec<SessionId>, Vec<LookupKey>), Vec<Listed>) =
         chosen.await?;
     if let Some(by) = ended_by {
-        for family in lineages {
+        for family in families {
             store.close_family(family, now).await?;
         }
         store.end(&ids).await?;

@@ -86,7 +86,8 @@ impl Gateway {
         )))
     }
 
-    /// Every header is always there, so that the proxy overwrites the client's copy even with nothing.
+    /// Every header is always there, so that the proxy overwrites the client's copy even with
+    /// nothing.
     fn allow(
         &self,
         cleaned: &Request,

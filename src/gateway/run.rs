@@ -223,7 +223,8 @@ fn raise_file_limit(connections: u32) {
     if let Some(files) = maximum.filter(|files| *files < u64::from(connections) * 2) {
         tracing::warn!(
             files,
-            "the limit on open files is too low for limits.connections; raise the one or lower the other"
+            "the limit on open files is too low for limits.connections; raise the one or lower \
+             the other"
         );
     }
 }

@@ -29,12 +29,19 @@ impl AccountMapper {
             AccountRule::Script(script) => vec![script.account(identity)?],
         };
         let [name] = <[String; 1]>::try_from(names).map_err(|names| {
-let subject = &identity.claims().subject;
-let received = identity.claims().attributes.keys();
-            Code::NoAccount.because(format!("`account` gives {} values for subject {subject:?}, not one; the attributes received are {received:?}", names.len()))
+            let subject = &identity.claims().subject;
+            let received = identity.claims().attributes.keys();
+            Code::NoAccount.because(format!(
+                "`account` gives {} values for subject {subject:?}, not one; the attributes \
+                 received are {received:?}",
+                names.len()
+            ))
         })?;
         if name.is_empty() || name.trim() != name || name.contains(char::is_control) {
-            return Err(Code::NoAccount.because(format!("the account {name:?} is empty, has a control character, or begins or ends with a space")));
+            return Err(Code::NoAccount.because(format!(
+                "the account {name:?} is empty, has a control character, or begins or ends with \
+                 a space"
+            )));
         }
         Ok(name + self.suffix().as_str())
     }

@@ -56,10 +56,9 @@ impl Script {
     /// A misspelled variable is an error here already. `decides` adds the action mapper's.
     pub fn compile(file: &str, source: &str, decides: bool) -> Result<Self, String> {
         let mut scope = Scope::new();
-        for name in identity_fields()
-            .map(|(name, _)| name)
-            .chain(["attr"])
-            .chain(DECISION.into_iter().filter(|_| decides))
+        let decision: &[_] = if decides { &DECISION } else { &[] };
+        for name in
+            identity_fields().map(|(name, _)| name).chain(["attr"]).chain(decision.iter().copied())
         {
             scope.push(name, ());
         }

@@ -144,7 +144,8 @@ fn with_hint(error: io::Error) -> io::Error {
     let hint = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::General(_)) => return error,
         Some(rustls::Error::InvalidCertificate(_)) => {
-            "to trust this server, set `ca` or `pin` (`pin` if it is self-signed; for a short key, also legacy = true)"
+            "to trust this server, set `ca` or `pin` (`pin` if it is self-signed; for a short \
+             key, also legacy = true)"
         }
         _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
     };

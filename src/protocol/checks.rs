@@ -125,7 +125,7 @@ impl<'a> Checks<'a> {
 
     /// `message`, if the channel that it came by is enough to believe it.
     pub(super) fn vouching<'n>(&self, channel: Channel, message: Node<'n>) -> Option<Node<'n>> {
-        Some(message).filter(|_| channel == Channel::Trusted && !self.expected.require_signature)
+        (channel == Channel::Trusted && !self.expected.require_signature).then_some(message)
     }
 
     /// Gives `read` the form of an element that may be believed: the bytes that its own signature
@@ -169,8 +169,15 @@ impl<'a> Checks<'a> {
         let certificates = self.expected.verifier.keys.len();
         let is_required = self.expected.require_signature;
         self.require(Code::Unsigned, is_covered, || {
-            let otherwise = if is_required { "require_signature is set" } else { "on the back channel, an https soap_url or allow_plain_backchannel may stand in" };
-            format!("the assertion must be covered by a signature from one of the partner's {certificates} `certs`; {otherwise}")
+            let otherwise = if is_required {
+                "require_signature is set"
+            } else {
+                "on the back channel, an https soap_url or allow_plain_backchannel may stand in"
+            };
+            format!(
+                "the assertion must be covered by a signature from one of the partner's \
+                 {certificates} `certs`; {otherwise}"
+            )
         })
     }
 
@@ -275,9 +282,16 @@ impl<'a> Checks<'a> {
         let ours = self.expected.audiences.clone();
         let names_us = |theirs: &Vec<String>| theirs.iter().any(|name| ours.contains(name));
         let present_if_required = !(restrictions.is_empty() && self.expected.require_audience);
-        self.require(Code::WrongAudience, present_if_required && restrictions.iter().all(names_us), || {
-            format!("the assertion's audiences are {restrictions:?}; ours (site.issuer, source.audiences) are {ours:?}")
-        })
+        self.require(
+            Code::WrongAudience,
+            present_if_required && restrictions.iter().all(names_us),
+            || {
+                format!(
+                    "the assertion's audiences are {restrictions:?}; ours (site.issuer, \
+                     source.audiences) are {ours:?}"
+                )
+            },
+        )
     }
 
     pub(super) fn attributes<'s>(

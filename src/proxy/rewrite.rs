@@ -99,7 +99,10 @@ fn public_path(path: &str, app: &App) -> Option<String> {
     let outer = stem(app.url.path());
     // An app that heeds X-Forwarded-Prefix has done this already.
     let is_public = outer.len() > inner.len() && below(path, outer).is_some();
-    let rest = below(path, inner).filter(|_| !is_public && !path.starts_with("/_sso/"))?;
+    if is_public || path.starts_with("/_sso/") {
+        return None;
+    }
+    let rest = below(path, inner)?;
     Some(if outer.is_empty() && !rest.starts_with('/') {
         format!("/{rest}")
     } else {

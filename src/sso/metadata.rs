@@ -21,7 +21,7 @@ pub fn own_metadata(services: &Services) -> Response {
         entity_id: &site.issuer,
         source_id: site.source_id,
         certificates: site.keys.iter().map(|key| key.certificate_base64.as_str()).collect(),
-        allows: partners.sources().map(|(_, source)| source.protocol.name()).collect(),
+        accepted: partners.sources().map(|(_, source)| source.protocol.name()).collect(),
         is_source: partners.destinations().next().is_some(),
         artifact_url: &site.artifact_url,
         post_url: &site.post_url,

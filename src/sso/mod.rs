@@ -1,4 +1,5 @@
-//! The gateway's own endpoints, for browsers and partners: the table of routes. Knows nothing of proxying.
+//! The gateway's own endpoints, for browsers and partners: the table of routes. Knows nothing of
+//! proxying.
 
 mod next;
 mod services;

@@ -1,6 +1,7 @@
 //! A session as both stores keep it, in format 1.
 //!
-//! Two big-endian times in milliseconds (opened, expires), two handles of 20 bytes (the session family,
+//! Two big-endian times in milliseconds (opened, expires), two handles of 20 bytes (the session
+//! family,
 //! and the partner's or zeros), then JSON. A new field needs a default.
 
 use jiff::Timestamp;
@@ -95,8 +96,9 @@ pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
         fields.opened_by,
     );
     let [family, handle] = handles(packed);
-    (data.family, data.handle, data.idp_session) =
-        (family.unwrap_or_default(), handle, fields.idp_session);
+    data.family = family.unwrap_or_default();
+    data.handle = handle;
+    data.idp_session = fields.idp_session;
     data.is_host_bound = fields.is_host_bound;
     Ok(data)
 }

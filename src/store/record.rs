@@ -21,7 +21,8 @@ pub enum Kind {
     Artifact = 2,
     /// An assertion that a partner may ask for again by its ID.
     Issued = 3,
-    /// That someone was sent to a partner, which may therefore ask about them, or answer their logout.
+    /// That someone was sent to a partner, which may therefore ask about them, or answer their
+    /// logout.
     Sent = 4,
     /// A form that waits for its sender to log in.
     HeldForm = 5,
@@ -96,15 +97,18 @@ impl Quota {
         // It may have been another node that stored it.
         let change = change.max(-*records);
         let weight = (change * (record.value.len() as i64 + OVERHEAD_BYTES)).max(-*bytes);
-        (*records, *bytes) = (*records + change, *bytes + weight);
-        (taken.records, taken.bytes) = (taken.records + change, taken.bytes + weight);
+        *records += change;
+        *bytes += weight;
+        taken.records += change;
+        taken.bytes += weight;
     }
 
     pub fn sweep(&self, now: Timestamp) {
         for taken in lock(&self.0).values_mut() {
             let live = taken.expiring.split_off(&now.as_second());
             for (records, bytes) in std::mem::replace(&mut taken.expiring, live).into_values() {
-                (taken.records, taken.bytes) = (taken.records - records, taken.bytes - bytes);
+                taken.records -= records;
+                taken.bytes -= bytes;
             }
         }
     }

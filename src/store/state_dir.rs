@@ -46,7 +46,10 @@ impl StateDir {
             let secret =
                 text.strip_prefix(HEADER).map(str::trim).filter(|secret| secret.len() == 64);
             secret.map(str::to_owned).ok_or_else(|| {
-                io::Error::other("it is damaged or from a newer samlgate; restore it, or delete it to get new keys")
+                io::Error::other(
+                    "it is damaged or from a newer samlgate; restore it, or delete it to get new \
+                     keys",
+                )
             })
         };
         read().map_err(|error| cannot_use(&path, &error))

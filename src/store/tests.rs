@@ -71,7 +71,8 @@ async fn open(store: &Store, family: &str) -> Result<SessionId, Error> {
         Identity::example("alice", &[("mail", &["a@example.org"])]),
         String::new(),
     );
-    (data.family, data.handle) = (LookupKey::new(&[family]), Some(LookupKey::new(&["all"])));
+    data.family = LookupKey::new(&[family]);
+    data.handle = Some(LookupKey::new(&["all"]));
     let id = Token::generate(SessionFamily::default()).id();
     store.open(Session::new(id, &data, at(0), at(250))?).await.map(|()| id)
 }

@@ -119,7 +119,8 @@ impl Line<'_> {
         self.push(if self.is_json { "{\"time\":\"" } else { "" });
         SECOND.with_borrow_mut(|(second, text)| {
             if *second != time.as_second() {
-                (*second, *text) = (time.as_second(), time.strftime("%FT%T.").to_string());
+                *second = time.as_second();
+                *text = time.strftime("%FT%T.").to_string();
             }
             self.push(text);
         });

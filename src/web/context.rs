@@ -110,7 +110,8 @@ impl<'a> RequestContext<'a> {
         );
     }
 
-    /// Our cookies whose names are the session cookie's and then `suffix` and perhaps more, by that rest.
+    /// Our cookies whose names are the session cookie's and then `suffix` and perhaps more, by that
+    /// rest.
     pub fn cookies_under<'s>(
         &'s self,
         suffix: &'s str,

@@ -104,7 +104,8 @@ impl Pages {
         let style = format!("{STYLE}{}", branding.stylesheet);
         // No `form-action`: browsers apply it to the redirects after a form, which go to partners.
         let policy = format!(
-            "default-src 'none'; base-uri 'none'; frame-ancestors 'self'; img-src data:; font-src data:; style-src {}",
+            "default-src 'none'; base-uri 'none'; frame-ancestors 'self'; img-src data:; \
+             font-src data:; style-src {}",
             hash_source(&style)
         );
         Self { branding: branding.clone(), style, policy }

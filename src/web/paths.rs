@@ -38,7 +38,8 @@ pub fn cross_host_url(host: &Host, target: &Url) -> Url {
 /// Splits a URL, or a path and query, into what it was and the ID of the form held for it.
 pub fn split_mark(url: &str) -> Option<(&str, &str)> {
     let (before, id) = url.rsplit_once(MARK)?;
-    Some((before.strip_suffix(['?', '&'])?, id)).filter(|_| is_flow_id(id))
+    let before = before.strip_suffix(['?', '&'])?;
+    is_flow_id(id).then_some((before, id))
 }
 
 /// Whether it has the form of the ID that binds a flow to its cookie.

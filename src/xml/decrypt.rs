@@ -27,7 +27,8 @@ pub enum DecryptionError {
     #[error("the encryption uses {0:?}; AES-GCM or AES-CBC under RSA-OAEP is accepted")]
     Algorithm(String),
     #[error(
-        "the message does not decrypt with our {0} key(s): it was altered, or is for another certificate"
+        "the message does not decrypt with our {0} key(s): it was altered, or is for another \
+         certificate"
     )]
     Failed(usize),
 }
@@ -143,7 +144,11 @@ fn open_cbc(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {
         .ok()
         .filter(|length| *length == ciphertext.len())?;
     let padding = usize::from(*plaintext.get(length.checked_sub(1)?)?);
-    plaintext.truncate(length.checked_sub(padding).filter(|_| (1..=16).contains(&padding))?);
+    // Only the last byte of the padding is defined (XML Encryption 1.1, section 5.2.1).
+    if !(1..=16).contains(&padding) {
+        return None;
+    }
+    plaintext.truncate(length.checked_sub(padding)?);
     Some(plaintext)
 }
 

@@ -242,8 +242,10 @@ mod tests {
     #[test]
     fn the_largest_message_that_a_provider_would_send_is_not() {
         let namespaces = "xmlns:saml='urn:oasis:names:tc:SAML:2.0:assertion' \
-            xmlns:samlp='urn:oasis:names:tc:SAML:2.0:protocol' xmlns:ds='http://www.w3.org/2000/09/xmldsig#' \
-            xmlns:xs='http://www.w3.org/2001/XMLSchema' xmlns:xsi='http://www.w3.org/2001/XMLSchema-instance'";
+                          xmlns:samlp='urn:oasis:names:tc:SAML:2.0:protocol' \
+                          xmlns:ds='http://www.w3.org/2000/09/xmldsig#' \
+                          xmlns:xs='http://www.w3.org/2001/XMLSchema' \
+                          xmlns:xsi='http://www.w3.org/2001/XMLSchema-instance'";
         for value in [
             "<saml:AttributeValue>group-1234</saml:AttributeValue>\n",
             "<saml:AttributeValue xsi:type='xs:string'>group-1234</saml:AttributeValue>\n",

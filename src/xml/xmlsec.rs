@@ -60,7 +60,8 @@ fn verify_signed_info(document: &Document, allowed: &Allowed, key: &Key) -> Opti
     let owner = context(key)?;
     let context = owner.get();
     // SAFETY: the context, which owns the transforms and the key, and the document outlive this
-    // block. Each pointer from the library is checked for null. The transforms only borrow the node set.
+    // block. Each pointer from the library is checked for null. The transforms only borrow the node
+    // set.
     unsafe {
         for name in allowed.signed_info {
             succeeded(c::xmlSecDSigCtxEnableSignatureTransform(context, transform(name)?))?;

@@ -70,7 +70,8 @@ fn write_users(path: &Path) -> Result<(), BoxError> {
     let mut text = String::new();
     for (name, level) in USERS {
         text += &format!(
-            "[[user]]\nname = \"{name}\"\npassword = \"{}\"\nattributes = {{ mail = [\"{name}@example.org\"], level = [\"{level}\"] }}\n\n",
+            "[[user]]\nname = \"{name}\"\npassword = \"{}\"\nattributes = {{ mail = \
+             [\"{name}@example.org\"], level = [\"{level}\"] }}\n\n",
             hash_password(PASSWORD)?
         );
     }

@@ -91,12 +91,8 @@ fn in_form(form: &str) -> Vec<Found> {
 fn in_value(value: &str) -> Result<Content, BoxError> {
     let unescaped = |text: &str| percent_decode_str(text).collect::<Vec<_>>();
     if value.starts_with('<') {
-        return Ok(Content::Xml(
-            xml::decode(value.as_bytes())
-                .ok()
-                .filter(|_| value.is_ascii())
-                .unwrap_or_else(|| value.to_owned()),
-        ));
+        let decoded = if value.is_ascii() { xml::decode(value.as_bytes()).ok() } else { None };
+        return Ok(Content::Xml(decoded.unwrap_or_else(|| value.to_owned())));
     }
     if value.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%3C")) {
         return Ok(Content::Xml(xml::decode(&unescaped(&value.replace('+', " ")))?));
@@ -105,7 +101,9 @@ fn in_value(value: &str) -> Result<Content, BoxError> {
     // A space within a line is a `+` that a form decoder has eaten, or else a former line break.
     let lines = unescaped.lines().map(str::trim).collect::<String>();
     [lines.replace(' ', "+"), lines].iter().find_map(|base64| in_base64(base64)).ok_or_else(|| {
-        "this is not XML, base64 or a Redirect value of a message, an artifact, a form or URL with one, nor a HAR file; see whether it was cut short".into()
+        "this is not XML, base64 or a Redirect value of a message, an artifact, a form or URL \
+         with one, nor a HAR file; see whether it was cut short"
+            .into()
     })
 }
 

@@ -93,11 +93,11 @@ impl Inspector<'_> {
         let login =
             self.config.and_then(|config| dry_run(config, text, &summary, received, self.now));
         // Only now can what was encrypted be read.
-        if let Some(identity) =
-            login.as_ref().and_then(|login| login.identity.as_ref()).filter(|_| summary.encrypted)
+        if let Some(identity) = login.as_ref().and_then(|login| login.identity.as_ref())
+            && summary.encrypted
         {
-            (summary.subject, summary.attributes) =
-                (Some(identity.claims().subject.clone()), identity.claims().attributes.clone());
+            summary.subject = Some(identity.claims().subject.clone());
+            summary.attributes = identity.claims().attributes.clone();
         }
         let partner = self.config.and_then(|config| match &login {
             Some(login) => config.partners.named(login.partner.as_ref()?),
@@ -141,9 +141,10 @@ impl Inspector<'_> {
     }
 
     fn keys_for(&self, partner: Option<&Partner>) -> Vec<PublicKey> {
-        partner
-            .filter(|_| self.keys.is_empty())
-            .map_or_else(|| self.keys.clone(), |partner| partner.remote().verifier.keys.clone())
+        match partner {
+            Some(partner) if self.keys.is_empty() => partner.remote().verifier.keys.clone(),
+            _ => self.keys.clone(),
+        }
     }
 
     fn warnings(&self, summary: &Summary, root: Node, query_method: Option<String>) -> Vec<String> {
@@ -158,7 +159,15 @@ impl Inspector<'_> {
             .collect();
         weak.sort_unstable();
         weak.dedup();
-        let mut warnings: Vec<_> = weak.iter().map(|name| format!("{name} is a weak algorithm; SHA-1 needs allow_legacy_crypto, and MD5 is never taken")).collect();
+        let mut warnings: Vec<_> = weak
+            .iter()
+            .map(|name| {
+                format!(
+                    "{name} is a weak algorithm; SHA-1 needs allow_legacy_crypto, and MD5 is \
+                     never taken"
+                )
+            })
+            .collect();
         warnings.extend(
             summary
                 .not_on_or_after
@@ -252,7 +261,8 @@ impl fmt::Display for Report {
         }
         line(
             "Not checked",
-            "whether it was used before, whether this browser began the login, and what the input leaves out",
+            "whether it was used before, whether this browser began the login, and what the \
+             input leaves out",
         )?;
         match &login.account {
             Some(account) => line("Login", &format!("accepted, as {account}")),

@@ -104,7 +104,10 @@ impl Input {
             self.post_to_target.push(url);
         } else {
             // Its text is not repeated, since it could hold a password.
-            self.problems.push(format!("line {line} was left out: it has no instanceID or SourceID, and is not a URL. If it matters, complete it and import again."));
+            self.problems.push(format!(
+                "line {line} was left out: it has no instanceID or SourceID, and is not a URL. \
+                 If it matters, complete it and import again."
+            ));
         }
     }
 }
@@ -138,9 +141,12 @@ impl Entry {
         for (index, part) in text.split('|').enumerate().filter(|(_, part)| !part.trim().is_empty())
         {
             match part.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
-                Some((key, value)) if !value.is_empty() => entry.pairs.push((key.to_owned(), value.to_owned())),
+                Some((key, value)) if !value.is_empty() => {
+                    entry.pairs.push((key.to_owned(), value.to_owned()))
+                }
                 broken => problems.push(format!(
-                    "line {line}, part {} ({}) has no value. The old server ignored the rest of the entry from there; here the rest was kept, so check that you want it.",
+                    "line {line}, part {} ({}) has no value. The old server ignored the rest of \
+                     the entry from there; here the rest was kept, so check that you want it.",
                     index + 1,
                     broken.map_or("not shown, as it may be the end of a password", |(key, _)| key)
                 )),
@@ -183,7 +189,10 @@ impl Entry {
             } else {
                 &value
             };
-            out.todo(format!("{owner}: {key}={value} was not carried over: it is unknown, repeated, malformed or has no use in this entry. Correct it if it matters."));
+            out.todo(format!(
+                "{owner}: {key}={value} was not carried over: it is unknown, repeated, malformed \
+                 or has no use in this entry. Correct it if it matters."
+            ));
         }
     }
 }

@@ -12,7 +12,9 @@ use entries::Input;
 pub fn import_sun(text: &str) -> Result<Import, String> {
     let mut input = Input::read(text);
     if input.sites.is_empty() && input.partners.is_empty() && input.post_to_target.is_empty() {
-        return Err("no line is a Site ID (instanceID=...|siteid=...), a Trusted Partner Site (SourceID=...|...) or a URL".to_owned());
+        return Err("no line is a Site ID (instanceID=...|siteid=...), a Trusted Partner Site \
+                    (SourceID=...|...) or a URL"
+            .to_owned());
     }
     let mut out = Import::default();
     out.comment("Made by `samlgate import-sun`. Settle each TODO, then run `samlgate check`.");

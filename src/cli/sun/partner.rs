@@ -17,7 +17,8 @@ const DESTINATION_MAPPERS: [(&str, &str); 5] = [
     ("ActionMapper", "[[app.rule]] with `actions`, or `action_script`"),
     ("NameIdentifierMapper", "`subject`"),
 ];
-const ACCOUNT: &str = "`account` or `account_script` (by default, the first value of the subject's DN is the account)";
+const ACCOUNT: &str = "`account` or `account_script` (by default, the first value of the \
+                       subject's DN is the account)";
 const ATTRIBUTES: &str = "`attributes` or `attributes_script`; until then no attribute is sent";
 
 /// What no two partners may share.
@@ -37,11 +38,18 @@ pub fn write_all(input: &mut Input, out: &mut Import) {
     out.toml.push('\n');
     if sources.is_empty() {
         for url in &input.post_to_target {
-            out.todo(format!("the Post to Target URL {url} was not carried over, since no partner logs people in to this site. List it in an app's post_to_target."));
+            out.todo(format!(
+                "the Post to Target URL {url} was not carried over, since no partner logs people \
+                 in to this site. List it in an app's post_to_target."
+            ));
         }
         return;
     }
-    out.todo("the old server's sessions were read by agents or its SDK. Put each application behind this gateway instead, and move its Post to Target URL from the partners to the app, where the form cannot be edited.");
+    out.todo(
+        "the old server's sessions were read by agents or its SDK. Put each application behind \
+         this gateway instead, and move its Post to Target URL from the partners to the app, \
+         where the form cannot be edited.",
+    );
     let example = [
         "[[app]]",
         "name = \"app\"",
@@ -79,7 +87,10 @@ fn write(
         .take_as("SourceID", |text| text.parse().ok().filter(|id| !taken.source_ids.contains(id)));
     taken.source_ids.extend(source_id);
     if !is_source && !is_destination {
-        out.todo(format!("{owner} was left out: it has no SOAPUrl, issuer, target or hostlist, so it had no role."));
+        out.todo(format!(
+            "{owner} was left out: it has no SOAPUrl, issuer, target or hostlist, so it had no \
+             role."
+        ));
         entry.report_leftovers(&owner, out);
         return None;
     }
@@ -90,7 +101,10 @@ fn write(
     match issuer {
         Some(issuer) => out.set("issuer", issuer),
         None if is_source => {
-            out.todo(format!("{owner} had no issuer, which samlgate always checks. This is a guess from SOAPUrl; if it is wrong, the log of the first login shows the right one."));
+            out.todo(format!(
+                "{owner} had no issuer, which samlgate always checks. This is a guess from \
+                 SOAPUrl; if it is wrong, the log of the first login shows the right one."
+            ));
             let guess = soap.as_ref().and_then(|url| {
                 Some(format!("{}:{}", url.host_str()?, url.port_or_known_default()?))
             });
@@ -101,7 +115,11 @@ fn write(
     let must_sign = is_source && soap.is_none();
     if alias.is_some() || must_sign {
         let alias = alias.as_deref().unwrap_or("ALIAS");
-        out.todo(format!("{owner}: certAlias {alias} is in the old keystore. Export it with `keytool -exportcert -rfc -keystore keystore.jks -alias {alias} -file certs/{name}.pem`. If it signs with SHA-1 or a 1024-bit key, set allow_legacy_crypto = true."));
+        out.todo(format!(
+            "{owner}: certAlias {alias} is in the old keystore. Export it with `keytool \
+             -exportcert -rfc -keystore keystore.jks -alias {alias} -file certs/{name}.pem`. If \
+             it signs with SHA-1 or a 1024-bit key, set allow_legacy_crypto = true."
+        ));
         out.set("certs", vec![format!("certs/{name}.pem")]);
     }
     let version =
@@ -138,7 +156,10 @@ fn write_source(entry: &mut Entry, soap: Option<&Url>, owner: &str, out: &mut Im
     let Some(soap) = soap else { return };
     out.set("soap_url", soap.as_str());
     if soap.scheme() == "http" {
-        out.todo(format!("{owner}: SOAPUrl is plain http, so only signed answers are believed. If it does not sign and you trust the network, switch this on:"));
+        out.todo(format!(
+            "{owner}: SOAPUrl is plain http, so only signed answers are believed. If it does not \
+             sign and you trust the network, switch this on:"
+        ));
         out.suggest("allow_plain_backchannel = true");
     }
     let known = |text: &str| {
@@ -148,8 +169,14 @@ fn write_source(entry: &mut Entry, soap: Option<&Url>, owner: &str, out: &mut Im
     };
     let kind = entry.take_as("AuthType", known).unwrap_or("NOAUTH");
     if kind.starts_with("SSL") {
-        out.todo(format!("{owner}: AuthType {kind} used the old server's client certificate and trust store. Export them to these files:"));
-        out.suggest("soap_tls = { pin = \"certs/partner-tls.pem\", cert = \"certs/client.pem\", key = \"certs/client.key\" }");
+        out.todo(format!(
+            "{owner}: AuthType {kind} used the old server's client certificate and trust store. \
+             Export them to these files:"
+        ));
+        out.suggest(
+            "soap_tls = { pin = \"certs/partner-tls.pem\", cert = \"certs/client.pem\", key = \
+             \"certs/client.key\" }",
+        );
     }
     if !kind.ends_with("BASICAUTH") {
         return;
@@ -166,7 +193,10 @@ fn write_source(entry: &mut Entry, soap: Option<&Url>, owner: &str, out: &mut Im
             ]),
         ),
         (user, _) => {
-            out.todo(format!("{owner}: the Basic password (AuthPassword) is missing, or encrypted with the old server's key. Get it from the partner, put it in a file and switch this on:"));
+            out.todo(format!(
+                "{owner}: the Basic password (AuthPassword) is missing, or encrypted with the \
+                 old server's key. Get it from the partner, put it in a file and switch this on:"
+            ));
             out.suggest(&format!(
                 "soap_basic = {{ user = {:?}, password = {{ file = \"partner.password\" }} }}",
                 user.unwrap_or_default()
@@ -191,17 +221,27 @@ fn write_destination(
     let mut targets = list(entry.take("target"));
     if let Some(last) = targets.pop() {
         if !targets.is_empty() {
-            out.todo(format!("{owner}: the old server used only the last target. Add {} if they should work too.", targets.join(", ")));
+            out.todo(format!(
+                "{owner}: the old server used only the last target. Add {} if they should work \
+                 too.",
+                targets.join(", ")
+            ));
         }
         let host = Url::parse(&last)
             .ok()
             .filter(Url::has_host)
             .map_or(last, |url| url.authority().to_owned());
         if taken.insert(host.to_lowercase()) {
-            out.comment("A target now covers that host and its subdomains, not every host that contains the text.");
+            out.comment(
+                "A target now covers that host and its subdomains, not every host that contains \
+                 the text.",
+            );
             out.set("targets", vec![host]);
         } else {
-            out.todo(format!("{owner}: the target {host} belongs to an earlier partner too. Decide which one gets it."));
+            out.todo(format!(
+                "{owner}: the target {host} belongs to an earlier partner too. Decide which one \
+                 gets it."
+            ));
         }
     }
     // A host name and a certificate's alias look alike; an alias seldom has a dot.
@@ -213,14 +253,24 @@ fn write_destination(
     let (hosts, aliases): (Vec<_>, Vec<_>) =
         list(entry.take("hostlist")).into_iter().partition(is_host);
     for name in hosts.iter().filter(|host| host.parse::<std::net::IpAddr>().is_err()) {
-        out.todo(format!("{owner}: {name} in hostlist was taken for a host name. If it is a certificate alias, put the exported .pem file in its place and set server.soap_listen."));
+        out.todo(format!(
+            "{owner}: {name} in hostlist was taken for a host name. If it is a certificate \
+             alias, put the exported .pem file in its place and set server.soap_listen."
+        ));
     }
     for alias in aliases {
-        out.todo(format!("{owner}: {alias} in hostlist looks like a certificate alias. Export it (`keytool -exportcert -rfc -alias {alias}`), add the .pem file to hostlist and set server.soap_listen. If it is a host name, add it as it is."));
+        out.todo(format!(
+            "{owner}: {alias} in hostlist looks like a certificate alias. Export it (`keytool \
+             -exportcert -rfc -alias {alias}`), add the .pem file to hostlist and set \
+             server.soap_listen. If it is a host name, add it as it is."
+        ));
     }
     if let Some(url) = entry.take_url("SAMLUrl") {
         if hosts.is_empty() {
-            out.todo(format!("{owner}: nobody could resolve its artifacts. Fill in hostlist, then switch this on:"));
+            out.todo(format!(
+                "{owner}: nobody could resolve its artifacts. Fill in hostlist, then switch this \
+                 on:"
+            ));
             out.suggest(&format!("artifact_url = \"{url}\""));
         } else {
             out.set("artifact_url", url.as_str());
@@ -229,7 +279,10 @@ fn write_destination(
     entry.take_url("POSTUrl").into_iter().for_each(|url| out.set("post_url", url.as_str()));
     out.set("hostlist", hosts);
     java_classes(entry, &DESTINATION_MAPPERS, owner, out);
-    out.todo(format!("{owner}: add a [login.ldap] table for the old server's directory, then put \"local\" in `login` and switch on the names that it sent:"));
+    out.todo(format!(
+        "{owner}: add a [login.ldap] table for the old server's directory, then put \"local\" in \
+         `login` and switch on the names that it sent:"
+    ));
     out.set("login", Vec::<String>::new());
     out.suggest("subject = \"{attr.dn}\"");
     out.suggest("name_qualifier = \"dc=example,dc=org\"");
@@ -239,7 +292,10 @@ fn write_destination(
 fn java_classes(entry: &mut Entry, mappers: &[(&str, &str)], owner: &str, out: &mut Import) {
     for (key, instead) in mappers {
         if let Some(class) = entry.take(key) {
-            out.todo(format!("{owner}: {key} is the Java class {class}, which cannot run here. Say the same with {instead}."));
+            out.todo(format!(
+                "{owner}: {key} is the Java class {class}, which cannot run here. Say the same \
+                 with {instead}."
+            ));
         }
     }
 }

@@ -15,7 +15,10 @@ pub fn write(input: &mut Input, out: &mut Import) {
         format!("0.0.0.0:{}", first.and_then(Url::port_or_known_default).unwrap_or(8080)),
     );
     if urls.len() != 1 || first.is_none() {
-        out.todo("set public_url to the address that browsers and partners use (the load balancer's, if there is one).");
+        out.todo(
+            "set public_url to the address that browsers and partners use (the load balancer's, \
+             if there is one).",
+        );
     }
     out.set(
         "public_url",
@@ -44,16 +47,26 @@ pub fn write(input: &mut Input, out: &mut Import) {
     }
     write_settings(input, out);
     match input.sites.as_mut_slice() {
-        [] => out.todo("there was no Site ID line. Set `issuer` and `source_id` to what your partners know you by."),
+        [] => out.todo(
+            "there was no Site ID line. Set `issuer` and `source_id` to what your partners know \
+             you by.",
+        ),
         [only] => write_identity(only, first, out),
         several => {
-            out.todo("on each instance set server_id to its own id below, and give all the same SAMLGATE_INSTANCE_SECRET (`openssl rand -hex 32`). The ids were not in the input, so they are numbered in order.");
+            out.todo(
+                "on each instance set server_id to its own id below, and give all the same \
+                 SAMLGATE_INSTANCE_SECRET (`openssl rand -hex 32`). The ids were not in the \
+                 input, so they are numbered in order.",
+            );
             out.set("server_id", "01");
             out.toml += "instance_secret = { env = \"SAMLGATE_INSTANCE_SECRET\" }\n";
             for (index, (site, url)) in several.iter_mut().zip(&urls).enumerate() {
                 out.table("[[site.instance]]");
                 out.set("id", format!("{:02}", index + 1));
-                out.set("url", url.as_ref().map(|url| url.origin().ascii_serialization()).unwrap_or_default());
+                out.set(
+                    "url",
+                    url.as_ref().map(|url| url.origin().ascii_serialization()).unwrap_or_default(),
+                );
                 write_identity(site, url.as_ref(), out);
             }
         }
@@ -102,10 +115,17 @@ fn write_settings(input: &mut Input, out: &mut Import) {
         ["request", "response", "assertion"].into_iter().filter(&mut is_on).collect();
     settings.report_leftovers("SAML service", out);
     if sign.is_empty() && !input.partners.iter().any(|partner| partner.has("POSTUrl")) {
-        out.comment("If Sign Request, Sign Response or Sign Assertion was on, add signing_key, signing_cert and `sign`.");
+        out.comment(
+            "If Sign Request, Sign Response or Sign Assertion was on, add signing_key, \
+             signing_cert and `sign`.",
+        );
         return;
     }
-    out.todo("put the old server's signing key and certificate in these files, so that partners go on trusting them. `keytool -importkeystore -srckeystore keystore.jks -destkeystore keys.p12 -deststoretype PKCS12` gives a file that serves as both, with signing_key_password.");
+    out.todo(
+        "put the old server's signing key and certificate in these files, so that partners go on \
+         trusting them. `keytool -importkeystore -srckeystore keystore.jks -destkeystore keys.p12 \
+         -deststoretype PKCS12` gives a file that serves as both, with signing_key_password.",
+    );
     out.set("signing_key", "certs/old-server.key");
     out.set("signing_cert", "certs/old-server.pem");
     out.comment("Responses sent by POST are always signed. Add what else was switched on.");

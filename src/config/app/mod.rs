@@ -57,13 +57,15 @@ impl App {
         listed.unwrap_or_default()
     }
 
-    /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash and more.
+    /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash
+    /// and more.
     pub fn path_below<'p>(&self, path: &'p str) -> &'p str {
         let depth = self.url.path().trim_end_matches('/').matches('/').count();
         path.match_indices('/').nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
     }
 
-    /// Some normalisation of the path must be the listed one, and the query must have all of the listed parameters.
+    /// Some normalisation of the path must be the listed one, and the query must have all of the
+    /// listed parameters.
     pub fn is_logout(&self, paths: &[NormalizedPath], query: Option<&str>) -> bool {
         let query = || form_urlencoded::parse(query.unwrap_or_default().as_bytes());
         self.logout.iter().any(|listed| {

@@ -73,7 +73,13 @@ pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<Nor
     let text = at.get_ref();
     let path = NormalizedPath::literal(text);
     if !text.starts_with('/') || !path.is_within(&NormalizedPath::literal(mount)) {
-        return Err(file.error(at, format!("{text:?} is outside this app; write the whole public path, beginning with \"{mount}\"")));
+        return Err(file.error(
+            at,
+            format!(
+                "{text:?} is outside this app; write the whole public path, beginning with \
+                 \"{mount}\""
+            ),
+        ));
     }
     if path.stem().contains(&b'%') {
         return Err(file.error(
@@ -85,7 +91,11 @@ pub fn path_in_app(at: &Spanned<String>, mount: &str, file: &File) -> Result<Nor
         && !text.contains("//")
         && !text.split('/').any(|segment| matches!(segment, "." | ".."));
     if !is_plain || normalizations(text).is_none() {
-        return Err(file.error(at, "write a plain path, with no wildcard, query or dot segment; it covers everything below it"));
+        return Err(file.error(
+            at,
+            "write a plain path, with no wildcard, query or dot segment; it covers everything \
+             below it",
+        ));
     }
     Ok(path)
 }

@@ -47,7 +47,11 @@ impl RawKeyPair {
             certificate.public_key().is_ok_and(|public| public.public_eq(&key))
         });
         let own = own.ok_or_else(|| {
-            let problem = format!("it does not match the certificate in {}; name the two files that were made together", self.cert.get_ref());
+            let problem = format!(
+                "it does not match the certificate in {}; name the two files that were made \
+                 together",
+                self.cert.get_ref()
+            );
             unusable(&self.key, problem, file)
         })?;
         Ok(KeyPair { key, certificate: chain.remove(own), intermediates: chain })

@@ -100,7 +100,8 @@ pub fn duration_or_zero<'de, D: Deserializer<'de>>(
     let duration = value.as_str().map(str::trim).and_then(parse);
     duration.filter(|duration| (SignedDuration::ZERO..=year).contains(duration)).ok_or_else(|| {
         serde::de::Error::custom(format!(
-            "{value} is not a length of time up to a year; write it with a unit, as in \"90s\", \"30m\", \"8h\" or \"7d\""
+            "{value} is not a length of time up to a year; write it with a unit, as in \"90s\", \
+             \"30m\", \"8h\" or \"7d\""
         ))
     })
 }
@@ -150,7 +151,10 @@ impl FromStr for Network {
     fn from_str(text: &str) -> std::result::Result<Self, String> {
         let single = text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into());
         single.or_else(|_| text.trim().parse()).map(Self).map_err(|_| {
-            format!("{text:?} is not an address or range; write it as in \"192.0.2.7\" or \"192.0.2.0/24\"")
+            format!(
+                "{text:?} is not an address or range; write it as in \"192.0.2.7\" or \
+                 \"192.0.2.0/24\""
+            )
         })
     }
 }

@@ -81,7 +81,7 @@ impl Partner {
     pub fn signer<'a>(&self, message: Message, site: &'a Site) -> Option<Signer<'a>> {
         let is_wanted = self.sign.contains(&message)
             || (message == Message::Request && self.remote.load().wants_signed_requests);
-        self.mandatory_signer(site).ok().filter(|_| is_wanted)
+        if is_wanted { self.mandatory_signer(site).ok() } else { None }
     }
 
     /// For messages that are worthless unsigned.
@@ -156,7 +156,11 @@ impl Raw {
             (entity.is_some() && self.destination.is_none()).then(source::Raw::default)
         });
         if raw_source.is_none() && self.destination.is_none() {
-            return Err(file.error(&self.name, "this partner has no role; add [partner.source] if they log people in to us, or [partner.destination] if we log people in to them"));
+            return Err(file.error(
+                &self.name,
+                "this partner has no role; add [partner.source] if they log people in to us, or \
+                 [partner.destination] if we log people in to them",
+            ));
         }
         let mut overrides = Overrides {
             verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
@@ -293,7 +297,8 @@ fn incomplete(
     let protocol = &source?.protocol;
     if issuers.is_empty() && protocol.name().needs_issuer() {
         return Some(
-            "a source needs `issuer`; set it to the Issuer in the partner's assertions, or give its `metadata`",
+            "a source needs `issuer`; set it to the Issuer in the partner's assertions, or give \
+             its `metadata`",
         );
     }
     if remote.wants_signed_requests && site.keys.is_empty() {

@@ -168,7 +168,11 @@ impl Sessions {
             || public_url.domain().is_none()
             || !domain_covers(&domain, public_url)
         {
-            return Err(file.error(at, "this must be a parent domain of public_url's host, as \"example.org\" is of sso.example.org"));
+            return Err(file.error(
+                at,
+                "this must be a parent domain of public_url's host, as \"example.org\" is of \
+                 sso.example.org",
+            ));
         }
         Ok(Some(domain))
     }

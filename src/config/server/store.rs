@@ -66,7 +66,11 @@ impl Raw {
                     && url.path().bytes().skip(1).all(|byte| byte.is_ascii_digit())
             });
             urls.push(url.ok_or_else(|| {
-                file.error(&at, "write this as in \"redis://127.0.0.1:6379\", or \"rediss://host:6379/0\" for TLS")
+                file.error(
+                    &at,
+                    "write this as in \"redis://127.0.0.1:6379\", or \"rediss://host:6379/0\" \
+                     for TLS",
+                )
             })?);
         }
         let topology = match (self.sentinel, self.cluster, urls.len()) {

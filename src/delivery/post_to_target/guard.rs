@@ -155,8 +155,10 @@ impl BodyKind {
             }
             _ => parameter.is_empty(),
         };
-        kind.filter(|_| pieces.all(is_harmless))
-            .ok_or_else(|| uncheckable(&format!("the Content-Type is {declared:?}")))
+        match kind {
+            Some(kind) if pieces.all(is_harmless) => Ok(kind),
+            _ => Err(uncheckable(&format!("the Content-Type is {declared:?}"))),
+        }
     }
 }
 

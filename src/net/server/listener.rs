@@ -119,7 +119,10 @@ impl Listener {
             Some(())
         };
         while !limiter.is_closing() {
-            let accepted = tokio::select! { accepted = self.socket.accept() => accepted, () = limiter.closing() => break };
+            let accepted = tokio::select! {
+                accepted = self.socket.accept() => accepted,
+                () = limiter.closing() => break,
+            };
             match accepted
                 .and_then(|(stream, peer)| Ok(allowed_providers(stream.into_std()?, peer)))
             {

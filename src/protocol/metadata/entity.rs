@@ -48,7 +48,10 @@ impl Entity {
     /// Reads what [`super::select`] left.
     pub fn read(text: &str) -> Result<Self, Refusal> {
         let none = || {
-            Code::BadXml.because("no EntityDescriptor matches; check the address, and that `issuer` is an entityID in it")
+            Code::BadXml.because(
+                "no EntityDescriptor matches; check the address, and that `issuer` is an \
+                 entityID in it",
+            )
         };
         if text.is_empty() {
             return Err(none());
@@ -61,7 +64,10 @@ impl Entity {
             [entity] => *entity,
             [first, ..] => {
                 let example = first.attr("entityID").unwrap_or_default();
-                return Err(Code::BadXml.because(format!("it describes several entities; set `issuer` to the entityID of one, such as {example:?}")));
+                return Err(Code::BadXml.because(format!(
+                    "it describes several entities; set `issuer` to the entityID of one, such as \
+                     {example:?}"
+                )));
             }
         };
         let dated =

@@ -17,7 +17,7 @@ pub struct Description<'a> {
     /// In base64, the one in use first.
     pub certificates: Vec<&'a str>,
     /// The protocols by which we take logins.
-    pub allows: Vec<Protocol>,
+    pub accepted: Vec<Protocol>,
     pub is_source: bool,
     pub artifact_url: &'a Url,
     pub post_url: &'a Url,
@@ -33,12 +33,12 @@ pub fn describe(us: &Description) -> String {
         .attr("xmlns:ds", DSIG)
         .attr("entityID", us.entity_id);
     // An entity must have some role, and this is the one that a new gateway is about to need.
-    let allows: Vec<_> =
-        us.allows.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
-    if !allows.is_empty() || !us.is_source {
+    let accepted: Vec<_> =
+        us.accepted.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
+    if !accepted.is_empty() || !us.is_source {
         entity = entity.child(service_provider(
             us,
-            if allows.is_empty() { &[Protocol::Saml2] } else { &allows },
+            if accepted.is_empty() { &[Protocol::Saml2] } else { &accepted },
         ));
     }
     if us.is_source {
@@ -47,11 +47,11 @@ pub fn describe(us: &Description) -> String {
     format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", entity.finish())
 }
 
-fn service_provider(us: &Description, allows: &[Protocol]) -> Element {
+fn service_provider(us: &Description, accepted: &[Protocol]) -> Element {
     let mut protocols = Vec::new();
     let mut consumers = Vec::new();
     let mut logout = Vec::new();
-    if allows.contains(&Protocol::Saml2) {
+    if accepted.contains(&Protocol::Saml2) {
         protocols.push(saml2::SAMLP);
         consumers
             .extend([Binding::Post, Binding::Artifact].map(|binding| (binding.uri(), us.acs_url)));
@@ -60,20 +60,21 @@ fn service_provider(us: &Description, allows: &[Protocol]) -> Element {
                 .map(|binding| service("md:SingleLogoutService", binding.uri(), us.slo_url)),
         );
     }
-    if allows.contains(&Protocol::Saml1) {
+    if accepted.contains(&Protocol::Saml1) {
         protocols.extend(SAML1_PROTOCOLS);
         consumers.extend([(SAML1_POST, us.post_url), (SAML1_ARTIFACT, us.artifact_url)]);
     }
-    if allows.contains(&Protocol::Wsfed) {
+    if accepted.contains(&Protocol::Wsfed) {
         protocols.push(WS_FEDERATION);
         consumers.push((WS_FEDERATION, us.wsfed_url));
     }
     let consumer = |(index, (binding, url))| {
         service("md:AssertionConsumerService", binding, url).attr("index", index)
     };
+    let encryption_keys = accepted.contains(&Protocol::Saml2).then(|| keys(us, "encryption"));
     role("md:SPSSODescriptor", &protocols)
         .children(keys(us, "signing"))
-        .children(keys(us, "encryption").filter(|_| allows.contains(&Protocol::Saml2)))
+        .children(encryption_keys.into_iter().flatten())
         .children(logout)
         .children(consumers.into_iter().enumerate().map(consumer))
 }
@@ -110,11 +111,12 @@ fn keys(us: &Description, purpose: &str) -> impl Iterator<Item = Element> {
         let data =
             Element::new("ds:X509Data").child(Element::new("ds:X509Certificate").text(certificate));
         // Partners that are told of GCM prefer it to CBC.
-        let methods = ["aes256-gcm", "aes128-gcm"].into_iter().filter(|_| purpose == "encryption");
+        let methods: &[_] =
+            if purpose == "encryption" { &["aes256-gcm", "aes128-gcm"] } else { &[] };
         Element::new("md:KeyDescriptor")
             .attr("use", purpose)
             .child(Element::new("ds:KeyInfo").child(data))
-            .children(methods.map(|name| {
+            .children(methods.iter().map(|name| {
                 Element::new("md:EncryptionMethod")
                     .attr("Algorithm", format!("http://www.w3.org/2009/xmlenc11#{name}"))
             }))

@@ -19,8 +19,10 @@ pub fn accept_artifact_response(
         checks.answers(response.attr("InResponseTo"), request_id)?;
         let count = response.all((SAML, "Assertion")).count();
         checks.require(Code::ArtifactUnresolved, count > 0, || {
-            format!("the partner sent {count} assertion(s); it sends none for an artifact that is unknown, \
-                     used or expired, or when it takes us for another site")
+            format!(
+                "the partner sent {count} assertion(s); it sends none for an artifact that is \
+                 unknown, used or expired, or when it takes us for another site"
+            )
         })?;
         checks.require(Code::AssertionCount, count == artifacts, || {
             format!("the partner sent {count} assertion(s) for {artifacts} artifact(s)")

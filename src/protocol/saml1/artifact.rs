@@ -96,7 +96,8 @@ impl Artifact {
             .ok_or_else(|| Code::BadArtifact.because("the artifact is not base64"))?;
         Self::from_bytes(&bytes).ok_or_else(|| {
             Code::BadArtifact.because(format!(
-                "the artifact has {} bytes and type {:02x?}; expected type 0001 with 42 bytes, or type 0002",
+                "the artifact has {} bytes and type {:02x?}; expected type 0001 with 42 bytes, \
+                 or type 0002",
                 bytes.len(),
                 bytes.get(..2).unwrap_or_default(),
             ))

@@ -77,9 +77,17 @@ pub fn accept_artifact_response(
         check_envelope(outer, checks)?;
         checks.answers(outer.attr("InResponseTo"), resolve_id)?;
         let inner = arrived.optional((SAMLP, "Response"))?.ok_or_else(|| {
-            Code::ArtifactUnresolved.because("the partner sent no Response; it does so for an artifact that is unknown, used or expired")
+            Code::ArtifactUnresolved.because(
+                "the partner sent no Response; it does so for an artifact that is unknown, used \
+                 or expired",
+            )
         })?;
-        open_response(inner, covered.map(|outer| outer.one((SAMLP, "Response"))).transpose()?, delivery, checks)
+        open_response(
+            inner,
+            covered.map(|outer| outer.one((SAMLP, "Response"))).transpose()?,
+            delivery,
+            checks,
+        )
     })
 }
 

@@ -58,7 +58,9 @@ pub fn read_attributes(
     for node in assertion.all((SAML, "AttributeStatement")).flat_map(Read::elements) {
         if node.is((SAML, "Attribute")) {
             attributes.push(read_attribute(node)?);
-        } else if let Some(keys) = keys.filter(|_| node.is((SAML, "EncryptedAttribute"))) {
+        } else if let Some(keys) = keys
+            && node.is((SAML, "EncryptedAttribute"))
+        {
             let text = xml::decrypt(node, scope, keys)?;
             attributes
                 .push(read_attribute(xml::parse(&text)?.root_element().one((SAML, "Attribute"))?)?);

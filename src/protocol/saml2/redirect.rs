@@ -72,9 +72,10 @@ pub fn verify(query: &str, field: &str, verifier: &Verifier) -> Result<bool, Ref
             _ => Err(Code::BadRequest.because(format!("the parameter {name} is repeated"))),
         }
     };
-    let Some((_, signature)) = find("Signature")?.filter(|_| !verifier.keys.is_empty()) else {
+    let Some((_, signature)) = find("Signature")? else { return Ok(false) };
+    if verifier.keys.is_empty() {
         return Ok(false);
-    };
+    }
     let method = find("SigAlg")?;
     let signed: Vec<_> = [find(field)?, find("RelayState")?, method.clone()]
         .into_iter()

@@ -1,4 +1,5 @@
-//! Vouches for people to partner sites, as the identity provider. Each protocol has a file or a folder.
+//! Vouches for people to partner sites, as the identity provider. Each protocol has a file or a
+//! folder.
 
 pub mod grant;
 pub mod issued;

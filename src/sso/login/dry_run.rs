@@ -161,7 +161,8 @@ fn likely_sender<'a>(
         .iter()
         .find(|partner| partner.issuers.contains(&issuer))
         .or(candidates.iter().find(nameless));
-    found.or(candidates.first().filter(|_| candidates.len() == 1)).copied().ok_or_else(|| {
+    let only = if candidates.len() == 1 { candidates.first() } else { None };
+    found.or(only).copied().ok_or_else(|| {
         let known: Vec<_> = candidates.iter().flat_map(|partner| &partner.issuers).collect();
         Code::UnknownPartner.because(format!(
             "the issuer is {issuer:?}; sources with this `protocol` have `issuer` {known:?}"

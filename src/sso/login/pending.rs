@@ -88,9 +88,15 @@ pub async fn find_pending<'a>(
     let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, context) else {
         context.set_retry_url(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
         return Err(if context.cookies.is_empty() {
-            Code::NoCookie.because("the browser sent none of our cookies; it blocks them, or the login was begun in another")
+            Code::NoCookie.because(
+                "the browser sent none of our cookies; it blocks them, or the login was begun in \
+                 another",
+            )
         } else {
-            Code::NotBegun.because("this browser has no such login under way: it is finished, over 30 minutes old, or another browser's")
+            Code::NotBegun.because(
+                "this browser has no such login under way: it is finished, over 30 minutes old, \
+                 or another browser's",
+            )
         });
     };
     let partner =
@@ -129,7 +135,10 @@ pub fn unsolicited<'a>(
     let home = home_of(services, partner);
     if !partner.as_source()?.protocol.allows_unsolicited() {
         context.set_retry_url(&home);
-        return Err(Code::NotBegun.because("this browser did not ask for this login; to take logins that begin at the partner, set allow_unsolicited = true"));
+        return Err(Code::NotBegun.because(
+            "this browser did not ask for this login; to take logins that begin at the partner, \
+             set allow_unsolicited = true",
+        ));
     }
     let target = ReturnUrl::validate(
         &services.config,

@@ -118,7 +118,8 @@ async fn clean_up(
     let text = if context.user.is_some() {
         "Your session here did not come from this login provider, so it goes on."
     } else {
-        "Your browser showed no session here. If this page is in a frame, it may have hidden one: close the browser to be sure."
+        "Your browser showed no session here. If this page is in a frame, it may have hidden \
+         one: close the browser to be sure."
     };
     let link = Link { text: "Log out".to_owned(), url: LOGOUT_PATH.to_owned() };
     services.pages.show("No session was ended", &Notice { text, link: Some(link) })

@@ -113,15 +113,15 @@ pub async fn revoke_browser_sessions(
     services: &Services,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    let mut lineages: Vec<_> = context.user.iter().map(|user| user.data.family).collect();
+    let mut families: Vec<_> = context.user.iter().map(|user| user.data.family).collect();
     for (name, sealed) in context
         .cookies_under(CROSS_HOST_COOKIE)
         .filter(|(name, _)| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
     {
-        lineages.extend(services.seal.open_at::<LookupKey>(CROSS_HOST_COOKIE, sealed, context.now));
+        families.extend(services.seal.open_at::<LookupKey>(CROSS_HOST_COOKIE, sealed, context.now));
         context.remove_cookie(&format!("{CROSS_HOST_COOKIE}{name}"));
     }
-    for family in lineages {
+    for family in families {
         services.store.close_family(family, context.now).await?;
         services.store.end_all(family).await?;
     }

@@ -35,7 +35,8 @@ pub async fn count_attempt(
     {
         services.store.take::<(SessionId, u32)>(key(target, context), context.now).await?;
         return Err(Code::NoCookie.because(format!(
-            "logins succeed, but the cookie never comes back; the browser blocks cookies, or does not reach us as {}",
+            "logins succeed, but the cookie never comes back; the browser blocks cookies, or \
+             does not reach us as {}",
             context.host.origin
         )));
     }
@@ -44,7 +45,8 @@ pub async fn count_attempt(
         context.remove_cookie(TRIES);
         context.set_retry_url(target);
         return Err(Code::LoginLoop.because(format!(
-            "sent to log in {MAX_TRIES} times in a row; check that login_url is the partner's transfer service, and that the app does not redirect to its logout URL"
+            "sent to log in {MAX_TRIES} times in a row; check that login_url is the partner's \
+             transfer service, and that the app does not redirect to its logout URL"
         )));
     }
     context.set_cookie(TRIES, &format!("{}{tries}", label(target)), Some(WINDOW));

@@ -33,7 +33,8 @@ pub async fn send_by_browser(
     };
     let (url, fields) = offload_for(services, partner, move |config, partner| {
         let Outgoing { id, service, is_request, relay_state } = outgoing;
-        let destination = service.response_url.filter(|_| !is_request).unwrap_or(service.url);
+        let destination =
+            if is_request { service.url } else { service.response_url.unwrap_or(service.url) };
         let draft = new_message(config, partner, &id, Some(&destination), kind);
         let message = write(&config.site, &draft);
         if service.binding == Binding::Redirect {

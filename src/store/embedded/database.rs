@@ -67,14 +67,17 @@ impl Database {
             if commit_counter.read_exact_at(&mut seen, 0).is_ok()
                 && i64::from_be_bytes(seen) > commits
             {
-                return Err("it is damaged or was restored: it lacks changes that store.commits says were made".into());
+                return Err("it is damaged or was restored: it lacks changes that store.commits \
+                            says were made"
+                    .into());
             }
             Ok(Self { path: path.clone(), connection, commits, commit_counter })
         };
         match open() {
             Ok(database) => Ok(database),
             Err(error) => Err(Error::Failed(format!(
-                "cannot use {}: {error}. It was left as it is. Restore it and delete store.commits; or move all store.* files away, which logs everyone out",
+                "cannot use {}: {error}. It was left as it is. Restore it and delete \
+                 store.commits; or move all store.* files away, which logs everyone out",
                 path.display()
             ))),
         }
@@ -145,7 +148,9 @@ fn read(path: &Path, memory: &Memory) -> Result<Connection, BoxError> {
         Ok(())
     })?;
     each_row(&connection, "SELECT key, until, value, sum FROM records", |row| {
-        let (key, until, value): ([u8; 33], i64, Vec<u8>) = (row.get(0)?, row.get(1)?, row.get(2)?);
+        let key: [u8; 33] = row.get(0)?;
+        let until: i64 = row.get(1)?;
+        let value: Vec<u8> = row.get(2)?;
         verify(&[&key, &until.to_be_bytes(), &value], row.get(3)?)?;
         let [kind, hash @ ..] = key;
         let kind = Kind::numbered(kind).ok_or("a record is of an unknown kind")?;

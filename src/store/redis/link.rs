@@ -75,7 +75,8 @@ pub async fn locate(config: &Redis) -> Result<Vec<Url>, BoxError> {
 pub async fn probe(config: &Redis) -> Result<(jiff::Timestamp, Vec<String>), BoxError> {
     let link = RedisConnection::connect(config, &locate(config).await?).await?;
     // With a key, so that a cluster picks a primary. GT needs the oldest version that will do.
-    let script = "redis.call('ZADD', KEYS[1], 'GT', 1, 'x') redis.call('DEL', KEYS[1]) return redis.call('TIME')[1]";
+    let script = "redis.call('ZADD', KEYS[1], 'GT', 1, 'x') redis.call('DEL', KEYS[1]) return \
+                  redis.call('TIME')[1]";
     let second = link.clone().run(cmd("EVAL").arg((script, 1, "samlgate:check"))).await?;
     let settings = link
         .run::<redis::Value>(cmd("INFO").arg("default"))

@@ -34,7 +34,8 @@ const SLACK_MILLISECONDS: i64 = 60_000;
 
 const SET: &str =
     "redis.call('HSET', KEYS[1], unpack(ARGV, 2)) redis.call('PEXPIRE', KEYS[1], ARGV[1])";
-const TAKE: &str = "local found = redis.call('HMGET', KEYS[1], 'until', 'value') redis.call('DEL', KEYS[1]) return found";
+const TAKE: &str = "local found = redis.call('HMGET', KEYS[1], 'until', 'value') \
+                    redis.call('DEL', KEYS[1]) return found";
 const COUNT: &str = "
     if tonumber(redis.call('HGET', KEYS[1], 'until') or 0) <= tonumber(ARGV[1]) then
         redis.call('HSET', KEYS[1], 'until', ARGV[2], 'value', 0)

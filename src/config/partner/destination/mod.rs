@@ -1,4 +1,5 @@
-//! `[partner.destination]`: a service provider, to which we vouch for people. Each protocol has a file.
+//! `[partner.destination]`: a service provider, to which we vouch for people. Each protocol has a
+//! file.
 
 mod raw;
 

@@ -75,7 +75,8 @@ impl FromStr for TargetHost {
         match url::Host::parse(host.trim_start_matches('.')) {
             Ok(host) if !text.contains('*') => Ok(Self(format!("{host}{port}"))),
             _ => Err(format!(
-                "{text:?} is not a host; write it as in \"example.org\", which covers its subdomains, or \"app.example.org:8443\""
+                "{text:?} is not a host; write it as in \"example.org\", which covers its \
+                 subdomains, or \"app.example.org:8443\""
             )),
         }
     }

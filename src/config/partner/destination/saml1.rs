@@ -55,7 +55,8 @@ impl Saml1Destination {
     }
 }
 
-/// Only a caller that we can authenticate may resolve an artifact (SAML 1.1 Bindings, section 4.1.1.6).
+/// Only a caller that we can authenticate may resolve an artifact (SAML 1.1 Bindings, section
+/// 4.1.1.6).
 fn artifact_url(raw: &Raw, context: &Context) -> Result<Option<Url>> {
     let can_call =
         !raw.hostlist.is_empty() || raw.soap_basic.is_some() || context.require_signature;

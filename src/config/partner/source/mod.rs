@@ -1,4 +1,5 @@
-//! `[partner.source]`: an identity provider, which vouches for people to us. Each protocol has a file.
+//! `[partner.source]`: an identity provider, which vouches for people to us. Each protocol has a
+//! file.
 
 mod raw;
 
@@ -104,7 +105,8 @@ impl SourceProtocol {
     fn default_account(&self) -> Field {
         match self {
             Self::Saml1(_) => Field::Uid,
-            // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like one.
+            // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like
+            // one.
             Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) => Field::Subject,
         }
     }
@@ -191,8 +193,8 @@ impl Raw {
             if !is_trusted && overrides.verifier.keys.is_empty() && !has_metadata {
                 file.warn(
                     url,
-                    "no answer from this URL can be trusted; make it https, add the partner's `certs`, \
-                     or set allow_plain_backchannel = true",
+                    "no answer from this URL can be trusted; make it https, add the partner's \
+                     `certs`, or set allow_plain_backchannel = true",
                 );
             }
         }

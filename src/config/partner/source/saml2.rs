@@ -37,6 +37,7 @@ pub fn lacks_way_in(binding: Binding, remote: &PartnerEndpoints) -> Option<&'sta
         return None;
     }
     Some(
-        "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for POST",
+        "this source could log nobody in; add its `soap_url` for artifacts, or its `certs` for \
+         POST",
     )
 }

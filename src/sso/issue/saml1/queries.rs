@@ -88,14 +88,10 @@ async fn identity_known_to(
             destination.login.allows(identity.partner()) && services.config.still_trusts(identity)
         }));
     }
-    let Some(login) = services
-        .config
-        .login
-        .as_ref()
-        .filter(|_| destination.saml1.query_anyone && destination.login.allows(LOCAL))
-    else {
+    if !destination.saml1.query_anyone || !destination.login.allows(LOCAL) {
         return Ok(None);
-    };
+    }
+    let Some(login) = &services.config.login else { return Ok(None) };
     let found = directory::find(login, first_dn_value(name).as_deref().unwrap_or(name)).await?;
     let identity = found
         .describe(&services.config.site.issuer)

@@ -358,7 +358,10 @@ fn is_named(data: &SessionData, request: &LogoutRequest) -> bool {
 }
 
 fn not_by_its_browser() -> Refusal {
-    Code::Unsigned.because("an unsigned LogoutRequest must come through the browser whose session and SessionIndex it names")
+    Code::Unsigned.because(
+        "an unsigned LogoutRequest must come through the browser whose session and SessionIndex \
+         it names",
+    )
 }
 
 #[cfg(test)]
