@@ -165,6 +165,7 @@ impl<'a> Checks<'a> {
     }
 
     /// Requires that a signature or the channel vouches for an assertion.
+    /// SAML 2.0 Profiles, section 4.1.4.5. A signature around it counts (Core, section 5.3).
     pub(super) fn covered(&mut self, is_covered: bool) -> Result<(), Refusal> {
         let certificates = self.expected.verifier.keys.len();
         let is_required = self.expected.require_signature;
@@ -182,6 +183,7 @@ impl<'a> Checks<'a> {
     }
 
     /// The query plays no part, nor does letter case.
+    /// SAML 2.0 Core, section 3.2.2, and Profiles, section 4.1.4.3.
     pub(super) fn addressed_to(
         &mut self,
         ours: &Url,
@@ -204,6 +206,7 @@ impl<'a> Checks<'a> {
         )
     }
 
+    /// SAML 2.0 Core, section 3.2.2; SAML 1.1 Core, section 3.4.1.
     pub(super) fn answers(
         &mut self,
         in_response_to: Option<&str>,
@@ -231,6 +234,8 @@ impl<'a> Checks<'a> {
         })
     }
 
+    /// A condition that cannot be evaluated is a refusal (SAML 2.0 Core, section 2.5.1.1; SAML 1.1
+    /// Core, section 2.3.2.1).
     pub(super) fn conditions(&mut self, conditions: &Conditions) -> Result<(), Refusal> {
         self.issuer(&conditions.issuer)?;
         if conditions.id.is_empty() {
@@ -250,6 +255,8 @@ impl<'a> Checks<'a> {
         Ok(())
     }
 
+    /// The ID is remembered for as long as the message is valid (SAML 2.0 Profiles, section
+    /// 4.1.4.5). The cap on that time is ours.
     pub(super) fn lifetime(
         &mut self,
         id: &str,
@@ -266,6 +273,7 @@ impl<'a> Checks<'a> {
         Ok(ReplayId { id: id.to_owned(), issued, lapses: later(end, self.expected.clock_skew) })
     }
 
+    /// SAML 2.0 Core, section 2.5.1.2. The skew is an allowance of ours.
     pub(super) fn window(&mut self, start: Timestamp, end: Timestamp) -> Result<(), Refusal> {
         let Expected { now, clock_skew, .. } = self.expected;
         let clocks =
@@ -278,6 +286,7 @@ impl<'a> Checks<'a> {
         })
     }
 
+    /// Each restriction must be met by itself (SAML 2.0 Core, section 2.5.1.4).
     fn audiences(&mut self, restrictions: &[Vec<String>]) -> Result<(), Refusal> {
         let ours = self.expected.audiences.clone();
         let names_us = |theirs: &Vec<String>| theirs.iter().any(|name| ours.contains(name));

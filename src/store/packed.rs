@@ -1,8 +1,7 @@
 //! A session as both stores keep it, in format 1.
 //!
 //! Two big-endian times in milliseconds (opened, expires), two handles of 20 bytes (the session
-//! family,
-//! and the partner's or zeros), then JSON. A new field needs a default.
+//! family, and the partner's or zeros), then JSON. A new field needs a default.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};

@@ -8,6 +8,7 @@ use crate::protocol::{Channel, Checks, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read};
 
+/// One assertion for each artifact (SAML 1.1 Bindings, section 4.1.1.6).
 pub fn accept_artifact_response(
     arrived: Node,
     request_id: &str,
@@ -42,6 +43,7 @@ pub fn claimed_issuer(response: Node) -> Result<String, Refusal> {
         .because(format!("the response has no assertion; its unverified status is {words}")))
 }
 
+/// The response is signed and names its Recipient (SAML 1.1 Bindings, section 4.1.2).
 pub fn accept_post_response(
     arrived: Node,
     consumer: &url::Url,
@@ -102,7 +104,7 @@ pub fn accept_token(arrived: Node, checks: &mut Checks) -> Result<Verified, Refu
     Ok(login)
 }
 
-/// An assertion whose origin and terms are in order.
+/// An assertion whose origin and conditions are in order.
 struct VerifiedAssertion {
     conditions: Conditions,
     statements: Vec<Statement>,
@@ -166,6 +168,7 @@ fn open_assertion(
     })
 }
 
+/// SAML 1.1 Core, section 4.1.
 fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
     checks.require(Code::WrongVersion, Version::of(element).is_ok(), || {
         let number = |name| element.attr(name).unwrap_or("?");
@@ -183,6 +186,7 @@ fn authentication(assertion: &VerifiedAssertion) -> Option<(&Subject, &String, j
     })
 }
 
+/// Both profiles need at least one SSO assertion (SAML 1.1 Bindings, section 4.1).
 fn log_in(
     mut assertions: Vec<VerifiedAssertion>,
     confirmation: Confirmation,
@@ -202,6 +206,7 @@ fn log_in(
     conclude(&assertions, subject.clone(), (method.clone(), time), confirmation, checks)
 }
 
+/// Each statement must be confirmed by the profile's method (SAML 1.1 Bindings, section 5).
 fn conclude(
     assertions: &[VerifiedAssertion],
     subject: Subject,

@@ -56,6 +56,7 @@ pub fn claimed(response: Node) -> Result<(String, Option<String>), Refusal> {
     ))
 }
 
+/// SAML 2.0 Profiles, section 4.1.4.3.
 pub fn accept_response(
     arrived: Node,
     delivery: ExpectedResponse,
@@ -64,6 +65,7 @@ pub fn accept_response(
     open_response(arrived, None, delivery, checks)
 }
 
+/// SAML 2.0 Core, section 3.5.2, and Profiles, section 4.1.4.4.
 pub fn accept_artifact_response(
     arrived: Node,
     resolve_id: &str,
@@ -175,6 +177,7 @@ fn open_assertion(
     })
 }
 
+/// SAML 2.0 Core, section 3.2.2.
 fn check_envelope(response: Node, checks: &mut Checks) -> Result<(), Refusal> {
     check_version(response, checks)?;
     if let Some(issuer) = issuer_of(response)? {
@@ -184,6 +187,7 @@ fn check_envelope(response: Node, checks: &mut Checks) -> Result<(), Refusal> {
     checks.require(Code::PartnerRefused, success, || format!("the response's status is {words}"))
 }
 
+/// SAML 2.0 Core, section 4.1.
 pub(super) fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
     let version = element.attr("Version").unwrap_or("?");
     checks.require(Code::WrongVersion, version == "2.0", || {
@@ -202,6 +206,7 @@ enum SubjectConfirmation<'a> {
     Token(&'a Url),
 }
 
+/// SAML 2.0 Profiles, section 4.1.4.2. `SessionNotOnOrAfter` is in Core, section 2.7.2.
 fn log_in(
     assertion: Node,
     arrived: Node,
@@ -269,6 +274,7 @@ fn log_in(
 }
 
 /// Checks the bearer confirmation that is meant for us, and returns when it lapses.
+/// See SAML 2.0 Profiles, section 4.1.4.2.
 fn confirm(
     subject: Node,
     subject_confirmation: SubjectConfirmation,

@@ -53,6 +53,7 @@ impl Logout {
 }
 
 /// `is_query_signed` says that the Redirect binding's own signature held.
+/// SAML 2.0 Core, section 3.7.
 pub fn read_logout(
     arrived: Node,
     is_query_signed: bool,

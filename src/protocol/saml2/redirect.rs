@@ -59,6 +59,7 @@ pub fn inflate(value: &str) -> Result<String, Refusal> {
 }
 
 /// Whether the query has a signature. One that is wrong is a refusal.
+/// What is signed is the parameters as they were encoded (SAML 2.0 Bindings, section 3.4.4.1).
 pub fn verify(query: &str, field: &str, verifier: &Verifier) -> Result<bool, Refusal> {
     // By decoded name, as the message itself was found, so that a second spelling cannot hide.
     let find = |name: &str| {
