@@ -1,14 +1,15 @@
 //! The subcommands.
 
-mod check;
-mod demo;
 mod explain;
-mod init;
 mod inspect;
 mod keygen;
 mod serve;
 mod sessions;
 mod sun;
+
+mod check;
+mod demo;
+mod init;
 
 use std::io::{IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};

@@ -1,9 +1,12 @@
 //! A request's life: clean, find the session, route, apply the rules, add identity, forward, log.
 
+mod log;
+mod running;
+
 mod admin;
 pub mod control;
 mod forward_auth;
-mod log;
+
 mod run;
 
 use std::sync::Arc;
@@ -28,7 +31,7 @@ use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
 
-pub use run::Running;
+pub use running::Running;
 
 pub struct Gateway {
     config: Arc<Config>,

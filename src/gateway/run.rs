@@ -1,6 +1,5 @@
 //! Starts a gateway, reloads it and stops it.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,11 +10,11 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::admin::Admin;
+use super::running::Running;
 use super::{Gateway, control};
 use crate::config::Config;
 use crate::net::{
-    BoxError, Connection, ConnectionLimiter, Handler, Listener, ListenerSettings, Request,
-    Response, Workers,
+    BoxError, Connection, Handler, Listener, ListenerSettings, Request, Response, Workers,
 };
 use crate::sso;
 use crate::store::{StateDir, Store, StoreLimits};
@@ -24,18 +23,6 @@ use crate::telemetry::log;
 /// Well within the second in which a logout must reach every node.
 const TICK: Duration = Duration::from_millis(200);
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// A gateway that serves for as long as the runtime that started it.
-pub struct Running {
-    pub(super) current: ArcSwap<Gateway>,
-    pub(super) limiter: Arc<ConnectionLimiter>,
-    workers: Arc<Workers>,
-    /// Those of the present configuration.
-    tasks: Mutex<JoinSet<()>>,
-    /// Whether the store may hold sessions of partners or users who are gone.
-    purge_pending: AtomicBool,
-    _folder: StateDir,
-}
 
 impl Running {
     pub async fn start(config: Config) -> Result<Arc<Self>, BoxError> {

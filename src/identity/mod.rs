@@ -1,14 +1,17 @@
 //! Who someone is, and what follows from it. Knows nothing of any protocol.
 
-mod account;
 mod case;
-mod mapping;
-mod path;
-mod rules;
-mod script;
 mod subject;
 mod template;
+
+mod path;
+mod script;
+
+mod mapping;
+mod rules;
 mod traversal;
+
+mod account;
 
 use std::collections::BTreeMap;
 

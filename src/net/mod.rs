@@ -3,10 +3,10 @@
 mod body;
 mod limit;
 mod resolve;
-mod tls;
 mod workers;
 
 mod idle;
+mod tls;
 
 mod client;
 mod server;

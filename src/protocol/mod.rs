@@ -1,15 +1,22 @@
 //! The protocols: bytes and a time in, a verdict or a message out. No I/O, clock or store.
 
 mod attributes;
+pub mod soap;
+
 mod checks;
+
+mod summary;
+
+pub mod saml1;
+
+pub mod saml2;
+
+pub mod metadata;
+pub mod wsfed;
+
 #[cfg(test)]
 mod corpus_tests;
-pub mod metadata;
-pub mod saml1;
-pub mod saml2;
-pub mod soap;
-mod summary;
-pub mod wsfed;
+mod summarise;
 
 use std::fmt;
 
@@ -21,7 +28,8 @@ use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
 
 pub use checks::{Checks, Expected, Finding, MAX_ASSERTIONS};
-pub use summary::{Summary, summarise};
+pub use summarise::summarise;
+pub use summary::Summary;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]

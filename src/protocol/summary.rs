@@ -1,11 +1,9 @@
-//! What a message says, for people to read. Nothing here is valid.
+//! What a message says, for people to read. Nothing here is verified.
 
 use serde::Serialize;
 
-use super::{metadata, saml1, saml2, soap, wsfed};
 use crate::identity::Attributes;
-use crate::refusal::{Code, Refusal};
-use crate::xml::{Node, Read};
+use crate::xml::Node;
 
 #[derive(Default, Serialize)]
 pub struct Summary {
@@ -28,27 +26,6 @@ pub struct Summary {
 /// An element that could carry a signature, and the name of its ID attribute.
 pub type Signable<'a> = (Node<'a>, &'static str);
 
-pub fn summarise(root: Node<'_>) -> Result<(Summary, Vec<Signable<'_>>), Refusal> {
-    let mut summary = Summary { soap: root.local_name() == "Envelope", ..Summary::default() };
-    let message = if summary.soap { soap::unwrap(root)? } else { root };
-    let token = wsfed::token(message).ok();
-    let mut signables = saml1::summarise(token.unwrap_or(message), &mut summary)?;
-    signables.extend(saml2::summarise(token.unwrap_or(message), &mut summary)?);
-    if token.is_some() {
-        summary.kind = "wsfed-rstr";
-    } else if message.tag_name().namespace() == Some(metadata::MD) {
-        summary.kind = "metadata";
-        summary.issuer = message.attr("entityID").map(str::to_owned);
-        summary.not_on_or_after = super::read_time(message, "validUntil")?;
-        signables.push((message, "ID"));
-    }
-    if summary.kind.is_empty() {
-        return Err(Code::BadXml
-            .because(format!("<{}> is not a message that samlgate knows", message.local_name())));
-    }
-    Ok((summary, signables))
-}
-
 impl Summary {
     pub(super) fn note_attributes(&mut self, attributes: Vec<super::attributes::Attribute>) {
         for attribute in attributes {
@@ -59,7 +36,7 @@ impl Summary {
         }
     }
 
-    /// The first assertion's terms stand for all.
+    /// The first assertion's conditions stand for all.
     pub(super) fn note_conditions(&mut self, conditions: super::checks::Conditions) {
         self.issuer =
             self.issuer.take().or(Some(conditions.issuer).filter(|issuer| !issuer.is_empty()));

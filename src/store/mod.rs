@@ -1,12 +1,20 @@
 //! Sessions and short-lived records, in one file or in Redis. Knows nothing of SAML or HTTP.
 
-mod embedded;
-mod packed;
+mod lookup_key;
 mod record;
-mod redis;
-mod session;
 mod state_dir;
+#[cfg(test)]
+mod tests;
+
+mod data;
 mod token;
+
+mod packed;
+
+mod session;
+
+mod embedded;
+mod redis;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -22,8 +30,10 @@ use record::{Quota, Record};
 use redis::RedisStore;
 
 pub use self::redis::probe as probe_redis;
+pub use data::SessionData;
+pub use lookup_key::LookupKey;
 pub use record::{Key, Kind};
-pub use session::{LookupKey, Session, SessionData};
+pub use session::Session;
 pub use state_dir::StateDir;
 pub use token::{SessionFamily, SessionId, Token};
 
@@ -349,6 +359,3 @@ impl Health {
         }
     }
 }
-
-#[cfg(test)]
-mod tests;

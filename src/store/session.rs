@@ -1,90 +1,19 @@
 //! One person's login in one browser.
 
-use std::any::Any;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Notify;
 
+use super::data::SessionData;
+use super::lookup_key::LookupKey;
 use super::{Error, SessionId, lock, packed};
-use crate::crypto::digest::sha256_of_list;
-use crate::identity::{Identity, Subject};
 
 /// How long a session stays unpacked after its last use.
 const KEPT_UNPACKED_MILLISECONDS: i64 = 120_000;
 /// Its use is written down once that has moved on by this part of the idle timeout.
 const SAVES_PER_IDLE_TIMEOUT: i32 = 20;
-
-/// A name that some sessions share. A hash, like every name in the store.
-#[derive(
-    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
-)]
-pub struct LookupKey(pub(super) [u8; 20]);
-
-impl LookupKey {
-    pub fn new(parts: &[&str]) -> Self {
-        Self(sha256_of_list(parts).first_chunk().copied().unwrap_or_default())
-    }
-}
-
-pub struct SessionData {
-    pub identity: Identity,
-    /// Names the message that opened the session, so that reloading it can be told from a replay.
-    pub opened_by: String,
-    /// Shared by this person's sessions in this browser.
-    pub family: LookupKey,
-    /// The name by which the partner can end it.
-    pub handle: Option<LookupKey>,
-    /// What the partner calls the person and this login, for asking it to end that too.
-    pub idp_session: Option<(Subject, Option<String>)>,
-    /// False for a session whose other hosts may have been given the main host's own cookie.
-    pub is_host_bound: bool,
-    /// The last configuration that was found to trust this person.
-    pub trusted_by: AtomicU64,
-    derived: Mutex<Vec<Derived>>,
-}
-
-struct Derived {
-    key: u64,
-    until: Timestamp,
-    value: Arc<dyn Any + Send + Sync>,
-}
-
-impl SessionData {
-    pub fn new(identity: Identity, opened_by: String) -> Self {
-        Self {
-            identity,
-            opened_by,
-            family: LookupKey::default(),
-            handle: None,
-            idp_session: None,
-            is_host_bound: true,
-            trusted_by: 0.into(),
-            derived: Mutex::default(),
-        }
-    }
-
-    /// Something that follows from this session, made once and kept for a while.
-    pub fn derived<T: Any + Send + Sync, E>(
-        &self,
-        key: u64,
-        now: Timestamp,
-        kept: SignedDuration,
-        make: impl FnOnce() -> Result<T, E>,
-    ) -> Result<Arc<T>, E> {
-        let mut all = lock(&self.derived);
-        let known = all.iter().find(|known| known.key == key && now < known.until);
-        if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
-            return Ok(value);
-        }
-        let value = Arc::new(make()?);
-        all.retain(|known| now < known.until);
-        all.reserve_exact(1);
-        all.push(Derived { key, until: now + kept, value: Arc::clone(&value) as _ });
-        Ok(value)
-    }
-}
 
 pub struct Session {
     pub id: SessionId,

@@ -1,17 +1,17 @@
 //! What every endpoint needs of the web: a request's context, cookies, forms, pages and the access
 //! decision. Knows nothing of any login protocol, or of forwarding.
 
-pub mod access;
 pub mod client_ip;
 pub mod cookies;
 pub mod fetch;
 pub mod form;
 pub mod paths;
 
+pub mod access;
 pub mod context;
-pub mod return_url;
 
 pub mod pages;
+pub mod return_url;
 pub mod state;
 
 pub mod repost;

@@ -6,8 +6,6 @@
 use quick_xml::events::attributes::Attribute;
 use quick_xml::name::QName;
 
-use super::read::declared_prefix;
-
 /// `&quot;` is the longest form that one byte can take.
 const BYTES_ADDED_BY_ESCAPE: usize = 5;
 /// What building and freeing a node takes, in steps. One step is about one comparison.
@@ -88,5 +86,13 @@ impl Cost {
     fn declaration_bytes(&self, name: QName) -> usize {
         let prefix = name.0.split_once(':').map_or("", |(prefix, _)| prefix);
         self.in_scope.iter().rfind(|known| known.prefix == prefix).map_or(0, |known| known.bytes)
+    }
+}
+
+/// The prefix that an `xmlns` attribute declares. Empty for the default namespace.
+pub(super) fn declared_prefix<'a>(attribute: &Attribute<'a>) -> Option<&'a str> {
+    match attribute.key.0.strip_prefix("xmlns")? {
+        "" => Some(""),
+        rest => rest.strip_prefix(':'),
     }
 }

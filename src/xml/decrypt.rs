@@ -8,7 +8,7 @@ use openssl::pkey_ctx::PkeyCtx;
 use openssl::rsa::Padding;
 use openssl::symm::{self, Cipher, Crypter, Mode};
 
-use super::signature::DSIG;
+use super::reference::DSIG;
 use super::write::declare;
 use super::{Error, Keys, Node, Read, parse};
 use crate::crypto::base64;

@@ -3,7 +3,7 @@
 use quick_xml::Reader;
 use quick_xml::events::Event;
 
-use super::signature::{DigestedNamespaces, signs_whole_document};
+use super::reference::{DigestedNamespaces, signs_whole_document};
 use super::write::{declare, escape_text};
 use super::{Error, Node, parse};
 

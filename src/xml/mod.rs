@@ -2,21 +2,28 @@
 
 mod cost;
 mod decode;
-mod decrypt;
-mod detached;
-mod extract;
-mod keys;
-mod limits;
 mod prune;
-mod read;
-mod sanitise;
-mod signature;
-mod signed_info;
 mod write;
+
+mod limits;
+
+mod read;
 #[allow(unsafe_code)]
 mod xmlsec;
+
+mod keys;
+mod reference;
 #[cfg(test)]
 mod xmlsec_tests;
+
+mod decrypt;
+mod extract;
+mod signed_info;
+
+mod sanitise;
+mod signature;
+
+mod detached;
 
 pub use decode::decode;
 pub use decrypt::{DecryptionError, decrypt};
@@ -24,8 +31,9 @@ pub use keys::{Keys, PublicKey, SigningKey};
 pub use limits::{Limits, MAX_BYTES, check_limits};
 pub use prune::{Keep, prune};
 pub use read::{Name, Node, Read, parse, parse_within};
+pub use reference::DSIG;
 pub use sanitise::sanitise;
-pub use signature::{DSIG, Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
+pub use signature::{Digest, Reference, SignatureError, Signed, Signer, Verifier, is_signed};
 pub use write::Element;
 pub use xmlsec::exit;
 

@@ -1,7 +1,5 @@
 //! A screened document as a tree, and strict ways to walk it.
 
-use quick_xml::events::attributes::Attribute;
-
 use super::Error;
 use super::limits::{Limits, check_limits};
 
@@ -17,14 +15,6 @@ pub fn parse(text: &str) -> Result<roxmltree::Document<'_>, Error> {
 pub fn parse_within<'a>(text: &'a str, limits: &Limits) -> Result<roxmltree::Document<'a>, Error> {
     check_limits(text, limits)?;
     roxmltree::Document::parse(text).map_err(Error::syntax)
-}
-
-/// The prefix that an `xmlns` attribute declares. Empty for the default namespace.
-pub(super) fn declared_prefix<'a>(attribute: &Attribute<'a>) -> Option<&'a str> {
-    match attribute.key.0.strip_prefix("xmlns")? {
-        "" => Some(""),
-        rest => rest.strip_prefix(':'),
-    }
 }
 
 /// Look-ups that go to direct children only, and never pick one of several.

@@ -10,9 +10,9 @@ use quick_xml::events::attributes::Attribute;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
+use super::cost::declared_prefix;
 use super::extract::extract_text;
-use super::read::declared_prefix;
-use super::signature::{DSIG, DigestedNamespaces};
+use super::reference::{DSIG, DigestedNamespaces};
 use super::write::{declare, escape_attribute, escape_text};
 use super::{Error, Node, PublicKey, Read};
 

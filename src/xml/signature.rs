@@ -1,19 +1,16 @@
 //! Enveloped signatures: which ones are accepted, and how ours are made.
 
-use std::collections::HashSet;
-
 use super::extract::extract;
+use super::reference::{
+    DSIG, EXCLUSIVE, MAX_PREFIXES, SIGNATURE, reference_of, signs_whole_document,
+};
 use super::signed_info::SignedInfoAlone;
 use super::xmlsec::{self, Allowed, Job};
 use super::{
-    Element, Error, Keep, Limits, Name, Node, PublicKey, Read, SigningKey, parse, parse_within,
-    prune,
+    Element, Error, Keep, Limits, Node, PublicKey, Read, SigningKey, parse, parse_within, prune,
 };
 
-pub const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
-const SIGNATURE: Name = (DSIG, "Signature");
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
-const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
 const RSA_SHA1: &str = "http://www.w3.org/2000/09/xmldsig#rsa-sha1";
 const RSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#rsa-sha256";
 const SHA1: &str = "http://www.w3.org/2000/09/xmldsig#sha1";
@@ -54,7 +51,6 @@ const PARTS: &str = "Signature SignedInfo CanonicalizationMethod SignatureMethod
     ECKeyValue NamedCurve PublicKey DEREncodedKeyValue X509Data X509Certificate X509SubjectName \
     X509IssuerSerial X509IssuerName X509SerialNumber X509SKI X509CRL X509Digest \
     SecurityTokenReference KeyIdentifier";
-const MAX_PREFIXES: usize = 40;
 /// A real one has about 30, and some more for each certificate of a chain.
 const MAX_NODES: usize = 400;
 
@@ -93,56 +89,6 @@ impl Signed {
 
 pub fn is_signed(element: Node) -> bool {
     element.all(SIGNATURE).next().is_some()
-}
-
-/// Whether the signature has `URI=""`, the style of SAML 1.0, or no URI, as Microsoft's may.
-pub(super) fn signs_whole_document(element: Node) -> bool {
-    element
-        .one(SIGNATURE)
-        .and_then(reference_of)
-        .is_ok_and(|node| node.attr("URI").is_none_or(str::is_empty))
-}
-
-/// The namespace declarations that the signatures in an element cover even where nothing uses them.
-#[derive(Default)]
-pub(super) struct DigestedNamespaces<'a> {
-    /// Inclusive canonicalisation digests every namespace in scope.
-    are_all_in_body: bool,
-    are_all_at_signed_info: bool,
-    /// Exclusive canonicalisation digests those that it lists.
-    listed: HashSet<&'a str>,
-}
-
-impl<'a> DigestedNamespaces<'a> {
-    pub fn of(element: Node<'a>) -> Self {
-        let mut digested = Self::default();
-        let is_exclusive =
-            |part: Node| part.attr("Algorithm").is_some_and(|name| name.starts_with(EXCLUSIVE));
-        for info in element.descendants().filter(|node| node.is((DSIG, "SignedInfo"))) {
-            let has_exclusive =
-                |name| info.descendants().any(|part| part.is((DSIG, name)) && is_exclusive(part));
-            let is_nested = info.parent().and_then(|signature| signature.parent()) != Some(element);
-            digested.are_all_at_signed_info |= !has_exclusive("CanonicalizationMethod");
-            digested.are_all_in_body |=
-                !has_exclusive("Transform") || (is_nested && digested.are_all_at_signed_info);
-            let lists = info.descendants().filter_map(|part| part.attr("PrefixList"));
-            digested
-                .listed
-                .extend(lists.flat_map(|list| list.split_whitespace().take(MAX_PREFIXES)));
-        }
-        digested
-    }
-
-    /// `prefix` is empty for the default namespace.
-    pub fn includes(&self, prefix: &str, is_in_scope_at_signed_info: bool) -> bool {
-        self.are_all_in_body
-            || (self.are_all_at_signed_info && is_in_scope_at_signed_info)
-            || self.listed.contains(if prefix.is_empty() { "#default" } else { prefix })
-    }
-}
-
-fn reference_of(signature: Node) -> Result<Node, Error> {
-    signature.one((DSIG, "SignedInfo"))?.one((DSIG, "Reference"))
 }
 
 /// The keys of one signer, and how much is forgiven them.

@@ -1,7 +1,7 @@
 //! A signature's SignedInfo as a small document of its own, which can be verified before the body
 //! is digested. libxmlsec1 does it the other way round, once for each key.
 
-use super::signature::DSIG;
+use super::reference::DSIG;
 use super::write::{declare, escape_attribute};
 use super::{Error, Node, Read};
 

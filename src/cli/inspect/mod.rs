@@ -1,6 +1,7 @@
 //! `samlgate inspect`: what a message says, and whether it would log anyone in.
 
 mod find;
+
 mod report;
 
 use std::path::PathBuf;

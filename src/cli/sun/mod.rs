@@ -1,7 +1,9 @@
 //! Turns the settings of a Sun Identity Server or OpenAM SAML service into `gateway.toml`.
 
-mod entries;
 mod output;
+
+mod entries;
+
 mod partner;
 mod site;
 

@@ -5,4 +5,5 @@ pub mod file;
 pub mod values;
 
 pub mod keys;
+
 pub mod mapper;

@@ -8,7 +8,7 @@ use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, Uni
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::config::PROVIDER;
+use super::PROVIDER;
 use crate::crypto::x509::{Certificate, X509Error};
 
 /// A certificate's public key, in the form in which keys are compared.

@@ -1,13 +1,15 @@
 //! SAML 1.0 and 1.1.
 
-mod accept;
 mod artifact;
 mod assertion;
 mod decision;
+mod status;
+
 mod issue;
 mod request;
-mod status;
 mod summary;
+
+mod accept;
 
 pub use accept::{
     accept_artifact_response, accept_attributes, accept_post_response, accept_token, claimed_issuer,

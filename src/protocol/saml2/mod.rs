@@ -1,11 +1,13 @@
 //! SAML 2.0, as a service provider.
 
-mod accept;
 mod assertion;
-mod issue;
-mod logout;
 pub mod redirect;
+
+mod accept;
+mod issue;
 mod summary;
+
+mod logout;
 
 pub use accept::{
     Artifact, ExpectedResponse, accept_artifact_response, accept_response, accept_token, claimed,

@@ -8,8 +8,9 @@
 //! | `ended` | A stream of the IDs of sessions that were ended. |
 //! | `secret` | What all nodes derive their keys from. |
 
-mod cache;
 mod link;
+
+mod cache;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};

@@ -1,8 +1,9 @@
 //! The access decision: the one answer for the proxy, forward-auth, decision queries, return URLs
 //! and `explain`.
 
-mod action;
 mod route;
+
+mod action;
 
 use jiff::Timestamp;
 

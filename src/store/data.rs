@@ -1,0 +1,66 @@
+//! What a session holds, unpacked.
+
+use super::{LookupKey, lock};
+use crate::identity::{Identity, Subject};
+use jiff::{SignedDuration, Timestamp};
+use std::any::Any;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
+
+pub struct SessionData {
+    pub identity: Identity,
+    /// Names the message that opened the session, so that reloading it can be told from a replay.
+    pub opened_by: String,
+    /// Shared by this person's sessions in this browser.
+    pub family: LookupKey,
+    /// The name by which the partner can end it.
+    pub handle: Option<LookupKey>,
+    /// What the partner calls the person and this login, for asking it to end that too.
+    pub idp_session: Option<(Subject, Option<String>)>,
+    /// False for a session whose other hosts may have been given the main host's own cookie.
+    pub is_host_bound: bool,
+    /// The last configuration that was found to trust this person.
+    pub trusted_by: AtomicU64,
+    derived: Mutex<Vec<Derived>>,
+}
+
+struct Derived {
+    key: u64,
+    until: Timestamp,
+    value: Arc<dyn Any + Send + Sync>,
+}
+
+impl SessionData {
+    pub fn new(identity: Identity, opened_by: String) -> Self {
+        Self {
+            identity,
+            opened_by,
+            family: LookupKey::default(),
+            handle: None,
+            idp_session: None,
+            is_host_bound: true,
+            trusted_by: 0.into(),
+            derived: Mutex::default(),
+        }
+    }
+
+    /// Something that follows from this session, made once and kept for a while.
+    pub fn derived<T: Any + Send + Sync, E>(
+        &self,
+        key: u64,
+        now: Timestamp,
+        kept: SignedDuration,
+        make: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Arc<T>, E> {
+        let mut all = lock(&self.derived);
+        let known = all.iter().find(|known| known.key == key && now < known.until);
+        if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
+            return Ok(value);
+        }
+        let value = Arc::new(make()?);
+        all.retain(|known| now < known.until);
+        all.reserve_exact(1);
+        all.push(Derived { key, until: now + kept, value: Arc::clone(&value) as _ });
+        Ok(value)
+    }
+}
