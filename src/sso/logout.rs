@@ -1,7 +1,6 @@
 //! `/_sso/logout`: ends the session, and then tells the identity provider.
 
 use super::Services;
-use super::issue::cas::LOGOUT_PATH;
 use super::login::logout::log_out_at_partner;
 use super::session::end::local_logout;
 use super::session::pages::{after_logout, logged_out_page};
@@ -10,6 +9,7 @@ use crate::offload::as_logout;
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{ConfirmLogout, redirect};
+use crate::web::paths::LOGOUT_PATH;
 use crate::web::return_url::{ReturnUrl, absolute, cas_service};
 use crate::web::{Answer, fetch};
 

@@ -89,7 +89,7 @@ async fn route(
             return session::cross_host::cross_host_sso(services, &query()?, context).await;
         }
         (JWKS_PATH, Get) => Ok(json(&services.jwt_keys)),
-        (LOGOUT_PATH | issue::cas::LOGOUT_PATH, _) => {
+        (LOGOUT_PATH | issue::cas::CAS_LOGOUT_PATH, _) => {
             logout::handle_logout(services, request, context).await
         }
         (WHOAMI_PATH, Get) => whoami(services, &request, context),

@@ -103,3 +103,14 @@ fn whoami_shows_a_persons_text_as_text() {
     assert!(!["<b>", "<i>", "<u>"].iter().any(|tag| page.contains(tag)), "{page}");
     assert_eq!(site.gateway.whoami(&mut browser)["attributes"]["<i>"][0], "<u>");
 }
+
+#[test]
+fn our_pages_link_to_our_own_logout_path() {
+    let gateway = local_gateway("http://127.0.0.1:9", "");
+    let mut alice = gateway.log_in("alice");
+    let whoami = alice.send("GET", &gateway.at("/_sso/whoami"), &["Accept: text/html"], "");
+    assert_contains(&whoami.text(), "\"/_sso/logout\"");
+    let from_elsewhere = ["Sec-Fetch-Site: cross-site"];
+    let asked = alice.send("GET", &gateway.at("/_sso/logout"), &from_elsewhere, "");
+    assert_eq!(PageForm::of(&asked).unwrap().action, "/_sso/logout");
+}

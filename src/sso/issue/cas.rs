@@ -26,7 +26,7 @@ use crate::web::paths::{CAS_LOGIN_PATH, wants_renewal};
 use crate::web::{Answer, return_url};
 use crate::xml;
 
-pub const LOGOUT_PATH: &str = "/_sso/cas/logout";
+pub const CAS_LOGOUT_PATH: &str = "/_sso/cas/logout";
 pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
 /// With `renew`, a login counts if it is at most this old.
 const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);

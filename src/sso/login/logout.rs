@@ -5,9 +5,9 @@ use url::Url;
 use super::{cas, saml1, saml2, wsfed};
 use crate::config::SourceProtocol;
 use crate::sso::Services;
-use crate::sso::issue::cas::LOGOUT_PATH;
 use crate::web::Answer;
 use crate::web::context::{RequestContext, UserSession};
+use crate::web::paths::LOGOUT_PATH;
 
 /// The way on through the partner's own logout, if it has one. Our session has ended already.
 pub async fn log_out_at_partner(

@@ -9,7 +9,7 @@ use crate::sso::Services;
 use crate::sso::next::LoginRequest;
 use crate::sso::session::choice::{CHOICE, CHOICE_ON_TRIAL};
 use crate::sso::session::cross_host::ask_main_host;
-use crate::sso::session::loops::count_attempt;
+use crate::sso::session::loops::count_login_start;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
@@ -56,7 +56,7 @@ pub async fn begin_login(
     if !context.host.shares_session {
         return match target.host {
             Some(host) if std::ptr::eq(host, context.host) && chosen.is_none() => {
-                count_attempt(services, target.url.as_str(), context).await?;
+                count_login_start(services, target.url.as_str(), context).await?;
                 ask_main_host(services, target, context)
             }
             _ => redirect(&login_url(&services.config.hosts.main, target.url.as_str(), chosen)),
@@ -139,7 +139,7 @@ async fn send_to(
     }
     let partner = services.config.partners.require(name)?;
     context.set_partner(name);
-    count_attempt(services, target, context).await?;
+    count_login_start(services, target, context).await?;
     let service = partner
         .remote()
         .login

@@ -18,7 +18,7 @@ const MAX_TRIES: u32 = 10;
 const MAX_COOKIELESS_LOGINS: u32 = 3;
 
 /// Called each time that someone is sent off to log in for `target`.
-pub async fn count_attempt(
+pub async fn count_login_start(
     services: &Services,
     target: &str,
     context: &RequestContext<'_>,

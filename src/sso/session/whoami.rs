@@ -5,10 +5,9 @@ use http::header::ACCEPT;
 
 use crate::net::Request;
 use crate::sso::Services;
-use crate::sso::issue::cas::LOGOUT_PATH;
 use crate::web::context::RequestContext;
 use crate::web::pages::{Link, Notice, Whoami, json, unauthorized};
-use crate::web::paths::LOGIN_PATH;
+use crate::web::paths::{LOGIN_PATH, LOGOUT_PATH};
 use crate::web::{Answer, fetch};
 
 pub fn whoami(services: &Services, request: &Request, context: &RequestContext) -> Answer {

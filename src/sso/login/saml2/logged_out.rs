@@ -2,16 +2,13 @@
 //! logs nobody in (SAML 2.0 Core, section 3.7.3.1).
 
 use jiff::Timestamp;
-use serde::Deserialize;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::protocol::Verified;
 use crate::protocol::saml2::LogoutRequest;
-use crate::refusal::Code;
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::store::Key;
-use crate::store::Kind;
+use crate::store::{Key, Kind};
 use crate::web::context::RequestContext;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
