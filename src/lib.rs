@@ -1,11 +1,13 @@
 //! A reverse proxy that adds SAML single sign-on to apps that nobody may change.
 //!
 //! The product is the binary; this library has no API.
-//! Each module uses only those declared before it; `docs/architecture.md` says what each is for.
+//! Here and in every `mod.rs`, a module uses only those of earlier groups.
+//! `docs/architecture.md` says what each is for.
 
 mod refusal;
-mod telemetry;
 mod text;
+
+mod telemetry;
 
 mod offload;
 

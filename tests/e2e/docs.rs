@@ -1,4 +1,4 @@
-//! The docs' examples, and the order of the modules.
+//! The docs' examples.
 
 use crate::support::*;
 
@@ -59,25 +59,5 @@ fn every_configuration_example_passes_check() {
         setup.configure(&around(example));
         let finished = run(setup.command().arg("check").env("SAMLGATE_SERVER_ID", "01"), "");
         assert!(finished.0.status.success(), "{example}\n{}", finished.errors());
-    }
-}
-
-#[test]
-fn each_module_uses_only_those_declared_before_it() {
-    let source = repository().join("src");
-    let root = std::fs::read_to_string(source.join("lib.rs")).unwrap();
-    let modules: Vec<_> =
-        root.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect();
-    assert!(modules.len() > 10);
-    for (index, module) in modules.iter().enumerate() {
-        let path = [source.join(module), source.join(format!("{module}.rs"))]
-            .into_iter()
-            .find(|path| path.exists())
-            .unwrap();
-        let found =
-            run(std::process::Command::new("grep").args(["-rhoE", "crate::[a-z_]+"]).arg(path), "");
-        for used in String::from_utf8(found.0.stdout).unwrap().lines() {
-            assert!(modules[..=index].contains(&&used["crate::".len()..]), "{module} uses {used}");
-        }
     }
 }

@@ -41,6 +41,7 @@ mod lost_work;
 mod mappers;
 mod metadata;
 mod methods;
+mod module_order;
 mod next_login;
 mod post_profile;
 mod post_to_target;
