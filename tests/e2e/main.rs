@@ -58,5 +58,6 @@ mod source_site;
 mod transparency;
 mod transport;
 mod traversal;
+mod upgrade;
 mod upstreams;
 mod watch;
