@@ -60,9 +60,19 @@ pub fn message(bytes: &[u8]) {
     let root = soap::unwrap(document.root_element()).unwrap_or(document.root_element());
     let url = &CONFIG.site.acs_url;
     let trusted = crate::protocol::Channel::Trusted;
+    // The issuer and the time are whatever suits the message, so only the signature keeps it out.
+    let issuers: Vec<_> = document.descendants().filter_map(issuer_named_by).collect();
     let checks = |protocol| {
-        Checks::new(Expected { protocol, keys: &CONFIG.site.keys, ..Expected::default() })
-            .noting_all()
+        let expected = Expected {
+            protocol,
+            issuers: &issuers,
+            verifier: Verifier { keys: keys(), allow_legacy: true },
+            require_signature: true,
+            keys: &CONFIG.site.keys,
+            clock_skew: jiff::SignedDuration::from_hours(24 * 365 * 200),
+            ..Expected::default()
+        };
+        Checks::new(expected).noting_all()
     };
     let delivery = saml2::ExpectedResponse { consumer: url, request_id: Some("_1") };
     for login in [
@@ -78,13 +88,18 @@ pub fn message(bytes: &[u8]) {
         ),
         wsfed::accept(root, url, &mut checks(Protocol::Wsfed)),
     ] {
-        assert!(login.is_err(), "a login from no known issuer was accepted");
+        assert!(login.is_err(), "a login that the partner did not sign was accepted");
     }
     let _ = (saml1::Request::read(root), saml2::Logout::cas_ticket(root));
     let _ = saml2::read_logout(root, false, url, &mut checks(Protocol::Saml2));
     for element in root.descendants().filter(|node| node.local_name() == "Assertion").take(4) {
         let _ = xml::sanitise(element, None).map(|extracted| xml::parse(&extracted).map(drop));
     }
+}
+
+fn issuer_named_by(node: xml::Node) -> Option<String> {
+    let name = if node.local_name() == "Issuer" { node.text() } else { node.attribute("Issuer") };
+    name.map(str::to_owned)
 }
 
 /// libxmlsec1 and decryption, under a key that has signed nothing.

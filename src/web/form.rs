@@ -157,3 +157,29 @@ impl From<BodyError> for Refusal {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use http_body_util::{BodyExt, StreamBody};
+    use hyper::body::Frame;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_that_takes_over_thirty_seconds_is_a_slow_request() {
+        for (seconds, expected) in [(29, Ok("a=b")), (31, Err(("slow-request", 408)))] {
+            let late = futures_util::stream::once(async move {
+                tokio::time::sleep(Duration::from_secs(seconds)).await;
+                Ok(Frame::data("a=b".into()))
+            });
+            let body = crate::net::Body::Stream(StreamBody::new(late).boxed());
+            let read = read_body(body, SMALL).await.map_err(|error| {
+                let code = Refusal::from(error).code;
+                (code.name(), code.status())
+            });
+            assert_eq!(read, expected.map(Into::into));
+        }
+    }
+}

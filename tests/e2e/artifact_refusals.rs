@@ -293,3 +293,23 @@ fn a_partner_that_answers_a_fault_a_redirect_or_too_much() {
     site.will_answer(&assertion("alice"));
     assert_eq!(site.account_after(&Browser::default().get(&url)), "alice");
 }
+
+#[test]
+fn a_head_request_does_not_use_up_an_artifact() {
+    let site = Destination::plain("");
+    site.will_answer(&assertion("alice"));
+    let url = site.consumer_url(&site.at("/wiki/"), &artifact_of(ISSUER));
+    let mut wire = Wire::connect(site.gateway.port());
+    wire.send(format!("HEAD {} HTTP/1.1\r\n\r\n", url.trim_start_matches(&site.at(""))));
+    assert_eq!(wire.head().unwrap().status(), 405);
+    let put = Browser::default().send("PUT", &url, &[], "");
+    site.gateway.assert_refused(&put, "wrong-method", "PUT is not taken here");
+    assert_eq!(site.account_after(&Browser::default().get(&url)), "alice");
+}
+
+#[test]
+fn a_visitor_is_told_to_log_in_elsewhere_if_no_login_can_be_started() {
+    let node = Node::start("");
+    node.gateway.assert_refused(&node.get("/", ""), "login-elsewhere", "has a login_url");
+    assert!(node.lets_in(&node.log_in("alice")));
+}

@@ -111,3 +111,14 @@ fn paths_are_relative_to_the_file() {
     )
     .success();
 }
+
+#[test]
+fn a_key_that_the_protocol_cannot_use_gets_a_warning() {
+    let setup = Setup::new();
+    let with_key = swap(GOOD, "[partner.source]", "[partner.source]\nname_id_format = 'urn:x'");
+    let checked = check(&setup, &with_key);
+    checked.success();
+    assert_contains(&checked.errors(), "`name_id_format` does nothing with protocol = \"saml1\"");
+    let saml2 = "[partner.source]\nprotocol = 'saml2'\nlogin_url = 'https://burns.example.org/sso'";
+    assert_eq!(check(&setup, &swap(&with_key, "[partner.source]", saml2)).errors(), "");
+}

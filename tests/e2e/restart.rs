@@ -46,7 +46,7 @@ fn a_logout_an_artifact_and_its_use_survive_a_kill() {
     let artifact = site.artifact(&mut alice);
     bob.clone().get(&site.gateway.at("/_sso/logout"));
     site.gateway.restart();
-    assert_ne!(bob.clone().get(&site.gateway.at("/_sso/whoami")).status(), 200);
+    assert_eq!(bob.clone().get(&site.gateway.at("/_sso/whoami")).status(), 401);
     assert_contains(&site.resolve(&artifact), "alice@example.org");
     site.gateway.restart();
     assert_empty_success(&site.resolve(&artifact));

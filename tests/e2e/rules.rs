@@ -67,7 +67,8 @@ fn a_path_or_method_that_the_app_could_read_under_another_verdict_is_refused() {
         "/wiki/admin./",
     ] {
         site.gateway.assert_refused(&bob.get(&site.at(path)), "ambiguous-path", "");
-        assert_ne!(nobody.get(&site.at(path)).status(), 200, "{path}");
+        let status = nobody.get(&site.at(path)).status();
+        assert!([302, 400].contains(&status), "{status} for {path}");
         assert_eq!(alice.get(&site.at(path)).status(), 200, "{path}");
         assert_eq!(site.app.last().target(), path);
     }

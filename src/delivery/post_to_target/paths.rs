@@ -106,7 +106,8 @@ mod tests {
             ("/a/", "/a/page.aspx", false),
             ("/a/", "/ab", false),
         ] {
-            let found = GuardedPath::new(listed).answers(&NormalizedPath::literal(requested));
+            let paths = crate::identity::normalizations(requested).unwrap();
+            let found = paths.iter().any(|path| GuardedPath::new(listed).answers(path));
             assert_eq!(found, answers, "{listed} for {requested}");
         }
     }
