@@ -28,3 +28,18 @@ pub fn decode_url_exactly<const N: usize>(text: &[u8]) -> Option<[u8; N]> {
     let length = URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()?;
     (length == N).then_some(bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn what_is_encoded_is_decoded(bytes: Vec<u8>) {
+            prop_assert_eq!(&decode(&encode(&bytes)).unwrap(), &bytes);
+            prop_assert_eq!(&decode_url(encode_url(&bytes)).unwrap(), &bytes);
+        }
+    }
+}

@@ -100,6 +100,8 @@ impl Sealer {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     #[test]
@@ -113,6 +115,17 @@ mod tests {
             let mut changed = sealed.clone();
             changed[index] ^= 1;
             assert_eq!(seal.open::<u8>("one", &changed), None);
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn no_changed_bit_goes_unnoticed(bytes: Vec<u8>, at: prop::sample::Index, bit in 0..8_u8) {
+            let sealer = Sealer::new(b"secret");
+            let mut sealed = sealer.seal_bytes("test", bytes.clone()).unwrap();
+            prop_assert_eq!(sealer.open_bytes("test", &sealed), Some(bytes));
+            *at.get_mut(&mut sealed) ^= 1 << bit;
+            prop_assert_eq!(sealer.open_bytes("test", &sealed), None);
         }
     }
 }

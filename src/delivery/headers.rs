@@ -125,3 +125,24 @@ fn encode(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn an_encoded_value_is_one_item_of_one_header(value in r"([%,\r\n 0-9a-cé]|.){0,20}") {
+            for encoding in [Encoding::Safe, Encoding::Percent] {
+                let mut encoded = Vec::new();
+                encode(&value, encoding, Some(','), &mut encoded).unwrap();
+                prop_assert!(encoded.iter().all(|byte| matches!(byte, b' '..=b'~')));
+                prop_assert!(!encoded.contains(&b',') && encoded.trim_ascii() == encoded);
+                let decoded = percent_encoding::percent_decode(&encoded).decode_utf8().unwrap();
+                prop_assert_eq!(decoded, value.as_str());
+            }
+        }
+    }
+}

@@ -169,6 +169,8 @@ impl Decoded {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     #[test]
@@ -249,6 +251,21 @@ mod tests {
             ("/%uff0e%uff0e/b", true),
         ] {
             assert_eq!(may_climb_out(path), climbs_out, "{path}");
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn two_dots_in_any_spelling_may_traverse(
+            before in "(/[a-z]{1,4}){0,3}",
+            dots in r"(\.|%2[eE]|%252e|%c0%ae|%u002e){2}(;[a-z]{0,3})?",
+            slash in r"/|\\|%2[fF]|%5[cC]",
+            after in "[a-z]{0,4}",
+        ) {
+            let climbing = format!("{before}/{dots}{slash}{after}");
+            prop_assert!(may_traverse(&climbing));
+            let plain = format!("{before}/x{slash}{after}");
+            prop_assert!(!may_traverse(&plain));
         }
     }
 }

@@ -232,3 +232,21 @@ impl Visit for Line<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn any_text_is_logged_as_one_json_string(value in r#"([\x00-\x1f"\\\u{2028}]|.)*"#) {
+            let mut out = Vec::new();
+            Line { out: &mut out, is_json: true }.quoted(&value);
+            let written = String::from_utf8(out).unwrap();
+            prop_assert!(!written.contains(char::is_control));
+            prop_assert_eq!(serde_json::from_str::<String>(&written).unwrap(), value);
+        }
+    }
+}

@@ -106,6 +106,8 @@ fn escape(character: char, out: &mut String) {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
     use crate::xml::{Read, parse};
 
@@ -116,5 +118,15 @@ mod tests {
         let document = parse(&xml).unwrap();
         assert_eq!(document.root_element().attr("k"), Some(value));
         assert_eq!(document.root_element().content(), value);
+    }
+
+    proptest! {
+        #[test]
+        fn any_text_stays_text(value in r#"([<>&"'\t\r\n\]]|\PC){1,20}"#) {
+            let written = Element::new("a").attr("b", &value).text(&value).finish();
+            let document = roxmltree::Document::parse(&written).unwrap();
+            prop_assert_eq!(document.root_element().attribute("b"), Some(value.as_str()));
+            prop_assert_eq!(document.root_element().text(), Some(value.as_str()));
+        }
     }
 }
