@@ -1,5 +1,7 @@
 //! Signs JWTs with ES256 (RFC 7515 and 7518).
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use openssl::bn::{BigNum, BigNumContext};
 use openssl::ec::{EcGroup, EcKey, EcPoint};
 use openssl::ecdsa::EcdsaSig;

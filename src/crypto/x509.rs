@@ -1,5 +1,7 @@
 //! Certificates and private keys, in the forms in which people have them.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use jiff::Timestamp;
 use openssl::asn1::Asn1Time;
 use openssl::bn::BigNum;

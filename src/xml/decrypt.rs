@@ -2,6 +2,8 @@
 //!
 //! Done with OpenSSL, since libxmlsec1 1.2 lacks OAEP with SHA-256.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use openssl::md::{Md, MdRef};
 use openssl::pkey::{PKey, Private};
 use openssl::pkey_ctx::PkeyCtx;

@@ -1,5 +1,7 @@
 //! Signatures over plain bytes, as the Redirect binding has them.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use openssl::bn::BigNum;
 use openssl::ecdsa::EcdsaSig;
 use openssl::hash::MessageDigest;

@@ -1,5 +1,7 @@
 //! Keys for XML signatures, loaded once.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use std::sync::Arc;
 
 use jiff::Timestamp;

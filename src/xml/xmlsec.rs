@@ -3,6 +3,8 @@
 //! The `xmlsec` crate's safe API accepts DTDs, XSLT and file URIs, and does not say which bytes
 //! were signed, so only its raw bindings are used.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use std::ffi::{CStr, CString, c_int, c_void};
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::LazyLock;

@@ -1,5 +1,7 @@
 //! Each way through the `unsafe` module. `scripts/valgrind` runs these too.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use openssl::asn1::Asn1Time;
 use openssl::hash::MessageDigest;
 use openssl::pkey::PKey;

@@ -1,6 +1,8 @@
 //! The real binary, over real sockets, against peers that are not ours wherever there is one.
 
 #![allow(
+    clippy::disallowed_methods,
+    clippy::disallowed_types,
     clippy::expect_used,
     clippy::indexing_slicing,
     clippy::panic,

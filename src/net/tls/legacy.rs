@@ -1,5 +1,7 @@
 //! An OpenSSL client for servers that rustls will not speak to: TLS 1.0, CBC only, or short keys.
 
+#![allow(clippy::disallowed_types, reason = "this module may use OpenSSL")]
+
 use std::io;
 
 use openssl::error::ErrorStack;
