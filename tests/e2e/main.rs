@@ -55,6 +55,7 @@ mod rules;
 mod saml2;
 mod sessions;
 mod signatures;
+mod silence;
 mod single_logout;
 mod source_site;
 mod transparency;

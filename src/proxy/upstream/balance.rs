@@ -76,7 +76,8 @@ impl Upstreams {
             };
             if count > 1 && (unsent.is_some() || why.code == Code::AppTimeout) {
                 tracing::warn!(cause = why.cause, "an upstream failed, and is skipped for now");
-                pool.eject_until(now + EJECTION_TIME);
+                // Not from `now`, which is when the request began, perhaps minutes ago.
+                pool.eject_until(Timestamp::now() + EJECTION_TIME);
             }
             let Some(unsent) = unsent else { return Err(why) };
             request = *unsent;
