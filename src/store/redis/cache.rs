@@ -11,7 +11,7 @@ use dashmap::{DashMap, Entry};
 use jiff::{SignedDuration, Timestamp};
 use redis::cmd;
 
-use super::link::{RedisConnection, locate};
+use super::link::{LOCATE_TIMEOUT, RedisConnection, locate};
 use super::{RedisStore, script};
 use crate::store::{Error, Session, SessionId, lock};
 
@@ -20,7 +20,6 @@ const REVOCATIONS_KEPT: usize = 100_000;
 const MAX_BACKLOG: usize = REVOCATIONS_KEPT / 10;
 /// The ID before a stream's first entry.
 const STREAM_START: &str = "0-0";
-const LOCATE_TIMEOUT: Duration = Duration::from_secs(10);
 /// While connected, a slow sentinel must not hold up the reading of revocations.
 const RELOCATE_TIMEOUT: Duration = Duration::from_millis(400);
 const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
@@ -272,10 +271,7 @@ impl RedisStore {
             return Ok(());
         }
         let limit = if connected.is_some() { RELOCATE_TIMEOUT } else { LOCATE_TIMEOUT };
-        let located = tokio::time::timeout(limit, locate(&self.config))
-            .await
-            .unwrap_or_else(|late| Err(late.into()));
-        let urls = match located {
+        let urls = match locate(&self.config, limit).await {
             Ok(urls) if Some(&urls) != connected.as_ref() => urls,
             Err(error) if connected.is_none() => return Err(self.failure(error)),
             _ => return Ok(()),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::stream::{FuturesOrdered, StreamExt};
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
@@ -15,6 +16,8 @@ use crate::config::{Redis, Topology};
 use crate::net::BoxError;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// For connecting to a sentinel, and then for its answer.
+pub const LOCATE_TIMEOUT: Duration = TIMEOUT.saturating_mul(2);
 
 #[derive(Clone)]
 pub enum RedisConnection {
@@ -58,22 +61,32 @@ impl RedisConnection {
     }
 }
 
-/// Where the data is now.
-pub async fn locate(config: &Redis) -> Result<Vec<Url>, BoxError> {
+/// Where the data is now. Sentinels are asked all at once, so that a silent one hides no other,
+/// and the first in the list that answers within `limit` counts.
+pub async fn locate(config: &Redis, limit: Duration) -> Result<Vec<Url>, BoxError> {
     let Topology::Sentinel(name) = &config.topology else { return Ok(config.urls.clone()) };
-    let mut failure = String::new();
+    let mut answers = FuturesOrdered::new();
     for url in &config.urls {
-        match ask_sentinel(url, name, config).await {
+        answers.push_back(async move {
+            let answer = tokio::time::timeout(limit, ask_sentinel(url, name, config)).await;
+            let answer =
+                answer.unwrap_or_else(|_| Err(format!("no answer within {limit:?}").into()));
+            answer.map_err(|error| format!("sentinel {}: {error}", address(url)))
+        });
+    }
+    let mut failures = Vec::new();
+    while let Some(answer) = answers.next().await {
+        match answer {
             Ok(primary) => return Ok(vec![primary]),
-            Err(error) => failure = format!("sentinel {}: {error}", address(url)),
+            Err(failure) => failures.push(failure),
         }
     }
-    Err(failure.into())
+    Err(failures.join("; ").into())
 }
 
 /// Returns the server's time, and what is unwise in its settings.
 pub async fn probe(config: &Redis) -> Result<(jiff::Timestamp, Vec<String>), BoxError> {
-    let link = RedisConnection::connect(config, &locate(config).await?).await?;
+    let link = RedisConnection::connect(config, &locate(config, LOCATE_TIMEOUT).await?).await?;
     // With a key, so that a cluster picks a primary. GT needs the oldest version that will do.
     let script = "redis.call('ZADD', KEYS[1], 'GT', 1, 'x') redis.call('DEL', KEYS[1]) return \
                   redis.call('TIME')[1]";
