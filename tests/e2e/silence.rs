@@ -35,3 +35,42 @@ fn a_silent_first_sentinel_hides_no_failover() {
     assert!(node.lets_in(&node.log_in("bob")));
     assert_contains(&new.ask("keys *:s:*"), "samlgate");
 }
+
+#[test]
+fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
+    let buses = [(); 3].map(|()| Port::reserve());
+    let servers = buses.each_ref().map(|bus| {
+        let settings =
+            "cluster-enabled yes\nrepl-diskless-sync-delay 0\ncluster-node-timeout 60000";
+        Redis::start(&format!("{settings}\ncluster-port {}", bus.number))
+    });
+    let [kept, stopped, replica] = &servers;
+    // The keys that every node polls are all in the upper range.
+    kept.ask("cluster addslotsrange 9000 16383");
+    stopped.ask("cluster addslotsrange 0 8999");
+    for (server, bus) in servers.iter().zip(&buses) {
+        for other in &servers {
+            other.ask(&format!("cluster meet 127.0.0.1 {} {}", server.port.number, bus.number));
+        }
+    }
+    let follow = format!("cluster replicate {}", stopped.ask("cluster myid").trim());
+    eventually("the replica is accepted", || replica.ask(&follow).trim() == "OK");
+    eventually("the cluster forms", || {
+        servers.iter().all(|server| server.ask("cluster info").contains("state:ok"))
+            && stopped.ask("info replication").contains("state=online")
+    });
+    let node = Node::start(&format!("[store]\nredis = '{}'\ncluster = true", kept.url()));
+    let everyone_logs_in = || (0..10).all(|_| node.lets_in(&node.log_in("alice")));
+    assert!(everyone_logs_in());
+    for polled in ["secret", "sessions"] {
+        assert_contains(&kept.ask(&format!("keys *:{polled}")), polled);
+    }
+
+    stopped.process.signal("STOP");
+    node.gateway.process.wait_for(&["the store has failed"]);
+    assert_eq!(node.admin("/readyz").status(), 503);
+    assert_contains(&node.admin("/metrics").text(), "samlgate_store_up 0");
+    replica.ask("cluster failover takeover");
+    node.wait_until_ready(true);
+    assert!(everyone_logs_in());
+}
