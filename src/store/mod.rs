@@ -190,8 +190,13 @@ impl Store {
         either!(self.end(ids).await)
     }
 
-    pub async fn end_all(&self, handle: LookupKey) -> Result<(), Error> {
-        self.end(&either!(self.ids_with(handle).await)?).await
+    /// `known` are sessions of the family that are at hand. They end even if Redis has evicted
+    /// the family's list.
+    pub async fn end_family(&self, family: LookupKey, known: &[SessionId]) -> Result<(), Error> {
+        let mut ids = either!(self.ids_with(family).await)?;
+        let unlisted: Vec<_> = known.iter().filter(|id| !ids.contains(id)).copied().collect();
+        ids.extend(unlisted);
+        self.end(&ids).await
     }
 
     /// Keeps a later login from continuing a session family that was logged out or revoked. Call it

@@ -128,7 +128,7 @@ for_both_stores! {
         let ids = [open(store, "one").await, open(store, "one").await, open(store, "two").await].map(Result::unwrap);
         let held = store.session(ids[0], at(1)).await.unwrap().unwrap();
         assert_eq!(store.sessions_with(LookupKey::new(&["all"])).await.unwrap().len(), 3);
-        store.end_all(LookupKey::new(&["one"])).await.unwrap();
+        store.end_family(LookupKey::new(&["one"]), &[]).await.unwrap();
         assert!(held.has_ended() && !is_live(store, ids[1], 1).await && is_live(store, ids[2], 1).await);
         assert_eq!(store.all_sessions().await.unwrap().len(), 1);
     }

@@ -203,3 +203,31 @@ fn a_user_removed_while_redis_is_away_loses_their_sessions_and_public_pages_go_o
     redis.start_again();
     gateway.process.wait_for(&["logout", "bob", "configuration"]);
 }
+
+#[test]
+fn a_logout_ends_the_session_everywhere_although_redis_has_evicted_its_index() {
+    let redis = Redis::start("");
+    let nodes = two_nodes(&format!("redis = '{}'", redis.url()));
+    let [alice, bob] = ["alice", "bob"].map(|name| nodes[0].log_in(name));
+    assert!(nodes.iter().all(|node| node.lets_in(&alice)));
+    for index in redis.ask("keys *:h:*").lines() {
+        assert_eq!(redis.ask(&format!("del {index}")).trim(), "1");
+    }
+    nodes[0].get("/_sso/logout", &alice);
+    assert_eq!(nodes[0].get("/", &alice).status(), 403);
+    eventually("the logout arrives", || nodes[1].get("/", &alice).status() == 403);
+    assert!(nodes.iter().all(|node| node.lets_in(&bob)));
+}
+
+#[test]
+fn no_node_keeps_a_cached_session_after_redis_was_flushed() {
+    let redis = Redis::start("");
+    let nodes = two_nodes(&format!("redis = '{}'", redis.url()));
+    let cookie = nodes[0].log_in("alice");
+    assert!(nodes.iter().all(|node| node.lets_in(&cookie)));
+    redis.ask("flushall");
+    for node in &nodes {
+        eventually("the copy is dropped", || node.get("/", &cookie).status() == 403);
+    }
+    assert_they_share_sessions(&nodes);
+}

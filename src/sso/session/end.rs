@@ -43,7 +43,7 @@ pub async fn revoke_here(
         Revocation::Sessions(ids) => {
             for id in ids {
                 if let Some(session) = services.store.session(*id, context.now).await? {
-                    revoke_family(services, &session.peek()?, "user", context).await?;
+                    revoke_family(services, *id, &session.peek()?, "user", context).await?;
                 }
             }
             // An earlier try may have ended the session here, and failed to write that down.
@@ -62,7 +62,7 @@ pub async fn revoke_by_key(
     for session in services.store.sessions_with(handle).await? {
         let data = session.peek()?;
         if is_meant(&data) {
-            revoke_family(services, &data, "partner", context).await?;
+            revoke_family(services, session.id, &data, "partner", context).await?;
         }
     }
     // As above: what an earlier try ended may not be on disk yet.
@@ -71,12 +71,13 @@ pub async fn revoke_by_key(
 
 async fn revoke_family(
     services: &Services,
+    id: SessionId,
     data: &SessionData,
     by: &str,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     services.store.close_family(data.family, context.now).await?;
-    services.store.end_all(data.family).await?;
+    services.store.end_family(data.family, &[id]).await?;
     log_logout(Some(context), data.identity.partner(), data.identity.account(), by);
     Ok(())
 }
@@ -123,7 +124,9 @@ pub async fn revoke_browser_sessions(
     }
     for family in families {
         services.store.close_family(family, context.now).await?;
-        services.store.end_all(family).await?;
+        let own = context.user.iter().filter(|user| user.data.family == family);
+        let known: Vec<_> = own.map(|user| user.session.id).collect();
+        services.store.end_family(family, &known).await?;
     }
     if let Some(identity) = context.identity() {
         log_logout(Some(context), identity.partner(), identity.account(), "user");

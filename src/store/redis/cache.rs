@@ -23,7 +23,12 @@ const MAX_BACKLOG: usize = REVOCATIONS_KEPT / 10;
 const STREAM_START: &str = "0-0";
 /// While connected, a slow sentinel must not hold up the reading of revocations.
 const RELOCATE_TIMEOUT: Duration = Duration::from_millis(400);
-const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
+/// Returns the secret, and whether it had been missing.
+const AGREE: &str = "
+    local was_missing = redis.call('SET', KEYS[1], ARGV[1], 'NX') and 1 or 0
+    return {redis.call('GET', KEYS[1]), was_missing}";
+/// In place of a session's ID in the stream: Redis has lost data, so no copy can be trusted.
+const ALL_SESSIONS: &[u8] = b"";
 
 type Revocations = Vec<(String, (String, Vec<u8>))>;
 
@@ -49,12 +54,13 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn evict(&self, id: SessionId) {
+    /// Returns whether it was here.
+    pub fn evict(&self, id: SessionId) -> bool {
         self.evictions.fetch_add(1, SeqCst);
-        if let Some((_, session)) = self.sessions.remove(&id) {
-            self.size.fetch_sub(1, SeqCst);
-            session.end();
-        }
+        let Some((_, session)) = self.sessions.remove(&id) else { return false };
+        self.size.fetch_sub(1, SeqCst);
+        session.end();
+        true
     }
 
     fn chosen(&self, is_chosen: impl Fn(&Arc<Session>) -> bool) -> Vec<Arc<Session>> {
@@ -108,12 +114,12 @@ impl RedisStore {
         Ok(Some(session))
     }
 
-    pub(super) async fn publish_revocation(&self, id: SessionId) -> Result<(), Error> {
+    pub(super) async fn publish_revocation(&self, id: &[u8]) -> Result<(), Error> {
         self.run(
             cmd("XADD")
                 .arg(self.name("ended", &[]))
                 .arg(("MAXLEN", "~", REVOCATIONS_KEPT, "*", "id"))
-                .arg(&id.0[..]),
+                .arg(id),
         )
         .await
     }
@@ -126,7 +132,9 @@ impl RedisStore {
             *lock(&self.link) = None;
             *lock(&self.cache.feed) = Feed::Broken;
             if !self.is_in_grace(now) {
-                self.cache.chosen(|_| true).iter().for_each(|session| self.cache.evict(session.id));
+                for session in self.cache.chosen(|_| true) {
+                    self.cache.evict(session.id);
+                }
             }
         }
         self.health.set(&outcome);
@@ -237,8 +245,14 @@ impl RedisStore {
 
     /// It is a write, so that a replica or a full server counts as away.
     async fn sync_secret(&self) -> Result<(), Error> {
-        let agreed = self.run(script(AGREE, self.name("secret", &[])).arg(self.secret())).await?;
+        let (agreed, was_missing): (String, bool) =
+            self.run(script(AGREE, self.name("secret", &[])).arg(self.secret())).await?;
         *lock(&self.secret) = agreed;
+        // Only the first node to come by can see this, so it tells the others.
+        if was_missing && matches!(*lock(&self.cache.feed), Feed::Following(_)) {
+            tracing::warn!("Redis has lost its keys; every cached session is looked up again");
+            self.publish_revocation(ALL_SESSIONS).await?;
+        }
         Ok(())
     }
 
@@ -246,7 +260,8 @@ impl RedisStore {
     async fn read_revocations(&self, last: String) -> Result<Feed, Error> {
         let range = (self.name("ended", &[]), format!("({last}"), "+", "COUNT", MAX_BACKLOG);
         let revocations: Revocations = self.run(cmd("XRANGE").arg(range)).await?;
-        if revocations.len() >= MAX_BACKLOG {
+        let is_data_lost = revocations.iter().any(|(_, (_, id))| id == ALL_SESSIONS);
+        if is_data_lost || revocations.len() >= MAX_BACKLOG {
             return Ok(Feed::Broken);
         }
         for id in super::ids(revocations.iter().map(|(_, (_, id))| id.clone()).collect()) {

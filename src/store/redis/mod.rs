@@ -5,7 +5,7 @@
 //! | `s:ID` | A session: `packed`, and `used`. |
 //! | `h:HANDLE`, `sessions` | Session IDs, scored by when they end at the latest. |
 //! | `rKIND:HASH` | A record: `until`, and `value`. |
-//! | `ended` | A stream of the IDs of sessions that were ended. |
+//! | `ended` | A stream of the IDs of sessions that were ended. An empty one stands for all. |
 //! | `secret` | What all nodes derive their keys from. |
 
 mod link;
@@ -152,15 +152,15 @@ impl RedisStore {
 
     pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {
         for id in ids {
-            self.cache.evict(*id);
+            let was_cached = self.cache.evict(*id);
             let existed: bool = self.run(cmd("DEL").arg(self.name("s:", &id.0))).await?;
             // Still listed means that an earlier try broke off. Made-up IDs must not fill the stream.
             let mut listed = cmd("ZSCORE");
             listed.arg(self.name("sessions", &[])).arg(&id.0[..]);
-            if !existed && self.run::<Option<f64>>(&listed).await?.is_none() {
+            if !existed && !was_cached && self.run::<Option<f64>>(&listed).await?.is_none() {
                 continue;
             }
-            self.publish_revocation(*id).await?;
+            self.publish_revocation(&id.0).await?;
             self.cache.evict(*id);
             self.run::<()>(cmd("ZREM").arg(self.name("sessions", &[])).arg(&id.0[..])).await?;
         }
