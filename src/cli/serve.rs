@@ -1,6 +1,7 @@
 //! Runs until a signal says to stop.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -9,6 +10,10 @@ use crate::config::Config;
 use crate::gateway::Running;
 use crate::net::BoxError;
 use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{log, log_queue};
+
+/// How long an exit waits for whoever reads the log.
+const LAST_LOG_WRITE: Duration = Duration::from_secs(2);
 
 pub fn serve(path: &Path) -> Outcome {
     block_on(async {
@@ -46,10 +51,11 @@ async fn load(path: PathBuf) -> Result<Config, BoxError> {
 }
 
 pub fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
-    crate::telemetry::log::init();
+    log::init()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
+    log_queue::wait_until_written(LAST_LOG_WRITE);
     outcome
 }
 

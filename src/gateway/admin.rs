@@ -6,6 +6,7 @@ use http::StatusCode;
 
 use super::Running;
 use crate::net::{Connection, Handler, Request, Response};
+use crate::telemetry::log_queue;
 use crate::telemetry::metrics::METRICS;
 use crate::web::pages::respond;
 
@@ -20,6 +21,10 @@ impl Handler for Admin {
                     (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
                 }
                 Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+                // A balancer that dropped the node for this would drop all nodes that share a log.
+                Ok(()) if log_queue::is_dropping() => {
+                    (StatusCode::OK, "ready, but the log is not being read\n".to_owned())
+                }
                 Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
             },
             "/metrics" => (StatusCode::OK, self.metrics()),

@@ -12,6 +12,8 @@ use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata, Subscriber};
 
+use super::log_queue::{self, Priority};
+
 const FLUSH_AT_BYTES: usize = 32 * 1024;
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
@@ -41,8 +43,9 @@ pub enum LogLevel {
     Debug,
 }
 
-pub fn init() {
+pub fn init() -> std::io::Result<()> {
     let _ = tracing::subscriber::set_global_default(Events);
+    log_queue::start()
 }
 
 pub fn set_format(format: Format) {
@@ -67,10 +70,7 @@ fn max_level() -> Level {
 /// Adds a line that may wait for [`flush`], so that a busy thread writes many at once.
 pub fn buffered(time: Timestamp, level: &str, event: &str, fields: impl FnOnce(&mut Line)) {
     let is_full = UNWRITTEN.with_borrow_mut(|out| {
-        let mut line = Line { out, is_json: IS_JSON.load(Ordering::Relaxed) };
-        line.begin(time, level, event);
-        fields(&mut line);
-        line.push(if line.is_json { "}\n" } else { "\n" });
+        write_line(out, time, level, event, fields);
         out.len() > FLUSH_AT_BYTES
     });
     if is_full {
@@ -81,11 +81,23 @@ pub fn buffered(time: Timestamp, level: &str, event: &str, fields: impl FnOnce(&
 pub fn flush() {
     UNWRITTEN.with_borrow_mut(|out| {
         if !out.is_empty() {
-            // A log that cannot be written must not stop the gateway.
-            let _ = std::io::stderr().write_all(out);
+            log_queue::push(out, Priority::Access);
             out.clear();
         }
     });
+}
+
+fn write_line(
+    out: &mut Vec<u8>,
+    time: Timestamp,
+    level: &str,
+    event: &str,
+    fields: impl FnOnce(&mut Line),
+) {
+    let mut line = Line { out, is_json: IS_JSON.load(Ordering::Relaxed) };
+    line.begin(time, level, event);
+    fields(&mut line);
+    line.push(if line.is_json { "}\n" } else { "\n" });
 }
 
 pub struct Line<'a> {
@@ -176,7 +188,7 @@ fn is_plain(text: &str) -> bool {
     text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
 }
 
-/// Writes `tracing`'s events at once, since they are rare and the audit trail is among them.
+/// Queues `tracing`'s events at once, since they are rare and the audit trail is among them.
 struct Events;
 
 impl Subscriber for Events {
@@ -198,10 +210,11 @@ impl Subscriber for Events {
                 message = format!("{value:?}");
             }
         });
-        buffered(Timestamp::now(), event.metadata().level().as_str(), &message, |line| {
-            event.record(line)
-        });
+        let mut text = Vec::new();
+        let level = event.metadata().level().as_str();
+        write_line(&mut text, Timestamp::now(), level, &message, |line| event.record(line));
         flush();
+        log_queue::push(&text, Priority::Event);
     }
 
     fn new_span(&self, _: &Attributes) -> Id {

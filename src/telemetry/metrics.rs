@@ -29,6 +29,7 @@ pub struct Metrics {
     pub issued: IntCounterVec,
     pub reloads: IntCounterVec,
     pub connections_refused: IntCounterVec,
+    pub log_lines_dropped: IntCounterVec,
     pub backchannel_seconds: HistogramVec,
     pub sessions: IntGaugeVec,
     pub connections: IntGaugeVec,
@@ -70,6 +71,11 @@ impl Metrics {
             connections_refused: counter(
                 "connections_refused_total",
                 "Connections over the limit.",
+                &[],
+            ),
+            log_lines_dropped: counter(
+                "log_lines_dropped_total",
+                "Lines that were not read in time.",
                 &[],
             ),
             backchannel_seconds: histogram(

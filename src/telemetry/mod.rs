@@ -1,4 +1,7 @@
 //! What the gateway tells its operator: the log and the metrics.
 
-pub mod log;
 pub mod metrics;
+
+pub mod log_queue;
+
+pub mod log;

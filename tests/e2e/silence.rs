@@ -1,5 +1,8 @@
 //! Dependencies that stop answering without closing anything.
 
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
 use crate::support::*;
 
 /// Takes connections and requests, and never answers.
@@ -73,4 +76,62 @@ fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
     replica.ask("cluster failover takeover");
     node.wait_until_ready(true);
     assert!(everyone_logs_in());
+}
+
+/// A gateway whose log goes to a pipe that nobody reads, and has begun to drop lines.
+struct UnreadLog {
+    child: Child,
+    admin: Port,
+    _setup: Setup,
+}
+
+impl UnreadLog {
+    fn start() -> Self {
+        let setup = Setup::new();
+        let admin = Port::reserve();
+        setup.configure(&format!("admin_listen = '127.0.0.1:{}'", admin.number));
+        let child = setup.command().arg("serve").stderr(Stdio::piped()).spawn().unwrap();
+        let port = setup.port.number;
+        let gateway = Self { child, admin, _setup: setup };
+        gateway.admin.wait_until_open();
+        assert_eq!(gateway.admin("/readyz"), "ready\n");
+
+        let mut wire = Wire::connect(port);
+        for _ in 0..1500 {
+            wire.send(format!("GET /{} HTTP/1.1\r\n\r\n", "x".repeat(1000)));
+            assert_eq!(wire.message().unwrap().status(), 404);
+        }
+        assert_contains(&gateway.admin("/readyz"), "the log is not being read");
+        gateway
+    }
+
+    fn admin(&self, path: &str) -> String {
+        Browser::default().get(&format!("{}{path}", self.admin.url())).text()
+    }
+}
+
+impl Drop for UnreadLog {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+#[test]
+fn a_stalled_log_reader_holds_up_no_request_and_is_told_what_it_missed() {
+    let mut gateway = UnreadLog::start();
+    let metrics = gateway.admin("/metrics");
+    let dropped = between(&metrics, "\nsamlgate_log_lines_dropped_total ", "\n");
+    assert!(dropped.parse::<u32>().unwrap() > 0);
+    let mut lines = BufReader::new(gateway.child.stderr.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains("so lines were dropped")));
+    assert_eq!(gateway.admin("/readyz"), "ready\n");
+}
+
+#[test]
+fn a_stalled_log_reader_does_not_prevent_a_stop() {
+    let mut gateway = UnreadLog::start();
+    run(Command::new("bash").args(["-c", &format!("kill {}", gateway.child.id())]), "").success();
+    eventually("it exits", || gateway.child.try_wait().unwrap().is_some());
+    assert!(gateway.child.wait().unwrap().success());
 }
