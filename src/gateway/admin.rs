@@ -1,6 +1,7 @@
 //! The admin listener: health, readiness and metrics.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 
@@ -10,12 +11,20 @@ use crate::telemetry::log_queue;
 use crate::telemetry::metrics::METRICS;
 use crate::web::pages::respond;
 
+const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
+
 pub struct Admin(pub Arc<Running>);
 
 impl Handler for Admin {
     async fn handle(&self, request: Request, _: &Connection) -> Response {
         let (status, text) = match request.uri().path() {
-            "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
+            "/healthz" => {
+                if self.0.workers.respond_within(WORKER_TIMEOUT).await {
+                    (StatusCode::OK, "ok\n".to_owned())
+                } else {
+                    (StatusCode::SERVICE_UNAVAILABLE, "a worker is blocked\n".to_owned())
+                }
+            }
             "/readyz" => match self.0.current.load().services.store.health() {
                 _ if self.0.limiter.is_closing() => {
                     (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())

@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
@@ -52,11 +53,31 @@ impl Workers {
         }
     }
 
+    /// Whether every worker gets round to a new task within `limit`.
+    pub async fn respond_within(&self, limit: Duration) -> bool {
+        tokio::time::timeout(limit, self.on_each(|| {})).await.is_ok()
+    }
+
     /// Runs `task` on the next worker in turn.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let turn = self.next.fetch_add(1, Ordering::Relaxed).checked_rem(self.runtimes.len());
         if let Some(runtime) = turn.and_then(|turn| self.runtimes.get(turn)) {
             runtime.spawn(task);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn one_blocked_worker_of_two_is_noticed() {
+        let workers = Workers::start(2).unwrap();
+        let (release, blocked) = std::sync::mpsc::channel::<()>();
+        workers.spawn(async move { blocked.recv().unwrap() });
+        assert!(!workers.respond_within(Duration::from_millis(50)).await);
+        release.send(()).unwrap();
+        assert!(workers.respond_within(Duration::from_secs(60)).await);
     }
 }
