@@ -21,7 +21,12 @@ pub fn serve(path: &Path) -> Outcome {
         let mut hangup = signal(SignalKind::hangup())?;
         // Past a limit on file size, a write should fail and not kill us.
         let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-        let running = Running::start(load(path.to_owned()).await?).await?;
+        // A first start may wait minutes for metadata.
+        let config = tokio::select! {
+            config = load(path.to_owned()) => config?,
+            () = stop.asked() => return Ok(()),
+        };
+        let running = Running::start(config).await?;
         let reloads = async {
             while hangup.recv().await.is_some() {
                 let outcome = async { running.reload(load(path.to_owned()).await?).await }.await;

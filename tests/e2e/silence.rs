@@ -135,3 +135,39 @@ fn a_stalled_log_reader_does_not_prevent_a_stop() {
     eventually("it exits", || gateway.child.try_wait().unwrap().is_some());
     assert!(gateway.child.wait().unwrap().success());
 }
+
+#[test]
+fn a_start_that_waits_for_metadata_can_be_stopped() {
+    let federation = silent_server();
+    let setup = Setup::new();
+    let partner = format!("name = 'idp'\nmetadata = '{}/idp.xml'", federation.url());
+    setup.configure(&format!("[[partner]]\n{partner}\n[partner.source]"));
+    let mut process = Process::start(setup.command().arg("serve"));
+    eventually("the download begins", || federation.connections() > 0);
+    process.signal("TERM");
+    assert!(process.wait().success());
+}
+
+#[test]
+fn reloads_pile_up_no_downloads_from_a_silent_server() {
+    let federation = Mock::start();
+    let metadata = idp_metadata("https://idp.test/", "https://idp.test", &["burns"]);
+    let answer = xml_reply(&metadata);
+    federation.answer(move |_| answer.clone());
+    let partner = format!("name = 'idp'\nmetadata = '{}/idp.xml'", federation.url());
+    let gateway = Gateway::start(&format!("[[partner]]\n{partner}\n[partner.source]"));
+    gateway.process.wait_for(&["metadata refreshed"]);
+
+    let earlier = federation.connections();
+    federation.answer(|_| {
+        loop {
+            std::thread::park();
+        }
+    });
+    for count in 0..8 {
+        gateway.process.signal("HUP");
+        gateway.process.wait_for_nth(count, &["reloaded"]);
+    }
+    eventually("two downloads hang", || federation.connections() >= earlier + 2);
+    assert_eq!(federation.connections(), earlier + 2);
+}

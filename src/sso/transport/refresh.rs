@@ -40,8 +40,10 @@ pub async fn refresh_early(services: &Services, partner: &Arc<Partner>) {
 async fn refresh(partner: Arc<Partner>) -> bool {
     // An aggregate takes much memory while it is checked.
     static FEW_AT_A_TIME: Semaphore = Semaphore::const_new(2);
-    let _turn = FEW_AT_A_TIME.acquire().await;
+    let permit = FEW_AT_A_TIME.acquire().await;
     let fetching = tokio::task::spawn_blocking(move || {
+        // A reload drops this future, but cannot stop the download.
+        let _permit = permit;
         let outcome = fetch_and_keep(&partner);
         let partner = &partner.name;
         match &outcome {
