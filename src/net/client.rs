@@ -10,11 +10,11 @@ use http::{HeaderValue, Uri};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
 use super::body::collect;
+use super::connect::connect;
 use super::tls::legacy::LegacyClient;
 use super::{Body, BodyError, BoxError, ClientTls, IdleTimeoutStream, Request, explain};
 use crate::crypto::x509::{Certificate, expiry};
@@ -68,7 +68,7 @@ impl Endpoint {
     }
 
     pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
-        let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
+        let stream = connect(&self.host, self.port).await?;
         stream.set_nodelay(true)?;
         Ok(match &self.security {
             Security::None => Box::new(stream),
@@ -85,7 +85,7 @@ impl Endpoint {
     /// `None` for plain or legacy connections, and if the server cannot be reached.
     pub async fn certificate_expiry(&self) -> Option<jiff::Timestamp> {
         let Security::Modern(name, config) = &self.security else { return None };
-        let stream = TcpStream::connect((self.host.as_str(), self.port)).await.ok()?;
+        let stream = connect(&self.host, self.port).await.ok()?;
         let stream =
             TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await.ok()?;
         let certificate =

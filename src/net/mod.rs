@@ -1,6 +1,7 @@
 //! Listeners, TLS and outbound connections. Knows nothing of logins.
 
 mod body;
+mod connect;
 mod limit;
 mod resolve;
 mod workers;
