@@ -184,6 +184,12 @@ fn original_address(headers: &HeaderMap) -> Result<(String, String), Refusal> {
         hosts.push(host.to_owned());
         paths.push(path.to_owned());
     }
+    // Traefik reports a WebSocket's scheme, where an app's url has the HTTP one.
+    for scheme in &mut schemes {
+        if matches!(scheme.as_str(), "ws" | "wss") {
+            *scheme = scheme.replace("ws", "http");
+        }
+    }
     for list in [&mut schemes, &mut hosts, &mut paths] {
         list.dedup();
     }

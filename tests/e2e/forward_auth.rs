@@ -273,3 +273,17 @@ fn an_app_that_the_gateway_proxies_is_not_described_to_anyone() {
         }
     }
 }
+
+#[test]
+fn a_websocket_scheme_stands_for_the_http_one() {
+    let gateway = gateway();
+    for (scheme, path, status) in
+        [("wss", "/open", 200), ("wss", "/gold", 401), ("ws", "/open", 403)]
+    {
+        let request = format!(
+            "GET /_sso/auth HTTP/1.1\r\nX-Forwarded-Proto: {scheme}\r\n\
+             X-Forwarded-Host: wiki.example.org\r\nX-Forwarded-Uri: {path}\r\n\r\n"
+        );
+        assert_eq!(exchange(gateway.port(), request).status(), status, "{scheme} {path}");
+    }
+}
