@@ -52,7 +52,7 @@ impl Metrics {
             let opts = HistogramOpts::from(opts(name, help)).buckets(SECONDS.into());
             register(&registry, HistogramVec::new(opts, labels))
         };
-        Self {
+        let metrics = Self {
             requests: counter("requests_total", "Requests answered.", &["app", "status"]),
             request_seconds: histogram(
                 "request_duration_seconds",
@@ -97,7 +97,15 @@ impl Metrics {
                 &["partner"],
             ),
             registry,
+        };
+        // Prometheus's increase() misses the first event of a series that did not exist before.
+        for result in ["ok", "failed"] {
+            metrics.reloads.with_label_values(&[result]);
         }
+        for counter in [&metrics.connections_refused, &metrics.log_lines_dropped] {
+            counter.with_label_values::<&str>(&[]);
+        }
+        metrics
     }
 
     pub fn of_app(&self, app: &str) -> AppMetrics {

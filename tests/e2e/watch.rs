@@ -19,6 +19,8 @@ fn metrics_count_by_app_partner_and_cause_on_the_admin_listener_alone() {
         "samlgate_logins_total{partner=\"burns\"} 1",
         "samlgate_refusals_total{code=\"replayed\",partner=\"burns\"} 1",
         "samlgate_sessions 1",
+        "samlgate_reloads_total{result=\"failed\"} 0",
+        "samlgate_connections_refused_total 0",
         "samlgate_certificate_expiry_timestamp_seconds{kind=\"partner\",owner=\"burns\"} ",
     ] {
         assert_contains(&metrics, line);
