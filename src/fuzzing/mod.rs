@@ -14,7 +14,7 @@ use crate::delivery::post_to_target::guard::guard_assertion;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
-use crate::web::access::{Destination, MethodOverride, Route};
+use crate::web::access::{DavDestination, MethodOverride, Route};
 use crate::web::client_ip::Client;
 use crate::web::fetch::is_navigation;
 use crate::web::return_url::ReturnUrl;
@@ -165,7 +165,7 @@ pub fn request(bytes: &[u8]) {
             request.headers().keys().all(|name| name.as_str().replace('_', "-") != "x-remote-user")
         );
         MethodOverride::find(request.uri().query().unwrap_or_default(), request.headers());
-        let _ = (Destination::find(request.headers()), is_navigation(request.headers()));
+        let _ = (DavDestination::find(request.headers()), is_navigation(request.headers()));
         thread_local! {
             static RUNTIME: tokio::runtime::Runtime =
                 tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();

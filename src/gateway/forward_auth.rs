@@ -1,4 +1,4 @@
-//! `/_sso/auth`: the verdict and the identity headers, for a proxy that does the forwarding itself.
+//! `/_sso/lookup`: the verdict and the identity headers, for a proxy that does the forwarding itself.
 
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, StatusCode};
@@ -46,7 +46,7 @@ impl Gateway {
             Code::NotFound.because(format!("no app's url begins with {origin:?}"))
         })?;
         context.cookies = proxy::clean(&mut request, &self.config.reserved_headers)?;
-        let auth = self.authenticate(context).await;
+        let lookup = self.authenticate(context).await;
 
         let (path, query) = match target.split_once('?') {
             Some((path, query)) => (path, Some(query)),
@@ -65,7 +65,7 @@ impl Gateway {
             Access::Allow(user) => self.allow(&request, &route, user, context.now),
             Access::Deny(refusal) => Err(refusal),
             Access::LogIn(_) => {
-                auth.require_known()?;
+                lookup.require_store()?;
                 if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                     let cause = "by forward-auth, the gateway never sees a form";
                     return Err(sso::post_not_saved(context, &cause));

@@ -50,17 +50,17 @@ struct RunningApp {
 }
 
 /// How the search for a request's session ended.
-enum Auth {
+enum SessionLookup {
     /// The context has the user, if there is one.
-    Known,
+    Done,
     /// A public page needs no store, so the failure waits until a login matters.
     StoreDown(Refusal),
 }
 
-impl Auth {
-    fn require_known(self) -> Result<(), Refusal> {
+impl SessionLookup {
+    fn require_store(self) -> Result<(), Refusal> {
         match self {
-            Self::Known => Ok(()),
+            Self::Done => Ok(()),
             Self::StoreDown(refusal) => Err(refusal),
         }
     }
@@ -125,9 +125,9 @@ impl Gateway {
     ) -> Result<Response, Refusal> {
         let Self { config, services, .. } = self;
         context.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
-        let auth = self.authenticate(context).await;
+        let lookup = self.authenticate(context).await;
         if context.connection.is_back_channel || config.site.owns(request.uri().path()) {
-            auth.require_known()?;
+            lookup.require_store()?;
             return Box::pin(sso::serve(services, request, context)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {
@@ -141,12 +141,12 @@ impl Gateway {
         if self.intercepts_artifact(&request, &route, context.now) {
             return Box::pin(sso::intercept_artifacts(services, request, context)).await;
         }
-        if sso::is_replay(&request) {
+        if sso::is_saved_post_url(&request) {
             let Some(user) = app.login.allowed_user(context.user.as_ref()) else {
                 return Box::pin(sso::challenge(services, request, context)).await;
             };
             request =
-                Box::pin(sso::replay_post(services, request, user.identity(), context)).await?;
+                Box::pin(sso::restore_post(services, request, user.identity(), context)).await?;
         }
 
         let query = request.uri().query();
@@ -155,7 +155,7 @@ impl Gateway {
         let access = access::decide(&route, &action, context.user.as_ref(), context.now);
         log::decision(context, app, &access);
         if !access.is_allowed() {
-            auth.require_known()?;
+            lookup.require_store()?;
         }
         let is_logout = app.is_logout(&route.paths, query);
         if is_logout {
@@ -178,13 +178,13 @@ impl Gateway {
         running.proxy.forward(request, app, context, &forwarding).await
     }
 
-    async fn authenticate(&self, context: &mut RequestContext<'_>) -> Auth {
+    async fn authenticate(&self, context: &mut RequestContext<'_>) -> SessionLookup {
         match sso::find_session(&self.services, context).await {
             Ok(user) => {
                 context.user = user;
-                Auth::Known
+                SessionLookup::Done
             }
-            Err(refusal) => Auth::StoreDown(refusal),
+            Err(refusal) => SessionLookup::StoreDown(refusal),
         }
     }
 

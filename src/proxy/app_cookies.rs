@@ -1,7 +1,6 @@
 //! Binds an app's own session cookies to the gateway session under which they were set.
 //!
-//! Beside each goes a MAC cookie: a keyed hash of its value and the session's session family. A
-//! cookie
+//! Beside each goes a MAC cookie: a keyed hash of its value and the session family. A cookie
 //! without the right MAC never reaches the app. Values stay as they are, for scripts to read.
 
 use std::borrow::Cow;

@@ -14,7 +14,7 @@ use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
 use super::stream::{RequestBody, ResponseBody, SessionGuard, tunnel};
-use super::upstream::balance::{Delivered, Upstreams};
+use super::upstream::balance::{UpstreamResponse, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
@@ -69,11 +69,11 @@ impl Proxy {
     ) -> Result<Response, Refusal> {
         let prepared = self.prepare_request(&mut request, app, context, forwarding)?;
         let affinity = forwarding.user.map(|user| user.token.family);
-        let delivered =
+        let answered =
             self.upstreams.send(request, &prepared.added_lines, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
-        prepare_response(delivered, app, prepared, guard)
+        prepare_response(answered, app, prepared, guard)
     }
 
     fn prepare_request<'a>(
@@ -174,12 +174,12 @@ impl Proxy {
 }
 
 fn prepare_response(
-    delivered: Delivered,
+    answered: UpstreamResponse,
     app: &App,
     prepared: Prepared,
     guard: Option<SessionGuard>,
 ) -> Result<Response, Refusal> {
-    let Delivered { mut response, pool, connection } = delivered;
+    let UpstreamResponse { mut response, pool, connection } = answered;
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     remove_hop_by_hop(headers);

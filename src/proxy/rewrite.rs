@@ -6,7 +6,7 @@ use url::Url;
 
 use crate::config::{App, domain_covers};
 use crate::identity::NormalizedPath;
-use crate::web::access::{DESTINATION, Destination};
+use crate::web::access::{DESTINATION, DavDestination};
 
 pub static REWRITTEN: [HeaderName; 4] = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE];
 
@@ -18,7 +18,8 @@ pub fn request_path(uri: &Uri, app: &App, upstream_path: &str) -> Option<Uri> {
 
 /// The same for a WebDAV `Destination`, so that the app writes where the rules were asked about.
 pub fn destination_header(headers: &mut HeaderMap, app: &App, upstream_path: &str) {
-    let Ok(Some(Destination { origin, path: Some(path), .. })) = Destination::find(headers) else {
+    let Ok(Some(DavDestination { origin, path: Some(path), .. })) = DavDestination::find(headers)
+    else {
         return;
     };
     if NormalizedPath::literal(path).is_within(&NormalizedPath::literal(app.url.path()))

@@ -11,9 +11,9 @@ mod session;
 mod issue;
 mod login;
 
+mod instance_api;
 mod logout;
 mod metadata;
-mod peers;
 
 use http::Method;
 
@@ -39,7 +39,7 @@ pub use services::Services;
 pub use session::end::{local_logout, log_logout};
 pub use session::find::find_session;
 pub use session::pages::logged_out_page;
-pub use session::saved_post::{is_replay, post_not_saved, replay_post};
+pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};
 pub use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;
 
@@ -78,7 +78,7 @@ async fn route(
         (path, Post) if path == site.soap_url.path() => {
             Ok(issue::saml1::responder::receive_soap(services, request, context).await)
         }
-        (INSTANCE_PATH, Post) => peers::answer_peer(services, request, context).await,
+        (INSTANCE_PATH, Post) => instance_api::answer_instance(services, request, context).await,
         _ if context.connection.is_back_channel => {
             Err(Code::NotFound.because("soap_listen serves only the back channel"))
         }

@@ -18,8 +18,8 @@ pub struct Services {
     pub store: Store,
     pub pages: Arc<Pages>,
     pub(super) resolver: Resolver,
-    pub(super) refreshes: Refreshes,
-    pub(super) calls: Calls,
+    pub(super) refreshes: MetadataRefreshTimes,
+    pub(super) calls: BackChannelLimits,
     /// Tells this configuration from earlier ones.
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
@@ -40,10 +40,10 @@ impl Services {
             seal,
             jwt_keys,
             resolver: Resolver::default(),
-            calls: Calls::new(&config),
+            calls: BackChannelLimits::new(&config),
             generation: NEXT_GENERATION.fetch_add(1, Ordering::Relaxed),
             keeps_assertions: config.passes_assertions_on(),
-            refreshes: Refreshes::new(&config),
+            refreshes: MetadataRefreshTimes::new(&config),
             config,
             store,
         }
@@ -51,9 +51,9 @@ impl Services {
 }
 
 /// For each partner with metadata, when a bad signature last made us fetch it.
-pub struct Refreshes(pub HashMap<String, Arc<Mutex<Option<Instant>>>>);
+pub struct MetadataRefreshTimes(pub HashMap<String, Arc<Mutex<Option<Instant>>>>);
 
-impl Refreshes {
+impl MetadataRefreshTimes {
     pub fn new(config: &Config) -> Self {
         let described = config.partners.all().iter().filter(|partner| partner.metadata.is_some());
         Self(described.map(|partner| (partner.name.clone(), Arc::default())).collect())
@@ -61,9 +61,9 @@ impl Refreshes {
 }
 
 /// The calls that each partner may have under way, so that one which hangs holds up no other.
-pub struct Calls(pub HashMap<String, Semaphore>);
+pub struct BackChannelLimits(pub HashMap<String, Semaphore>);
 
-impl Calls {
+impl BackChannelLimits {
     pub fn new(config: &Config) -> Self {
         let room = || Semaphore::new(config.limits.backchannel_calls.get().into());
         Self(config.partners.sources().map(|(partner, _)| (partner.name.clone(), room())).collect())

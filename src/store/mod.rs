@@ -38,7 +38,7 @@ pub use state_dir::StateDir;
 pub use token::{SessionFamily, SessionId, Token};
 
 /// Longer than any app keeps a session of its own.
-const CLOSED_LINEAGE_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
+const CLOSED_FAMILY_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -68,7 +68,7 @@ pub struct StoreLimits {
     pub sessions: usize,
     pub pending_logins: u32,
     /// Only apps' bound cookies depend on a session family after its sessions are gone.
-    pub remembers_closed_lineages: bool,
+    pub remembers_closed_families: bool,
 }
 
 impl StoreLimits {
@@ -77,7 +77,7 @@ impl StoreLimits {
             idle_timeout: config.sessions.idle_timeout,
             sessions: config.limits.sessions.get() as usize,
             pending_logins: config.limits.pending_logins,
-            remembers_closed_lineages: config.apps.iter().any(|app| !app.cookies.is_empty()),
+            remembers_closed_families: config.apps.iter().any(|app| !app.cookies.is_empty()),
         }
     }
 }
@@ -202,8 +202,8 @@ impl Store {
     /// Keeps a later login from continuing a session family that was logged out or revoked. Call it
     /// before the sessions are ended, which writes this down too.
     pub async fn close_family(&self, family: LookupKey, now: Timestamp) -> Result<(), Error> {
-        if self.limits.remembers_closed_lineages {
-            self.count(closed(family), 1, now, now + CLOSED_LINEAGE_KEPT).await?;
+        if self.limits.remembers_closed_families {
+            self.count(closed(family), 1, now, now + CLOSED_FAMILY_KEPT).await?;
         }
         Ok(())
     }

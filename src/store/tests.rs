@@ -14,7 +14,7 @@ const BOUNDS: StoreLimits = StoreLimits {
     idle_timeout: SignedDuration::from_secs(100),
     sessions: 3,
     pending_logins: 2,
-    remembers_closed_lineages: true,
+    remembers_closed_families: true,
 };
 
 /// Redis expires keys by its own clock, so ours starts from the present.

@@ -27,7 +27,7 @@ fn login_of_the_fixture() -> String {
 fn redis_keys_and_cookies_of_format_1_still_work() {
     let redis = Redis::start("");
     let port = redis.port.number.to_string();
-    run(Command::new("redis-cli").args(["-p", &port]), &fixture("redis-1.commands")).success();
+    run(Command::new("redis-cli").args(["-p", &port]), fixture("redis-1.commands")).success();
     let node = node_on(&redis);
     let cookies = fixture("redis-1.cookies");
     let cookies = cookies.trim();

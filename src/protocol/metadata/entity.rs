@@ -163,7 +163,7 @@ fn read_service(node: Node, protocol: Protocol) -> Option<Service> {
         (Protocol::Saml2, uri) => [Binding::Redirect, Binding::Post, Binding::Soap]
             .into_iter()
             .find(|binding| binding.uri() == uri)?,
-        _ => return None,
+        (Protocol::Saml1 | Protocol::Cas | Protocol::Wsfed, _) => return None,
     };
     Some(Service {
         binding,

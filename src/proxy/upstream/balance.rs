@@ -27,7 +27,7 @@ pub struct Upstreams {
     next: AtomicUsize,
 }
 
-pub struct Delivered<'a> {
+pub struct UpstreamResponse<'a> {
     pub response: http::Response<Incoming>,
     pub pool: &'a Arc<Pool>,
     pub connection: UpstreamConnection,
@@ -58,7 +58,7 @@ impl Upstreams {
         added: &[u8],
         family: Option<SessionFamily>,
         now: Timestamp,
-    ) -> Result<Delivered<'_>, Refusal> {
+    ) -> Result<UpstreamResponse<'_>, Refusal> {
         let first = match family {
             Some(SessionFamily([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
             None => self.next.fetch_add(1, Ordering::Relaxed),
@@ -71,7 +71,9 @@ impl Upstreams {
         let mut refusal = None;
         for pool in ready.chain(ejected.iter().copied()) {
             let (why, unsent) = match send_to(pool, request, added, count > 1).await {
-                Ok((response, connection)) => return Ok(Delivered { response, pool, connection }),
+                Ok((response, connection)) => {
+                    return Ok(UpstreamResponse { response, pool, connection });
+                }
                 Err(failure) => failure,
             };
             if count > 1 && (unsent.is_some() || why.code == Code::AppTimeout) {

@@ -4,7 +4,7 @@ use http::StatusCode;
 use jiff::SignedDuration;
 
 use super::saml1::assertion::issue_assertion;
-use super::saml1::inquiry::{ForwardedInquiry, answer_inquiry};
+use super::saml1::inquiry::{ForwardedRequest, answer_request};
 use super::tickets::ServiceTicket;
 use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
@@ -115,9 +115,9 @@ async fn validate_ticket(
     .await?;
     let inquiry = RequestContent::new(RequestKind::Ticket { ticket, service, renew });
     // Clients take any Success for a login, so failure is a status here, unlike in SAML itself.
-    let (status, assertions) = match answer_inquiry(
+    let (status, assertions) = match answer_request(
         services,
-        &ForwardedInquiry { callers: Vec::new(), inquiry, version: Version::V1_1 },
+        &ForwardedRequest { callers: Vec::new(), inquiry, version: Version::V1_1 },
         context,
     )
     .await

@@ -6,7 +6,7 @@ use http::StatusCode;
 use jiff::Timestamp;
 use url::Url;
 
-use super::pending::{expect_login, find_pending, finish_pending, resume_at_home};
+use super::pending::{expect_login, find_pending, finish_pending, resume_at_default_app};
 use crate::config::{CasSource, Config, Partner, SourceProtocol};
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
@@ -76,7 +76,7 @@ pub async fn consume_cas(
         return Err(Code::BadArtifact.because(format!("the ticket has {} bytes", ticket.len())));
     }
     let message = fingerprint(&ticket);
-    if let Some(answer) = resume_at_home(services, &message, context) {
+    if let Some(answer) = resume_at_default_app(services, &message, context) {
         return answer;
     }
     let flow = form.required("flow")?;
@@ -122,7 +122,7 @@ pub struct Validation {
 
 impl Validation {
     /// For a dry run, with the message's own word for what only the live exchange knows.
-    pub fn claimed_by(config: &Config, message: Node, channel: Channel) -> Self {
+    pub fn of_captured(config: &Config, message: Node, channel: Channel) -> Self {
         let ours = config.hosts.main.url_of(CAS_PATH).to_string();
         let audiences = message.descendants().filter(|node| node.local_name() == "Audience");
         let with_flow =

@@ -105,13 +105,13 @@ fn verify(
     let channel = remote.responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
     match &partner.as_source()?.protocol {
         SourceProtocol::Saml1(source) => {
-            Profile::claimed_by(message, source, channel).verify(site, message, checks)
+            Profile::of_captured(message, source, channel).verify(site, message, checks)
         }
         SourceProtocol::Saml2(source) => {
-            Exchange::claimed_by(message, source, channel, checks)?.verify(site, message, checks)
+            Exchange::of_captured(message, source, channel, checks)?.verify(site, message, checks)
         }
         SourceProtocol::Cas(_) => {
-            Validation::claimed_by(config, message, channel).verify(message, checks)
+            Validation::of_captured(config, message, channel).verify(message, checks)
         }
         SourceProtocol::Wsfed(_) => wsfed::verify_result(site, message, checks),
     }

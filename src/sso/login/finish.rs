@@ -25,10 +25,10 @@ pub struct Login<'a> {
     pub return_to: ReturnUrl<'a>,
 }
 
-/// A login whose assertions have been used up. Only [`consume`] makes one.
-pub struct Consumed<'a>(Login<'a>);
+/// A login whose assertions have been used up. Only [`check_replay`] makes one.
+pub struct FirstUse<'a>(Login<'a>);
 
-impl Consumed<'_> {
+impl FirstUse<'_> {
     /// For adding what an attribute query has found.
     pub fn verified_mut(&mut self) -> &mut Verified {
         &mut self.0.verified
@@ -40,25 +40,25 @@ pub async fn finish_login(
     login: Login<'_>,
     context: &RequestContext<'_>,
 ) -> Answer {
-    let consumed = consume(services, login, context).await?;
+    let consumed = check_replay(services, login, context).await?;
     open(services, consumed, context).await
 }
 
-pub async fn consume<'a>(
+pub async fn check_replay<'a>(
     services: &Services,
     login: Login<'a>,
     context: &RequestContext<'_>,
-) -> Result<Consumed<'a>, Refusal> {
+) -> Result<FirstUse<'a>, Refusal> {
     let issuer = login.partner.issuers.first().unwrap_or(&login.partner.name);
     for used in login.verified.replay_ids() {
         replay::check(services, issuer, used, context.now).await?;
     }
-    Ok(Consumed(login))
+    Ok(FirstUse(login))
 }
 
 pub async fn open(
     services: &Services,
-    consumed: Consumed<'_>,
+    consumed: FirstUse<'_>,
     context: &RequestContext<'_>,
 ) -> Answer {
     let Login { partner, verified, logout_ref, message, return_to } = consumed.0;

@@ -23,7 +23,7 @@ const PURPOSE: &str = "login";
 
 /// The partner, the target if it fits, and the microsecond of our request. A tuple keeps it short.
 #[derive(Serialize, Deserialize)]
-struct State(String, Option<String>, #[serde(default)] Option<i64>);
+struct PendingLoginCookie(String, Option<String>, #[serde(default)] Option<i64>);
 
 /// A login on its way in.
 pub struct Pending<'a> {
@@ -47,7 +47,7 @@ pub async fn expect_login(
     let path = target
         .strip_prefix(&services.config.hosts.main.origin)
         .filter(|path| path.starts_with('/') && !path.starts_with("//"));
-    let mut state = State(
+    let mut state = PendingLoginCookie(
         partner.name.clone(),
         Some(path.unwrap_or(target).to_owned()),
         Some(context.now.as_microsecond()),
@@ -64,7 +64,7 @@ pub async fn expect_login(
             .put(Key::new(Kind::Pending, &[PURPOSE, &id]), &target, context.now + FLOW_LIFETIME)
             .await
         {
-            // Strangers can fill the room, so the login goes on, and ends at the app's first page.
+            // Anyone can fill this quota, so the login goes on, and ends at the app's first page.
             Err(Error::Full(what)) => {
                 tracing::warn!(request = %context.id, "a long target was not kept: the store holds {what}")
             }
@@ -75,7 +75,7 @@ pub async fn expect_login(
 }
 
 pub fn has_pending(services: &Services, id: &str, context: &RequestContext) -> bool {
-    flow_state::<State>(&services.seal, PURPOSE, id, context).is_some()
+    flow_state::<PendingLoginCookie>(&services.seal, PURPOSE, id, context).is_some()
 }
 
 /// The login that this browser began as `id`.
@@ -85,7 +85,9 @@ pub async fn find_pending<'a>(
     id: &str,
     context: &RequestContext<'_>,
 ) -> Result<Pending<'a>, Refusal> {
-    let Some(State(name, target, asked)) = flow_state(&services.seal, PURPOSE, id, context) else {
+    let Some(PendingLoginCookie(name, target, asked)) =
+        flow_state(&services.seal, PURPOSE, id, context)
+    else {
         context.set_retry_url(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
         return Err(if context.cookies.is_empty() {
             Code::NoCookie.because(
@@ -112,7 +114,7 @@ pub async fn find_pending<'a>(
             .store
             .get(Key::new(Kind::Pending, &[PURPOSE, id]), context.now)
             .await?
-            .unwrap_or_else(|| home_of(services, partner)),
+            .unwrap_or_else(|| default_app_url(services, partner)),
     };
     let target = ReturnUrl::validate(&services.config, &target, Some(partner))?;
     context.set_retry_url(target.url.as_str());
@@ -132,7 +134,7 @@ pub fn unsolicited<'a>(
     context: &RequestContext,
 ) -> Result<Pending<'a>, Refusal> {
     context.set_partner(&partner.name);
-    let home = home_of(services, partner);
+    let home = default_app_url(services, partner);
     if !partner.as_source()?.protocol.allows_unsolicited() {
         context.set_retry_url(&home);
         return Err(Code::NotBegun.because(
@@ -149,7 +151,7 @@ pub fn unsolicited<'a>(
 }
 
 /// Back and reload present a message again, after its flow and so its target are gone.
-pub fn resume_at_home(
+pub fn resume_at_default_app(
     services: &Services,
     message: &str,
     context: &RequestContext,
@@ -157,7 +159,7 @@ pub fn resume_at_home(
     let partner = services.config.partners.require(context.identity()?.partner()).ok()?;
     let user = context.user.as_ref().filter(|user| user.data.opened_by == message)?;
     Some(
-        ReturnUrl::validate(&services.config, &home_of(services, partner), None)
+        ReturnUrl::validate(&services.config, &default_app_url(services, partner), None)
             .and_then(|target| go_to(services, &target, user.identity(), context)),
     )
 }
@@ -192,7 +194,7 @@ pub async fn finish_pending(
 }
 
 /// The first app that takes the partner's people.
-fn home_of(services: &Services, partner: &Arc<Partner>) -> String {
+fn default_app_url(services: &Services, partner: &Arc<Partner>) -> String {
     let app = services.config.apps.iter().find(|app| app.login.allows(&partner.name));
     app.map_or(WHOAMI_PATH.to_owned(), |app| app.url.to_string())
 }

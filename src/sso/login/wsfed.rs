@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::pending::{expect_login, find_pending, finish_pending, resume_at_home, unsolicited};
+use super::pending::{
+    expect_login, find_pending, finish_pending, resume_at_default_app, unsolicited,
+};
 use crate::config::{Partner, Site};
 use crate::net::Request;
 use crate::protocol::{Checks, Protocol, Verified, wsfed};
@@ -72,7 +74,7 @@ pub async fn consume_wsfed(
 
 async fn sign_in(services: &Services, form: &Form, context: &RequestContext<'_>) -> Answer {
     let posted = form.plain_xml("wresult").await?;
-    if let Some(answer) = resume_at_home(services, &posted.fingerprint, context) {
+    if let Some(answer) = resume_at_default_app(services, &posted.fingerprint, context) {
         return answer;
     }
     let wctx = form.optional("wctx")?;

@@ -12,8 +12,8 @@ const MAX_SESSION_COOKIES: usize = 4;
 #[derive(Clone, Copy)]
 pub enum SessionCookie {
     ForThisHost(Token),
-    /// The main host's form, at another host.
-    Unbound(Token),
+    /// The main host's own token, presented at another host.
+    OfMainHost(Token),
 }
 
 /// The session tokens that the browser presents, live or not.
@@ -22,7 +22,7 @@ pub fn session_tokens<'a>(
     context: &'a RequestContext,
 ) -> impl Iterator<Item = Token> + 'a {
     session_cookies(services, context).map(|cookie| match cookie {
-        SessionCookie::ForThisHost(token) | SessionCookie::Unbound(token) => token,
+        SessionCookie::ForThisHost(token) | SessionCookie::OfMainHost(token) => token,
     })
 }
 
@@ -33,7 +33,7 @@ pub fn session_cookies<'a>(
     let host = context.host;
     let read = move |value| match Token::parse(value) {
         Some(token) if host.shares_session => Some(SessionCookie::ForThisHost(token)),
-        Some(token) => Some(SessionCookie::Unbound(token)),
+        Some(token) => Some(SessionCookie::OfMainHost(token)),
         None => Token::open_at(&host.origin, value, &services.seal).map(SessionCookie::ForThisHost),
     };
     context.cookies.named(&host.cookie_name).take(MAX_SESSION_COOKIES).filter_map(read)

@@ -23,11 +23,11 @@ pub enum Revocation {
 /// Fails unless every instance has done it.
 pub async fn revoke_everywhere(
     services: &Services,
-    ending: Revocation,
+    revocation: Revocation,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    revoke_here(services, &ending, context).await?;
-    for outcome in call_all(services, CallKind::End, &ending, context.now).await {
+    revoke_here(services, &revocation, context).await?;
+    for outcome in call_all(services, CallKind::End, &revocation, context.now).await {
         outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
     }
     Ok(())
@@ -35,10 +35,10 @@ pub async fn revoke_everywhere(
 
 pub async fn revoke_here(
     services: &Services,
-    ending: &Revocation,
+    revocation: &Revocation,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    match ending {
+    match revocation {
         Revocation::LookupKey(handle) => revoke_by_key(services, *handle, |_| true, context).await,
         Revocation::Sessions(ids) => {
             for id in ids {

@@ -18,7 +18,7 @@ pub async fn find_session(
     for cookie in session_cookies(services, context) {
         let user = match cookie {
             SessionCookie::ForThisHost(token) => session_of(services, token, context.now).await?,
-            SessionCookie::Unbound(token) => Box::pin(session_of(services, token, context.now))
+            SessionCookie::OfMainHost(token) => Box::pin(session_of(services, token, context.now))
                 .await?
                 .filter(|user| !user.data.is_host_bound),
         };

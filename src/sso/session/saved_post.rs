@@ -104,12 +104,12 @@ pub async fn save_post(
     Ok(format!("{url}{}{MARK}{id}", if url.contains('?') { '&' } else { '?' }))
 }
 
-pub fn is_replay(request: &Request) -> bool {
+pub fn is_saved_post_url(request: &Request) -> bool {
     request.uri().query().is_some_and(|query| query.contains(MARK))
 }
 
 /// Takes the mark off, and turns the request into the saved POST if it is the first to ask.
-pub async fn replay_post(
+pub async fn restore_post(
     services: &Services,
     mut request: Request,
     identity: &Identity,

@@ -23,7 +23,7 @@ const MAX_ANSWER_BYTES: usize = 16 << 20;
 /// Instances of different releases must agree on it.
 const PURPOSE: &str = "errand 1";
 
-/// Names the variant of the receiver's `PeerRequest`.
+/// Names the variant of the receiver's `InstanceRequest`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub enum CallKind {
     Answer,

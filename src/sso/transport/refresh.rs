@@ -12,7 +12,7 @@ use crate::sso::Services;
 const SOONEST_AGAIN: Duration = Duration::from_secs(60);
 
 /// How long a login waits for a fetch, which goes on without it.
-const PATIENCE: Duration = Duration::from_secs(10);
+const FETCH_WAIT: Duration = Duration::from_secs(10);
 
 /// Runs for as long as this configuration is in use.
 pub async fn keep_metadata_fresh(partner: Arc<Partner>) {
@@ -34,7 +34,7 @@ pub async fn refresh_early(services: &Services, partner: &Arc<Partner>) {
             *last = Some(Instant::now());
         }
     });
-    let _ = tokio::time::timeout(PATIENCE, fetching).await;
+    let _ = tokio::time::timeout(FETCH_WAIT, fetching).await;
 }
 
 async fn refresh(partner: Arc<Partner>) -> bool {

@@ -20,11 +20,11 @@ pub struct Action<'r> {
     method: &'r str,
     /// What else the app may take the method for.
     overrides: Vec<String>,
-    pub(super) destination: Option<Destination<'r>>,
+    pub(super) destination: Option<DavDestination<'r>>,
 }
 
 /// Where a COPY or MOVE writes (RFC 4918, section 10.3).
-pub struct Destination<'r> {
+pub struct DavDestination<'r> {
     /// Empty if the header is a path alone.
     pub origin: &'r str,
     /// `None` for a relative one, as CouchDB takes. Apps resolve those in their own ways.
@@ -59,7 +59,7 @@ impl<'r> Action<'r> {
         action.overrides.sort_unstable();
         action.overrides.dedup();
         if action.may_be("COPY") || action.may_be("MOVE") {
-            action.destination = Destination::find(headers)?;
+            action.destination = DavDestination::find(headers)?;
         }
         Ok(action)
     }
@@ -74,7 +74,7 @@ impl<'r> Action<'r> {
     }
 }
 
-impl<'r> Destination<'r> {
+impl<'r> DavDestination<'r> {
     pub fn find(headers: &'r HeaderMap) -> Result<Option<Self>, Refusal> {
         let mut values = headers.get_all(DESTINATION).iter();
         let Some(value) = values.next() else { return Ok(None) };

@@ -7,7 +7,7 @@ mod action;
 
 use jiff::Timestamp;
 
-pub use action::{Action, DESTINATION, Destination, MethodOverride};
+pub use action::{Action, DESTINATION, DavDestination, MethodOverride};
 pub use route::Route;
 
 use crate::identity::{Identity, NormalizedPath, Verdict};
@@ -98,7 +98,7 @@ fn verdict_on_source<'a>(
 fn verdict_on_destination<'a>(
     source: &Route<'a>,
     action: &Action,
-    destination: &Destination,
+    destination: &DavDestination,
     identity: Option<&Identity>,
     now: Timestamp,
 ) -> Result<Verdict<'a>, Refusal> {

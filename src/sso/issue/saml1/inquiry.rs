@@ -20,15 +20,15 @@ use crate::web::context::RequestContext;
 
 /// An inquiry, with the partners that its caller may speak for.
 #[derive(Serialize, Deserialize)]
-pub struct ForwardedInquiry {
+pub struct ForwardedRequest {
     pub callers: Vec<String>,
     pub inquiry: RequestContent,
     pub version: Version,
 }
 
-pub async fn answer_inquiry(
+pub async fn answer_request(
     services: &Services,
-    whole: &ForwardedInquiry,
+    whole: &ForwardedRequest,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     let (question, subject) = whole.inquiry.question.for_the_log();
@@ -36,7 +36,7 @@ pub async fn answer_inquiry(
     tracing::info!(request = %context.id, client = %context.client.address, partner, question, subject, "query");
     let mut assertions = Vec::new();
     for (holder, question) in group_by_holder(&services.config.site, &whole.inquiry.question)? {
-        let part = ForwardedInquiry {
+        let part = ForwardedRequest {
             callers: whole.callers.clone(),
             inquiry: whole.inquiry.with_question(question),
             version: whole.version,
@@ -49,7 +49,7 @@ pub async fn answer_inquiry(
 async fn answer_part(
     services: &Services,
     holder: Option<&Instance>,
-    part: &ForwardedInquiry,
+    part: &ForwardedRequest,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     let Some(all) = instances_to_ask(services) else {
@@ -72,10 +72,10 @@ async fn answer_part(
 
 pub async fn answer_here(
     services: &Services,
-    asked: &ForwardedInquiry,
+    asked: &ForwardedRequest,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
-    let ForwardedInquiry { callers, inquiry, version } = asked;
+    let ForwardedRequest { callers, inquiry, version } = asked;
     match &inquiry.question {
         RequestKind::Artifacts(artifacts) => {
             redeem(services, artifacts, inquiry, callers, context.now).await
@@ -95,7 +95,7 @@ pub async fn answer_here(
 /// Returns the first answer. If there is none, an instance that was not reached might have had it.
 async fn ask_others(
     all: &Instances,
-    part: &ForwardedInquiry,
+    part: &ForwardedRequest,
     mut refusal: Refusal,
     now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {
@@ -112,7 +112,7 @@ async fn ask_others(
 async fn ask(
     all: &Instances,
     other: &Instance,
-    part: &ForwardedInquiry,
+    part: &ForwardedRequest,
     now: Timestamp,
 ) -> Result<Vec<Issued>, Refusal> {
     let is_for_artifacts = matches!(part.inquiry.question, RequestKind::Artifacts(_));

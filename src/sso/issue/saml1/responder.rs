@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::callers::{authenticate_caller, read_request};
-use super::inquiry::{ForwardedInquiry, answer_inquiry};
+use super::inquiry::{ForwardedRequest, answer_request};
 use crate::config::Message;
 use crate::net::{Request, Response, read_body};
 use crate::offload::offload;
@@ -48,9 +48,9 @@ async fn answer_soap(
             context.log_refusal(&Code::BadRequest.because(&message));
             (status, Some(message), Vec::new())
         }
-        Ok(inquiry) => match answer_inquiry(
+        Ok(inquiry) => match answer_request(
             services,
-            &ForwardedInquiry { callers: callers.clone(), inquiry, version: request.version },
+            &ForwardedRequest { callers: callers.clone(), inquiry, version: request.version },
             context,
         )
         .await

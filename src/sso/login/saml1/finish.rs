@@ -6,7 +6,7 @@ use crate::config::{Partner, Saml1Source};
 use crate::identity::{Subject, split_dn};
 use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::sso::login::finish::{Login, consume, open};
+use crate::sso::login::finish::{Login, check_replay, open};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 
@@ -14,7 +14,7 @@ use crate::web::context::RequestContext;
 pub async fn finish(services: &Services, login: Login<'_>, context: &RequestContext<'_>) -> Answer {
     let partner = login.partner;
     let source = settings_of(partner)?;
-    let mut consumed = consume(services, login, context).await?;
+    let mut consumed = check_replay(services, login, context).await?;
     let verified = consumed.verified_mut();
     warn_of_second_branch(partner, source, verified.subject());
     if let Some(authority) = &source.attribute_authority {

@@ -20,7 +20,7 @@ impl Profile {
     }
 
     /// For a dry run, with the message's own word for what only the live exchange knows.
-    pub fn claimed_by(message: Node, source: &Saml1Source, channel: Channel) -> Self {
+    pub fn of_captured(message: Node, source: &Saml1Source, channel: Channel) -> Self {
         let names_artifact = |node: Node| {
             node.local_name() == "ConfirmationMethod" && node.content().contains(":cm:artifact")
         };

@@ -238,7 +238,7 @@ pub struct PartnerLogout {
 
 /// What a LogoutRequest may end.
 #[derive(Debug, PartialEq)]
-enum Scope {
+enum LogoutExtent {
     /// Every session that it names.
     Named,
     /// The session of the browser that brought it, and no other.
@@ -257,14 +257,14 @@ enum BrowserSession {
 }
 
 /// SAML 2.0 Profiles, section 4.4.4.1, has the request signed, but many providers do not sign it.
-fn scope_of(request: &LogoutRequest, browser: BrowserSession) -> Scope {
+fn extent_of(request: &LogoutRequest, browser: BrowserSession) -> LogoutExtent {
     if request.is_signed {
-        return Scope::Named;
+        return LogoutExtent::Named;
     }
     match browser {
-        BrowserSession::Named => Scope::ThisBrowser,
-        BrowserSession::Absent if !request.session_indexes.is_empty() => Scope::Nothing,
-        BrowserSession::Absent | BrowserSession::Other => Scope::Refuse,
+        BrowserSession::Named => LogoutExtent::ThisBrowser,
+        BrowserSession::Absent if !request.session_indexes.is_empty() => LogoutExtent::Nothing,
+        BrowserSession::Absent | BrowserSession::Other => LogoutExtent::Refuse,
     }
 }
 
@@ -284,15 +284,15 @@ async fn end_requested(
         }
         Some(_) => BrowserSession::Other,
     };
-    let scope = scope_of(request, browser);
-    match scope {
-        Scope::Refuse => return Err(not_by_its_browser()),
-        Scope::Nothing => {}
-        Scope::Named => {
+    let extent = extent_of(request, browser);
+    match extent {
+        LogoutExtent::Refuse => return Err(not_by_its_browser()),
+        LogoutExtent::Nothing => {}
+        LogoutExtent::Named => {
             replay::check(services, &format!("logout {}", partner.name), &request.used, context.now)
                 .await?
         }
-        Scope::ThisBrowser => {
+        LogoutExtent::ThisBrowser => {
             // Of all that it lists, only the SessionIndex of this session is known to be true.
             let own_index =
                 context.user.iter().filter_map(|user| user.data.idp_session.as_ref()?.1.clone());
@@ -306,14 +306,14 @@ async fn end_requested(
         Ok(()) => true,
         // Something has ended, so the provider gets a response, though not Success.
         Err(refusal)
-            if refusal.code == Code::InstanceUnreachable || scope == Scope::ThisBrowser =>
+            if refusal.code == Code::InstanceUnreachable || extent == LogoutExtent::ThisBrowser =>
         {
             context.log_refusal(&refusal);
             false
         }
         Err(refusal) => return Err(refusal),
     };
-    if scope == Scope::Named && browser == BrowserSession::Named {
+    if extent == LogoutExtent::Named && browser == BrowserSession::Named {
         local_logout(services, context).await?;
     }
     Ok(is_done)
@@ -372,13 +372,13 @@ mod tests {
 
     #[test]
     fn without_a_signature_a_request_ends_at_most_its_own_browsers_session() {
-        for (is_signed, indexes, browser, scope) in [
-            (true, 0, BrowserSession::Absent, Scope::Named),
-            (true, 1, BrowserSession::Other, Scope::Named),
-            (false, 1, BrowserSession::Named, Scope::ThisBrowser),
-            (false, 1, BrowserSession::Other, Scope::Refuse),
-            (false, 1, BrowserSession::Absent, Scope::Nothing),
-            (false, 0, BrowserSession::Absent, Scope::Refuse),
+        for (is_signed, indexes, browser, extent) in [
+            (true, 0, BrowserSession::Absent, LogoutExtent::Named),
+            (true, 1, BrowserSession::Other, LogoutExtent::Named),
+            (false, 1, BrowserSession::Named, LogoutExtent::ThisBrowser),
+            (false, 1, BrowserSession::Other, LogoutExtent::Refuse),
+            (false, 1, BrowserSession::Absent, LogoutExtent::Nothing),
+            (false, 0, BrowserSession::Absent, LogoutExtent::Refuse),
         ] {
             let request = LogoutRequest {
                 used: ReplayId {
@@ -390,7 +390,7 @@ mod tests {
                 session_indexes: vec!["1".to_owned(); indexes],
                 is_signed,
             };
-            assert_eq!(scope_of(&request, browser), scope);
+            assert_eq!(extent_of(&request, browser), extent);
         }
     }
 }

@@ -15,7 +15,8 @@ use crate::protocol::{Protocol, Verified, new_id};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::login::pending::{
-    Pending, expect_login, find_pending, finish_pending, has_pending, resume_at_home, unsolicited,
+    Pending, expect_login, find_pending, finish_pending, has_pending, resume_at_default_app,
+    unsolicited,
 };
 use crate::sso::session::open::LogoutRef;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
@@ -74,7 +75,7 @@ async fn consume_response(
     relay_state: Option<&str>,
     context: &RequestContext<'_>,
 ) -> Answer {
-    if let Some(answer) = resume_at_home(services, &posted.fingerprint, context) {
+    if let Some(answer) = resume_at_default_app(services, &posted.fingerprint, context) {
         return answer;
     }
     let (issuer, in_response_to) = posted.peek(saml2::claimed).await?;
@@ -100,7 +101,7 @@ async fn consume_artifact(
     context: &RequestContext<'_>,
 ) -> Answer {
     let message = fingerprint(&artifact.text);
-    if let Some(answer) = resume_at_home(services, &message, context) {
+    if let Some(answer) = resume_at_default_app(services, &message, context) {
         return answer;
     }
     let source = artifact.source;

@@ -24,7 +24,7 @@ pub struct Resolution {
 
 impl Exchange {
     /// For a dry run, with the message's own word for what only the live exchange knows.
-    pub fn claimed_by(
+    pub fn of_captured(
         message: Node,
         source: &Saml2Source,
         channel: Channel,

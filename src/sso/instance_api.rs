@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::Services;
 use super::issue::issued::Issued;
-use super::issue::saml1::inquiry::{ForwardedInquiry, answer_here};
+use super::issue::saml1::inquiry::{ForwardedRequest, answer_here};
 use super::login::replay::{self, ReplayRecord};
 use super::login::saml2::logout::{self, PartnerLogout};
 use super::session::end::{self, Revocation};
@@ -15,14 +15,14 @@ use crate::web::Answer;
 use crate::web::context::RequestContext;
 
 #[derive(Deserialize)]
-enum PeerRequest {
-    Answer(ForwardedInquiry),
+enum InstanceRequest {
+    Answer(ForwardedRequest),
     UseUp(ReplayRecord),
     End(Revocation),
     Logout(PartnerLogout),
 }
 
-pub async fn answer_peer(
+pub async fn answer_instance(
     services: &Services,
     request: Request,
     context: &RequestContext<'_>,
@@ -39,18 +39,18 @@ pub async fn answer_peer(
 
 async fn carry_out(
     services: &Services,
-    request: &PeerRequest,
+    request: &InstanceRequest,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Issued>, Refusal> {
     match request {
-        PeerRequest::Answer(inquiry) => return answer_here(services, inquiry, context).await,
-        PeerRequest::UseUp(record) => {
+        InstanceRequest::Answer(inquiry) => return answer_here(services, inquiry, context).await,
+        InstanceRequest::UseUp(record) => {
             let outcome = replay::check_here(services, record, context.now).await;
             services.store.flush().await?;
             outcome?;
         }
-        PeerRequest::End(ending) => end::revoke_here(services, ending, context).await?,
-        PeerRequest::Logout(logout) => logout::apply_here(services, logout, context).await?,
+        InstanceRequest::End(revocation) => end::revoke_here(services, revocation, context).await?,
+        InstanceRequest::Logout(logout) => logout::apply_here(services, logout, context).await?,
     }
     Ok(Vec::new())
 }
