@@ -26,7 +26,7 @@ pub struct Options {
     /// Where the app listens
     #[arg(long, value_name = "URL")]
     upstream: Option<Url>,
-    /// The provider's entity id, if the metadata describes many
+    /// The provider's entity ID, if the metadata describes many
     #[arg(long, value_name = "ID")]
     issuer: Option<String>,
     /// The certificate that signs the metadata

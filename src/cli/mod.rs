@@ -27,7 +27,7 @@ type Outcome = Result<(), BoxError>;
 #[derive(Parser)]
 #[command(version, about)]
 enum Command {
-    /// Run a source site, the gateway and a small app, to click through
+    /// Run an IdP, the gateway and a small app, to click through
     Demo {
         /// The port of the URL that is printed; 0 picks a free one
         #[arg(long, default_value_t = 8440)]
@@ -48,8 +48,11 @@ enum Command {
         /// One entry a line, or - for standard input
         file: PathBuf,
     },
-    /// Print the site id (SourceID) that belongs to a URL or entity id
-    SiteId { instance_url: String },
+    /// Print the site id (SourceID) that belongs to a URL or entity ID
+    SiteId {
+        /// The URL or entity ID
+        instance_url: String,
+    },
     /// Read a password from standard input and print its hash, for the users file
     HashPassword,
     /// List or end the sessions of a running gateway

@@ -23,7 +23,7 @@ pub struct Options {
     /// Check signatures with this certificate
     #[arg(long, value_name = "PEM")]
     cert: Option<PathBuf>,
-    /// Run this configuration's login checks. Nothing is used up
+    /// Run this configuration's login checks, without marking the assertion as used
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Judge it as of this time, such as 2026-01-31T09:30:00Z
