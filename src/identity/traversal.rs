@@ -143,7 +143,9 @@ impl Decoded {
         let byte = (high & 1) << 6 | low & 0x3F;
         let is_overlong = (0x80..=0xBF).contains(&low);
         // Anything else is text in Latin-1 or GBK, but IIS did not look at the last byte's top bits.
-        if !is_overlong && !matches!(byte, b'.' | b'/' | b'\\') {
+        // A plain `%` here begins the next escape, which is still to be decoded.
+        let is_special = matches!(byte, b'.' | b'/' | b'\\' | b'%') && low != b'%';
+        if !is_overlong && !is_special {
             return false;
         }
         self.has_irregular_escape |= is_overlong;
@@ -252,6 +254,12 @@ mod tests {
         ] {
             assert_eq!(may_climb_out(path), climbs_out, "{path}");
         }
+    }
+
+    #[test]
+    fn a_percent_sign_in_a_malformed_overlong_pair_is_decoded_again() {
+        assert!(may_traverse("/pub/%C0%652e%C0%652e/gold"));
+        assert!(!may_traverse("/pub/%C0%E5%C0%E5/gold"));
     }
 
     proptest! {
