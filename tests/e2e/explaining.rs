@@ -42,6 +42,7 @@ fn inspect_reads_one_message_the_same_in_every_wrapping() {
     let texts = [
         xml.clone(),
         envelope(&xml),
+        base64(format!("<?xml version='1.0'?>\n{xml}")),
         format!("\u{feff}\r\n  {}\r\n", xml.replace('\n', "\r\n")),
         plain.trim_end_matches('=').to_owned(),
         plain.replace('+', " "),
@@ -269,4 +270,15 @@ fn check_online_warns_of_a_servers_last_days_and_of_a_wrong_path() {
     setup.configure(&format!("[[partner]]\nname = 'a'\nissuer = 'a'\n[partner.source]\nsoap_url = '{url}/typo'\nsoap_tls = {{ pin = '$CERT(ours)' }}"));
     let text = run(setup.command().args(["check", "--online"]), "").success();
     assert_contains(&text, "it answers 404 Not Found; its TLS certificate ends at");
+}
+
+#[test]
+fn inspect_judges_a_posted_form_by_the_post_profile() {
+    let node = Node::start("");
+    let good = signed_login("alice");
+    let for_artifact = signed_login_with("alice", |xml| swap(&xml, BEARER_METHOD, ARTIFACT_METHOD));
+    let report = |form: &str| inspect(&node.gateway.setup, "--config gateway.toml", form);
+    assert_eq!(failed(&report(&good)), [""; 0]);
+    assert_eq!(failed(&report(&for_artifact)), ["wrong-confirmation"]);
+    node.gateway.assert_refused(&node.present(&for_artifact), "wrong-confirmation", "");
 }

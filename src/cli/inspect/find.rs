@@ -108,8 +108,9 @@ fn in_value(value: &str) -> Result<Content, BoxError> {
 }
 
 fn in_base64(base64: &str) -> Option<Content> {
-    let plain = || xml::decode(&base64::decode(base64)?).ok().filter(|text| text.starts_with('<'));
-    let inflated = || saml2::redirect::inflate(base64).ok().filter(|text| text.starts_with('<'));
+    let is_xml = |text: &str| text.trim_start().starts_with('<');
+    let plain = || xml::decode(&base64::decode(base64)?).ok().filter(|text| is_xml(text));
+    let inflated = || saml2::redirect::inflate(base64).ok().filter(|text| is_xml(text));
     plain()
         .or_else(inflated)
         .map(Content::Xml)

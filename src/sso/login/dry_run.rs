@@ -56,7 +56,7 @@ pub fn dry_run(
     let outcome = likely_sender(config, &protocols, summary).and_then(|partner| {
         dry_run.partner = Some(partner.name.clone());
         let mut checks = checks_for(config, partner, now)?.noting_all();
-        let verified = verify(config, partner, text, summary, &mut checks);
+        let verified = verify(config, partner, text, summary, received.as_ref(), &mut checks);
         dry_run.checks = checks.findings();
         let identity = identify(partner, verified?)?.into_identity();
         if let Some(received) = received
@@ -95,6 +95,7 @@ fn verify(
     partner: &Partner,
     text: &str,
     summary: &Summary,
+    received: Option<&ReceivedForm>,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
     let site = &config.site;
@@ -104,6 +105,9 @@ fn verify(
     let remote = partner.remote();
     let channel = remote.responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
     match &partner.as_source()?.protocol {
+        SourceProtocol::Saml1(source) if received.is_some() => {
+            Profile::post(source).verify(site, message, checks)
+        }
         SourceProtocol::Saml1(source) => {
             Profile::of_captured(message, source, channel).verify(site, message, checks)
         }
