@@ -96,7 +96,8 @@ pub async fn receive<R: DeserializeOwned>(
     let seal = shared_seal(site)?;
     let body = read_body(request.into_body(), xml::MAX_BYTES).await?;
     let call: Call<R> = seal.open(PURPOSE, &body).ok_or_else(|| {
-        Code::UnknownCaller.because("the call was not sealed with our instance_secret")
+        Code::UnknownCaller
+            .because("the call was not sealed with our instance_secret, or is from a newer release")
     })?;
     if now.duration_since(call.sent).abs() > site.clock_skew + site.assertion_timeout {
         let cause = format!("the other instance's clock says {:.0}; ours, {now:.0}", call.sent);
