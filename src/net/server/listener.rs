@@ -98,7 +98,7 @@ impl Listener {
         handler: Arc<impl Handler>,
     ) {
         let mut warned: Option<Instant> = None;
-        let allowed_providers = |stream, peer: SocketAddr| {
+        let start_serving = |stream, peer: SocketAddr| {
             let settings = limiter.settings.load_full();
             let permit = limiter.try_acquire(settings.connections)?;
             let connection = Connection {
@@ -123,9 +123,7 @@ impl Listener {
                 accepted = self.socket.accept() => accepted,
                 () = limiter.closing() => break,
             };
-            match accepted
-                .and_then(|(stream, peer)| Ok(allowed_providers(stream.into_std()?, peer)))
-            {
+            match accepted.and_then(|(stream, peer)| Ok(start_serving(stream.into_std()?, peer))) {
                 Ok(Some(())) => {}
                 Ok(None) => {
                     METRICS.connections_refused.with_label_values::<&str>(&[]).inc();
@@ -145,7 +143,7 @@ impl Listener {
         let Ok(socket) = self.socket.into_std() else { return };
         for (stream, peer) in std::iter::from_fn(|| socket.accept().ok()).take(4096) {
             if stream.set_nonblocking(true).is_ok() {
-                allowed_providers(stream, peer);
+                start_serving(stream, peer);
             }
         }
     }
