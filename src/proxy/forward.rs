@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use http::header::{AUTHORIZATION, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
-use hyper::body::Body as _;
+use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 use jiff::SignedDuration;
 
@@ -13,7 +13,7 @@ use super::app_cookies::CookieBinding;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
-use super::stream::{RequestBody, ResponseBody, SessionGuard, tunnel};
+use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::balance::{UpstreamResponse, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::seal::Sealer;
@@ -73,7 +73,7 @@ impl Proxy {
             self.upstreams.send(request, &prepared.added_lines, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
-        prepare_response(answered, app, prepared, guard)
+        prepare_response(answered, app, context, prepared, guard)
     }
 
     fn prepare_request<'a>(
@@ -176,6 +176,7 @@ impl Proxy {
 fn prepare_response(
     answered: UpstreamResponse,
     app: &App,
+    context: &RequestContext,
     prepared: Prepared,
     guard: Option<SessionGuard>,
 ) -> Result<Response, Refusal> {
@@ -196,11 +197,29 @@ fn prepare_response(
             return Err(Code::AppUnreachable.because("the app switched protocols unasked"));
         };
         ask_for_websocket(response.headers_mut());
-        tokio::spawn(tunnel(client, hyper::upgrade::on(&mut response), guard));
+        let upstream = hyper::upgrade::on(&mut response);
+        tokio::spawn(tunnel(client, upstream, guard, context.connection.draining()));
         return Ok(response.map(|_| Body::default()));
     }
     let connection = prepared.may_reuse_connection.then(|| (Arc::clone(pool), connection));
-    Ok(response.map(|body| Body::Stream(ResponseBody::new(body, connection, guard).boxed())))
+    let is_event_stream = is_event_stream(&response);
+    Ok(response.map(|body| {
+        let body = ResponseBody::new(body, connection, guard);
+        if is_event_stream {
+            let draining = Box::pin(context.connection.draining());
+            return Body::Stream(EventStream { body, draining, is_drained: false }.boxed());
+        }
+        Body::Stream(body.boxed())
+    }))
+}
+
+fn is_event_stream(response: &http::Response<Incoming>) -> bool {
+    if response.body().size_hint().exact().is_some() {
+        return false;
+    }
+    let content_type = response.headers().get(CONTENT_TYPE).map(HeaderValue::as_bytes);
+    let media_type = content_type.unwrap_or_default().split(|&byte| byte == b';').next();
+    media_type.unwrap_or_default().trim_ascii().eq_ignore_ascii_case(b"text/event-stream")
 }
 
 /// The client's side of the WebSocket, if the request asks for one.

@@ -157,14 +157,50 @@ impl Body for RequestBody {
     }
 }
 
-/// Joins the two sides of a WebSocket, until either closes or the session ends.
-pub async fn tunnel(client: OnUpgrade, app: OnUpgrade, guard: Option<SessionGuard>) {
+/// An event stream never finishes by itself, so it is ended when the gateway drains. The browser
+/// drops an incomplete event, and reconnects.
+pub struct EventStream {
+    pub body: ResponseBody,
+    pub draining: Pin<Box<dyn Future<Output = ()> + Send + Sync>>,
+    pub is_drained: bool,
+}
+
+impl Body for EventStream {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if self.is_drained || self.draining.as_mut().poll(context).is_ready() {
+            self.is_drained = true;
+            return Poll::Ready(None);
+        }
+        Pin::new(&mut self.body).poll_frame(context)
+    }
+}
+
+/// Joins the two sides of a WebSocket, until either closes, the session ends or the gateway drains.
+pub async fn tunnel(
+    client: OnUpgrade,
+    app: OnUpgrade,
+    guard: Option<SessionGuard>,
+    draining: impl Future<Output = ()>,
+) {
     let Ok((client, app)) = tokio::try_join!(client, app) else { return };
     let mut client = TokioIo::new(client);
     let mut app = TokioIo::new(app);
-    let copying = tokio::io::copy_bidirectional(&mut client, &mut app);
-    match guard {
-        Some(guard) => tokio::select! { biased; () = guard.over() => {}, _ = copying => {} },
-        None => drop(copying.await),
+    let session_over = async {
+        match guard {
+            Some(guard) => guard.over().await,
+            None => std::future::pending().await,
+        }
+    };
+    tokio::select! {
+        biased;
+        () = session_over => {}
+        () = draining => {}
+        _ = tokio::io::copy_bidirectional(&mut client, &mut app) => {}
     }
 }

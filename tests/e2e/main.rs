@@ -24,6 +24,7 @@ mod corpus;
 mod cost;
 mod demo;
 mod docs;
+mod drain;
 mod endings;
 mod explaining;
 mod file_forms;

@@ -37,12 +37,19 @@ pub struct Connection {
     pub certificate: Option<SpkiPin>,
     /// Whether it came to the listener that is for partners alone.
     pub is_back_channel: bool,
+    limiter: Arc<ConnectionLimiter>,
     requests_begun: AtomicUsize,
     requests_answered: AtomicUsize,
     responses: Responses,
 }
 
 impl Connection {
+    /// Finishes when the listener begins to drain.
+    pub fn draining(&self) -> impl Future<Output = ()> + Send + Sync + use<> {
+        let limiter = Arc::clone(&self.limiter);
+        async move { limiter.closing().await }
+    }
+
     fn events(&self) -> usize {
         self.requests_begun.load(Relaxed) + self.requests_answered.load(Relaxed)
     }
@@ -105,6 +112,7 @@ impl Listener {
                 peer: peer.ip().to_canonical(),
                 certificate: None,
                 is_back_channel: self.is_back_channel,
+                limiter: Arc::clone(&limiter),
                 requests_begun: 0.into(),
                 requests_answered: 0.into(),
                 responses: Responses::default(),
