@@ -1,6 +1,7 @@
 //! The admin listener: health, readiness and metrics.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -26,7 +27,7 @@ impl Handler for Admin {
                 }
             }
             "/readyz" => match self.0.current.load().services.store.health() {
-                _ if self.0.limiter.is_closing() => {
+                _ if self.0.is_stopping.load(SeqCst) => {
                     (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
                 }
                 Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),

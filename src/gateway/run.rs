@@ -50,6 +50,7 @@ impl Running {
             tasks: Mutex::default(),
             // The configuration may have changed while the gateway was down.
             purge_pending: true.into(),
+            is_stopping: false.into(),
             _folder: folder,
         });
         running.apply_config(&config);
@@ -106,6 +107,9 @@ impl Running {
     /// Finishes the requests under way.
     pub async fn stop(&self) {
         let gateway = self.current.load_full();
+        self.is_stopping.store(true, SeqCst);
+        // Gives a load balancer the time to see /readyz turn.
+        sleep(gateway.config.limits.drain_delay.unsigned_abs()).await;
         tracing::info!(connections = self.limiter.connections(), "draining");
         let drain_timeout = gateway.config.limits.drain_timeout.unsigned_abs();
         if tokio::time::timeout(drain_timeout, self.limiter.drain()).await.is_err() {

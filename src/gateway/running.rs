@@ -19,5 +19,6 @@ pub struct Running {
     pub(super) tasks: Mutex<JoinSet<()>>,
     /// Whether the store may hold sessions of partners or users who are gone.
     pub(super) purge_pending: AtomicBool,
+    pub(super) is_stopping: AtomicBool,
     pub(super) _folder: StateDir,
 }

@@ -41,3 +41,14 @@ fn a_drain_ends_event_streams_and_websockets_but_waits_for_a_download() {
     assert_eq!(download.line(), None);
     assert!(!gateway.process.output().contains("stopped"));
 }
+
+#[test]
+fn with_a_drain_delay_readiness_turns_while_the_port_still_serves() {
+    let mut node = Node::start("[limits]\ndrain_delay = '1h'");
+    assert_eq!(node.admin("/readyz").status(), 200);
+    node.gateway.process.signal("TERM");
+    node.wait_until_ready(false);
+    assert!(node.lets_in(&node.log_in("alice")));
+    node.gateway.process.signal("TERM");
+    assert!(node.gateway.process.wait().success());
+}

@@ -20,6 +20,8 @@ pub struct Limits {
     pub slow_reader_timeout: SignedDuration,
     #[serde(deserialize_with = "duration_or_zero")]
     pub drain_timeout: SignedDuration,
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub drain_delay: SignedDuration,
     pub sessions: NonZeroU32,
     pub pending_logins: u32,
     pub backchannel_calls: NonZeroU16,
@@ -37,6 +39,7 @@ impl Default for Limits {
             header_timeout: SignedDuration::from_secs(60),
             slow_reader_timeout: SignedDuration::from_mins(5),
             drain_timeout: SignedDuration::from_secs(30),
+            drain_delay: SignedDuration::ZERO,
             sessions: large(2_000_000),
             pending_logins: 100_000,
             backchannel_calls: small(128),
