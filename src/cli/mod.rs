@@ -1,5 +1,7 @@
 //! The subcommands.
 
+mod systemd;
+
 mod explain;
 mod inspect;
 mod keygen;

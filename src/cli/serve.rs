@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::Outcome;
+use super::{Outcome, systemd};
 use crate::config::Config;
 use crate::gateway::Running;
-use crate::net::BoxError;
+use crate::net::{BoxError, Listener};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{log, log_queue};
 
@@ -16,6 +16,7 @@ use crate::telemetry::{log, log_queue};
 const LAST_LOG_WRITE: Duration = Duration::from_secs(2);
 
 pub fn serve(path: &Path) -> Outcome {
+    let passed = systemd::passed_socket()?;
     block_on(async {
         let mut stop = Stop::listen()?;
         let mut hangup = signal(SignalKind::hangup())?;
@@ -26,7 +27,14 @@ pub fn serve(path: &Path) -> Outcome {
             config = load(path.to_owned()) => config?,
             () = stop.asked() => return Ok(()),
         };
-        let running = Running::start(config).await?;
+        let listener = match passed {
+            Some(socket) => Listener::from_socket(socket)?,
+            None => Listener::bind(config.server.listen)?,
+        };
+        let running = Running::start(listener, config).await?;
+        if let Err(error) = systemd::notify_ready() {
+            tracing::warn!(cause = error.to_string(), "systemd was not told that we are ready");
+        }
         let reloads = async {
             while hangup.recv().await.is_some() {
                 let outcome = async { running.reload(load(path.to_owned()).await?).await }.await;

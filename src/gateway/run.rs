@@ -25,11 +25,7 @@ const TICK: Duration = Duration::from_millis(200);
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 impl Running {
-    pub async fn start(config: Config) -> Result<Arc<Self>, BoxError> {
-        Self::start_on(Listener::bind(config.server.listen)?, config).await
-    }
-
-    pub async fn start_on(listener: Listener, config: Config) -> Result<Arc<Self>, BoxError> {
+    pub async fn start(listener: Listener, config: Config) -> Result<Arc<Self>, BoxError> {
         log::set_format(config.server.log_format);
         log::set_level(config.server.log_level);
         raise_file_limit(config.limits.connections.get());

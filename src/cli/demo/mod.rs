@@ -48,7 +48,7 @@ pub async fn run(port: u16) -> Outcome {
             .replace("$GATEWAY", &gateway_port)
             .replace("$APP", &app_port);
         std::fs::write(&path, text)?;
-        Running::start_on(listener, Config::load(&path)?).await?;
+        Running::start(listener, Config::load(&path)?).await?;
     }
     tokio::spawn(app.serve(
         Arc::default(),

@@ -89,6 +89,12 @@ impl Listener {
         })
     }
 
+    /// For a socket that is listening already.
+    pub fn from_socket(socket: std::net::TcpListener) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket: TcpListener::from_std(socket)?, is_back_channel: false })
+    }
+
     pub fn for_back_channel(self) -> Self {
         Self { is_back_channel: true, ..self }
     }

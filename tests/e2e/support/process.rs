@@ -64,8 +64,11 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        let child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        Self::with_input(command, Stdio::piped())
+    }
+
+    pub fn with_input(command: &mut Command, input: Stdio) -> Self {
+        let child = command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = child.unwrap_or_else(|error| {
             panic!("{command:?}: {error}; scripts/test installs what the tests need")
         });
