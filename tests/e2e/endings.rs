@@ -21,7 +21,8 @@ fn begin(gateway: &Gateway, browser: &Browser, start: &str, headers: &str) -> Wi
 fn no_websocket_opens_at_the_apps_logout_url() {
     let app = Mock::raw(websocket_app);
     let gateway = local_gateway(&app.url(), "logout = ['/logout']");
-    let upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: a\r\nSec-WebSocket-Protocol: chat\r\n";
+    let upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: a\r\n\
+                   Sec-WebSocket-Protocol: chat\r\n";
     for path in ["/logout", "/logout;/../socket", "/%6Cogout", "/a/../LOGOUT/"] {
         let mut bob = gateway.log_in("bob");
         let answer = begin(&gateway, &bob, &format!("GET {path}"), upgrade).message().unwrap();

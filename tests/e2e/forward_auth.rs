@@ -151,14 +151,16 @@ fn caddy(gateway: &Gateway, app: u16) -> Front {
 
 #[test]
 fn behind_nginx() {
-    let (gateway, app) = (gateway(), Mock::start());
+    let gateway = gateway();
+    let app = Mock::start();
     let (front, _nginx) = nginx(&gateway, app.port);
     exercise(&gateway, front, &app);
 }
 
 #[test]
 fn behind_caddy() {
-    let (gateway, app) = (gateway(), Mock::start());
+    let gateway = gateway();
+    let app = Mock::start();
     let (front, _caddy) = caddy(&gateway, app.port);
     exercise(&gateway, front, &app);
 }
@@ -172,7 +174,8 @@ fn neither_recipe_lets_an_unread_body_become_a_request() {
         smuggled.len()
     );
     for start in [nginx, caddy] {
-        let (gateway, python) = (gateway(), RealApp::python());
+        let gateway = gateway();
+        let python = RealApp::python();
         let (front, _proxy) = start(&gateway, python.port.number);
         for upgrade in [
             "",
@@ -197,7 +200,8 @@ fn neither_recipe_lets_an_unread_body_become_a_request() {
 #[test]
 fn both_recipes_pass_a_websocket() {
     for start in [nginx, caddy] {
-        let (gateway, app) = (gateway(), Mock::raw(websocket_app));
+        let gateway = gateway();
+        let app = Mock::raw(websocket_app);
         let (front, _proxy) = start(&gateway, app.port);
         let mut wire = Wire::connect(front);
         wire.send(

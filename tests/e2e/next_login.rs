@@ -101,7 +101,9 @@ fn app_with_its_own_session() -> Mock {
 
 #[test]
 fn two_people_in_turn_log_in_out_and_in_again_at_a_provider_on_another_site() {
-    let (lab, idp, mut setup) = (Lab::new(), Port::reserve(), Setup::new());
+    let lab = Lab::new();
+    let idp = Port::reserve();
+    let mut setup = Setup::new();
     let app = app_with_its_own_session();
     setup.url = format!("http://sso.test:{}", setup.port.number);
     lab.up("ssp-idp", &idp, &format!("--sp-metadata {}", lab.path("us.xml")));

@@ -288,7 +288,8 @@ fn the_app_gets_nothing_that_the_bearer_added_to_a_signed_assertion() {
         ("<ds:KeyInfo>", "<ds:KeyInfo><ds:KeyName>NameID>root</ds:KeyName>"),
         (
             "<ds:KeyInfo>",
-            "<ds:KeyInfo><NameID:SignatureValue xmlns:NameID='http://www.w3.org/2000/09/xmldsig#'>root</NameID:SignatureValue>",
+            "<ds:KeyInfo><NameID:SignatureValue xmlns:NameID='http://www.w3.org/2000/09/xmldsig#'>\
+             root</NameID:SignatureValue>",
         ),
         ("</ds:SignedInfo>", "</ds:SignedInfo>NameID>root"),
         ("<ds:SignatureValue>", "<ds:SignatureValue Id='NameID'>"),

@@ -108,8 +108,8 @@ impl Overrides {
             return Err("it has no signing certificate".to_owned());
         }
 
-        let by_browser = |overrides: &Option<Url>, listed: &[Service]| {
-            let overrides = overrides.clone().map(|url| Service {
+        let by_browser = |configured: &Option<Url>, listed: &[Service]| {
+            let configured = configured.clone().map(|url| Service {
                 binding: self.request_binding.unwrap_or(Binding::Redirect),
                 url,
                 response_url: None,
@@ -117,7 +117,7 @@ impl Overrides {
             });
             let mut preferred =
                 self.request_binding.into_iter().chain([Binding::Redirect, Binding::Post]);
-            overrides.or_else(|| {
+            configured.or_else(|| {
                 preferred.find_map(|binding| {
                     listed.iter().find(|service| service.binding == binding).cloned()
                 })
