@@ -11,6 +11,8 @@ use crate::refusal::Code;
 use crate::refusal::Refusal;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
+/// Some libraries refuse an `iat` in the future, and the app's clock may be behind ours.
+const BACKDATED_BY: SignedDuration = SignedDuration::from_secs(30);
 
 pub fn jwt_for(
     app: &App,
@@ -34,7 +36,7 @@ pub fn jwt_for(
             ("sub", json!(identity.account())),
             ("partner", json!(identity.partner())),
             ("auth_time", json!(identity.claims().auth_time.as_second())),
-            ("iat", json!(now.as_second())),
+            ("iat", json!((now - BACKDATED_BY).as_second())),
             ("exp", json!((now + LIFETIME).as_second())),
         ]
         .map(|(name, value)| (name.to_owned(), value)),

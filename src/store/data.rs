@@ -4,6 +4,7 @@ use super::{LookupKey, lock};
 use crate::identity::{Identity, Subject};
 use jiff::{SignedDuration, Timestamp};
 use std::any::Any;
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
@@ -26,7 +27,7 @@ pub struct SessionData {
 
 struct Derived {
     key: u64,
-    until: Timestamp,
+    valid: Range<Timestamp>,
     value: Arc<dyn Any + Send + Sync>,
 }
 
@@ -53,14 +54,35 @@ impl SessionData {
         make: impl FnOnce() -> Result<T, E>,
     ) -> Result<Arc<T>, E> {
         let mut all = lock(&self.derived);
-        let known = all.iter().find(|known| known.key == key && now < known.until);
+        let known = all.iter().find(|known| known.key == key && known.valid.contains(&now));
         if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
             return Ok(value);
         }
         let value = Arc::new(make()?);
-        all.retain(|known| now < known.until);
+        all.retain(|known| known.valid.contains(&now));
+        // Requests arrive out of order by a little. By more, the clock has been set back.
+        let valid = now - SignedDuration::from_secs(5)..now + kept;
         all.reserve_exact(1);
-        all.push(Derived { key, until: now + kept, value: Arc::clone(&value) as _ });
+        all.push(Derived { key, valid, value: Arc::clone(&value) as _ });
         Ok(value)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_derived_value_is_made_anew_when_it_is_old_or_the_clock_was_set_back() {
+        for (asked_at, made_at) in [(1059, 1000), (1060, 1060), (999, 1000), (400, 400)] {
+            let data = SessionData::new(Identity::example("alice", &[]), String::new());
+            let at = |second| {
+                let now = Timestamp::from_second(second).unwrap();
+                *data
+                    .derived(0, now, SignedDuration::from_secs(60), || Ok::<_, ()>(second))
+                    .unwrap()
+            };
+            assert_eq!([at(1000), at(asked_at)], [1000, made_at]);
+        }
     }
 }

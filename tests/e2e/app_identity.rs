@@ -91,6 +91,7 @@ fn pyjwt_verifies_the_jwt_by_our_published_key_for_that_app_alone() {
         ["sub", "iss", "email", "groups"].map(|name| claims[name].clone()),
         [json!("alice"), json!(gateway.at("")), json!("alice@example.org"), json!(["gold"])]
     );
+    assert!(claims["iat"].as_i64().unwrap() <= jiff::Timestamp::now().as_second() - 30);
     assert_contains(&verify("another app").failure(), "InvalidAudience");
 
     let mut gateway = gateway;
