@@ -122,3 +122,22 @@ fn a_key_that_the_protocol_cannot_use_gets_a_warning() {
     let saml2 = "[partner.source]\nprotocol = 'saml2'\nlogin_url = 'https://burns.example.org/sso'";
     assert_eq!(check(&setup, &swap(&with_key, "[partner.source]", saml2)).errors(), "");
 }
+
+#[test]
+fn an_empty_users_file_gets_a_warning() {
+    let setup = Setup::new();
+    assert_eq!(check(&setup, GOOD).errors(), "");
+    setup.write("users.toml", "");
+    let checked = check(&setup, GOOD);
+    checked.success();
+    assert_contains(&checked.errors(), "gateway.toml:9: this file has no [[user]]");
+}
+
+#[test]
+fn init_is_suggested_only_for_a_file_that_is_missing() {
+    let setup = Setup::new();
+    for (path, is_suggested) in [("absent.toml", true), (".", false)] {
+        let message = run(setup.command().args(["check", "--config", path]), "").failure();
+        assert_eq!(message.contains("samlgate init"), is_suggested, "{message}");
+    }
+}

@@ -40,7 +40,9 @@ pub struct File {
 impl File {
     pub fn open(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).map_err(|error| {
-            ConfigError::new(path.display(), format!("{error}; `samlgate init` writes a first one"))
+            let is_missing = error.kind() == std::io::ErrorKind::NotFound;
+            let hint = if is_missing { "; `samlgate init` writes a first one" } else { "" };
+            ConfigError::new(path.display(), format!("{error}{hint}"))
         })?;
         Self::from_bytes(path, &bytes)
     }

@@ -78,5 +78,9 @@ fn read_users(name: &Spanned<String>, config: &File) -> Result<HashMap<String, U
             ));
         }
     }
+    if users.is_empty() {
+        config
+            .warn(name, "this file has no [[user]]; a reload with it ends all its users' sessions");
+    }
     Ok(users)
 }
