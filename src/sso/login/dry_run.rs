@@ -105,7 +105,9 @@ fn verify(
     let remote = partner.remote();
     let channel = remote.responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
     match &partner.as_source()?.protocol {
-        SourceProtocol::Saml1(source) if received.is_some() => {
+        SourceProtocol::Saml1(source)
+            if received.is_some_and(|form| form.field == "SAMLResponse") =>
+        {
             Profile::post(source).verify(site, message, checks)
         }
         SourceProtocol::Saml1(source) => {
