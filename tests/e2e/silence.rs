@@ -63,7 +63,12 @@ fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
             && stopped.ask("info replication").contains("state=online")
     });
     let node = Node::start(&format!("[store]\nredis = '{}'\ncluster = true", kept.url()));
-    let everyone_logs_in = || (0..10).all(|_| node.lets_in(&node.log_in("alice")));
+    let everyone_logs_in = || {
+        (0..10).all(|_| {
+            session_cookie(&node.present(&signed_login("alice")))
+                .is_some_and(|cookie| node.lets_in(&cookie))
+        })
+    };
     assert!(everyone_logs_in());
     for polled in ["secret", "sessions"] {
         assert_contains(&kept.ask(&format!("keys *:{polled}")), polled);
@@ -71,11 +76,24 @@ fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
 
     stopped.process.signal("STOP");
     node.gateway.process.wait_for(&["the store has failed"]);
+    // Connecting anew, to the servers that do answer, must not count as a recovery.
+    let slot_queries = || -> u32 {
+        let calls = [kept, replica].map(|server| {
+            let stats = server.ask("info commandstats");
+            let rest = stats.split_once("cluster|slots:calls=").map_or("0,", |(_, rest)| rest);
+            rest.split(',').next().unwrap().parse::<u32>().unwrap()
+        });
+        calls.iter().sum()
+    };
+    let earlier = slot_queries();
+    eventually("the gateway has connected anew", || slot_queries() >= earlier + 4);
+    assert!(!node.gateway.process.output().contains("the store works again"));
     assert_eq!(node.admin("/readyz").status(), 503);
     assert_contains(&node.admin("/metrics").text(), "samlgate_store_up 0");
     replica.ask("cluster failover takeover");
+    // The client may time out once more, while it learns the new layout.
+    eventually("logins work again", everyone_logs_in);
     node.wait_until_ready(true);
-    assert!(everyone_logs_in());
 }
 
 /// A gateway whose log goes to a pipe that nobody reads, and has begun to drop lines.

@@ -13,7 +13,6 @@ use redis::cmd;
 
 use super::link::{LOCATE_TIMEOUT, RedisConnection, locate};
 use super::{RedisStore, script};
-use crate::config::Topology;
 use crate::store::{Error, Session, SessionId, lock};
 
 /// The stream keeps about this many entries, and a node that falls a tenth as far behind has a break.
@@ -231,16 +230,7 @@ impl RedisStore {
         }
         *lock(&self.cache.feed) = feed;
         self.count_sessions(now).await?;
-        self.ping_primaries().await
-    }
-
-    /// The other commands here reach at most three shards of a cluster, and the client looks for
-    /// a new primary only when a connection breaks. A failure here makes the next tick connect anew.
-    async fn ping_primaries(&self) -> Result<(), Error> {
-        if self.config.topology == Topology::Cluster {
-            self.run::<()>(&cmd("PING")).await?;
-        }
-        Ok(())
+        self.check_shards().await
     }
 
     /// It is a write, so that a replica or a full server counts as away.

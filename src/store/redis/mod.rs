@@ -9,6 +9,7 @@
 //! | `secret` | What all nodes derive their keys from. |
 
 mod link;
+mod shards;
 
 mod cache;
 
