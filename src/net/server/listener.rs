@@ -123,12 +123,8 @@ impl Listener {
                 requests_answered: 0.into(),
                 responses: Responses::default(),
             };
-            let server_connection = ServerConnection {
-                connection,
-                settings,
-                limiter: Arc::clone(&limiter),
-                handler: Arc::clone(&handler),
-            };
+            let server_connection =
+                ServerConnection { connection, settings, handler: Arc::clone(&handler) };
             workers.spawn(async move { drop(server_connection.handshake(stream, permit).await) });
             Some(())
         };
@@ -166,7 +162,6 @@ impl Listener {
 struct ServerConnection<H> {
     connection: Connection,
     settings: Arc<ListenerSettings>,
-    limiter: Arc<ConnectionLimiter>,
     handler: Arc<H>,
 }
 
@@ -221,7 +216,8 @@ impl<H: Handler> ServerConnection<H> {
                 Ok::<_, Infallible>(response)
             })
         });
-        let Self { connection, settings, limiter, .. } = &*server_connection;
+        let Self { connection, settings, .. } = &*server_connection;
+        let limiter = &connection.limiter;
         let mut builder = auto::Builder::new(TokioExecutor::new());
         // hyper's own time limit sets a timer for each request, and covers only HTTP/1.
         builder
