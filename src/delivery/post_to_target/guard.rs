@@ -166,7 +166,11 @@ impl BodyKind {
 /// stands, and each must be as plain as a browser writes it.
 fn has_only_other_parts(body: &[u8]) -> bool {
     static PATTERNS: LazyLock<Option<[Regex; 2]>> = LazyLock::new(|| {
-        let plain = r#"content-disposition: form-data; name="([^"\\;=\r\n]+)"(?:; filename="[^"\\=\r\n]*")?\r\n(?:content-type: [\w.+/;= -]+\r\n)?\r\n"#;
+        let plain = concat!(
+            r#"content-disposition: form-data; name="([^"\\;=\r\n]+)""#,
+            r#"(?:; filename="[^"\\=\r\n]*")?\r\n"#,
+            r"(?:content-type: [\w.+/;= -]+\r\n)?\r\n",
+        );
         Some([
             Regex::new("(?i-u)content-(?:disposition|id:)").ok()?,
             Regex::new(&format!("(?i-u){plain}")).ok()?,
