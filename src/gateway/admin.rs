@@ -8,8 +8,8 @@ use http::StatusCode;
 
 use super::Running;
 use crate::net::{Connection, Handler, Request, Response};
-use crate::telemetry::log_queue;
 use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{dependency, log_queue};
 use crate::web::pages::respond;
 
 const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -26,17 +26,7 @@ impl Handler for Admin {
                     (StatusCode::SERVICE_UNAVAILABLE, "a worker is blocked\n".to_owned())
                 }
             }
-            "/readyz" => match self.0.current.load().services.store.health() {
-                _ if self.0.is_stopping.load(SeqCst) => {
-                    (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned())
-                }
-                Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
-                // A balancer that dropped the node for this would drop all nodes that share a log.
-                Ok(()) if log_queue::is_dropping() => {
-                    (StatusCode::OK, "ready, but the log is not being read\n".to_owned())
-                }
-                Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
-            },
+            "/readyz" => self.readiness(request.uri().query() == Some("exclude=store")),
             "/metrics" => (StatusCode::OK, self.metrics()),
             _ => (StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics\n".to_owned()),
         };
@@ -45,6 +35,29 @@ impl Handler for Admin {
 }
 
 impl Admin {
+    fn readiness(&self, excludes_store: bool) -> (StatusCode, String) {
+        if self.0.is_stopping.load(SeqCst) {
+            return (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned());
+        }
+        let mut troubles = Vec::new();
+        match self.0.current.load().services.store.health() {
+            Ok(()) => {}
+            Err(error) if excludes_store => troubles.push(error.to_string()),
+            Err(error) => return (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+        }
+        // All nodes share these, so a balancer that dropped a node for them would drop every one.
+        if log_queue::is_dropping() {
+            troubles.push("the log is not being read".to_owned());
+        }
+        for ((kind, name), _) in dependency::states().into_iter().filter(|(_, is_up)| !is_up) {
+            troubles.push(format!("the last call to {kind} {name} failed"));
+        }
+        if troubles.is_empty() {
+            return (StatusCode::OK, "ready\n".to_owned());
+        }
+        (StatusCode::OK, format!("ready, but {}\n", troubles.join("; ")))
+    }
+
     fn metrics(&self) -> String {
         let gateway = self.0.current.load();
         for (gauge, value) in [
@@ -53,6 +66,10 @@ impl Admin {
             (&METRICS.store_up, usize::from(gateway.services.store.health().is_ok())),
         ] {
             gauge.with_label_values::<&str>(&[]).set(value as i64);
+        }
+        METRICS.dependency_up.reset();
+        for ((kind, name), is_up) in dependency::states() {
+            METRICS.dependency_up.with_label_values(&[kind, &name]).set(is_up.into());
         }
         METRICS.certificate_expiry.reset();
         METRICS.metadata_expiry.reset();

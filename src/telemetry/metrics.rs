@@ -34,6 +34,7 @@ pub struct Metrics {
     pub sessions: IntGaugeVec,
     pub connections: IntGaugeVec,
     pub store_up: IntGaugeVec,
+    pub dependency_up: IntGaugeVec,
     pub certificate_expiry: IntGaugeVec,
     pub metadata_expiry: IntGaugeVec,
 }
@@ -86,6 +87,7 @@ impl Metrics {
             sessions: gauge("sessions", "Sessions in the store.", &[]),
             connections: gauge("connections", "Open connections from clients.", &[]),
             store_up: gauge("store_up", "1 while the store works.", &[]),
+            dependency_up: gauge("dependency_up", "0 if the last call failed.", &["kind", "name"]),
             certificate_expiry: gauge(
                 "certificate_expiry_timestamp_seconds",
                 "When a certificate runs out.",

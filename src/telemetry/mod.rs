@@ -1,5 +1,6 @@
 //! What the gateway tells its operator: the log and the metrics.
 
+pub mod dependency;
 pub mod metrics;
 
 pub mod log_queue;

@@ -4,14 +4,6 @@ use std::sync::{Mutex, mpsc};
 
 use crate::support::*;
 
-/// Returns what the log says of it.
-fn reload(gateway: &Gateway, edit: impl Fn(&str) -> String) -> String {
-    let earlier = gateway.process.output().lines().filter(|line| line.contains(" reload")).count();
-    gateway.setup.write("gateway.toml", with_keys(&edit(&gateway.setup.read("gateway.toml"))));
-    gateway.process.signal("HUP");
-    gateway.process.wait_for_nth(earlier, &[" reload"])
-}
-
 #[test]
 fn fifty_reloads_under_load_fail_no_request() {
     let node = Node::start("access_log = false");
@@ -27,7 +19,7 @@ fn fifty_reloads_under_load_fail_no_request() {
     under_load(both_ways, |more| {
         for _ in 0..50 {
             assert_contains(
-                &reload(&node.gateway, |text| swap(text, "{account}", "{account}!")),
+                &node.gateway.reload(|text| swap(text, "{account}", "{account}!")),
                 "reloaded",
             );
             more();
@@ -48,17 +40,16 @@ fn a_bad_file_keeps_the_old_state_and_a_good_one_applies_to_open_sessions() {
         ("headers", "headres", "did you mean `headers`"),
         ("workers = 2", "workers = 3", "server.workers has changed"),
     ] {
-        assert_contains(&reload(&node.gateway, |_| swap(&good, old, new)), cause);
+        assert_contains(&node.gateway.reload(|_| swap(&good, old, new)), cause);
         assert!(node.lets_in(&cookie));
     }
     assert_contains(&node.admin("/metrics").text(), "samlgate_reloads_total{result=\"failed\"} 2");
-    reload(&node.gateway, |_| {
-        format!("{good}[[app.rule]]\npath = '/'\nrequire = {{ account = ['bob'] }}")
-    });
+    node.gateway
+        .reload(|_| format!("{good}[[app.rule]]\npath = '/'\nrequire = {{ account = ['bob'] }}"));
     node.gateway.assert_refused(&node.get("/", &cookie), "access-denied", "account");
 
     // The session was opened without its assertion, so the person logs in again to bring one.
-    reload(&node.gateway, |_| swap(&good, "{account}", "{assertion}"));
+    node.gateway.reload(|_| swap(&good, "{account}", "{assertion}"));
     assert!(!node.lets_in(&cookie) && node.lets_in(&node.log_in("alice")));
 }
 
@@ -77,13 +68,13 @@ fn sessions_of_a_removed_user_or_partner_end_for_good() {
         };
 
         setup.write("users.toml", swap(&users, "name = 'bob'", "name = 'dave'"));
-        reload(&node.gateway, str::to_owned);
+        node.gateway.reload(str::to_owned);
         assert_eq!(alive(), [true, false, true]);
-        reload(&node.gateway, |text| swap(text, "'burns'", "'smithers'"));
+        node.gateway.reload(|text| swap(text, "'burns'", "'smithers'"));
         assert_eq!(alive(), [true, false, false]);
         process.wait_for(&["logout", "carol", "by=\"configuration\""]);
         setup.write("users.toml", users);
-        reload(&node.gateway, |_| config.clone());
+        node.gateway.reload(|_| config.clone());
         assert_eq!(alive(), [true, false, false]);
     }
 }
@@ -99,7 +90,7 @@ fn tls_certificates_partner_keys_and_scripts_are_read_again() {
     };
     assert!(is_served_by("ours") && !is_served_by("burns"));
     let replace = |text: &str, old: &str, new: &str| swap(text, &with_keys(old), new);
-    reload(&gateway, |text| {
+    gateway.reload(|text| {
         replace(&replace(text, "$CERT(ours)", "$CERT(burns)"), "$KEY(ours)", "$KEY(burns)")
     });
     assert!(!is_served_by("ours") && is_served_by("burns"));
@@ -107,7 +98,7 @@ fn tls_certificates_partner_keys_and_scripts_are_read_again() {
     let node = Node::start("");
     for account in ["one", "two"] {
         node.gateway.setup.write("account.rhai", format!("\"{account}\""));
-        reload(&node.gateway, |text| {
+        node.gateway.reload(|text| {
             text.replace(
                 "[partner.source]\n[",
                 "[partner.source]\naccount_script = 'account.rhai'\n[",
@@ -116,7 +107,7 @@ fn tls_certificates_partner_keys_and_scripts_are_read_again() {
         assert!(node.lets_in(&node.log_in("alice")));
         assert_eq!(node.app.last().header("X-Remote-User"), Some(account));
     }
-    reload(&node.gateway, |text| replace(text, "$CERT(burns)", "$CERT(stranger)"));
+    node.gateway.reload(|text| replace(text, "$CERT(burns)", "$CERT(stranger)"));
     node.gateway.assert_refused(&node.present(&signed_login("alice")), "bad-signature", "");
 }
 

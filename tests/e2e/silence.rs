@@ -48,6 +48,10 @@ fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
         Redis::start(&format!("{settings}\ncluster-port {}", bus.number))
     });
     let [kept, stopped, replica] = &servers;
+    // With equal epochs, the replica's takeover would not convince the other primary.
+    for (server, epoch) in [(replica, 1), (stopped, 2), (kept, 3)] {
+        server.ask(&format!("cluster set-config-epoch {epoch}"));
+    }
     // The keys that every node polls are all in the upper range.
     kept.ask("cluster addslotsrange 9000 16383");
     stopped.ask("cluster addslotsrange 0 8999");
@@ -94,6 +98,81 @@ fn a_silent_cluster_primary_is_reported_and_its_replica_is_found() {
     // The client may time out once more, while it learns the new layout.
     eventually("logins work again", everyone_logs_in);
     node.wait_until_ready(true);
+}
+
+#[test]
+fn a_stopped_redis_fails_logins_closed_and_the_node_recovers_unaided() {
+    let redis = Redis::start("");
+    let node = Node::start(&format!("[store]\nredis = '{}'", redis.url()));
+    let cookie = node.log_in("alice");
+    assert!(node.lets_in(&cookie));
+
+    redis.process.signal("STOP");
+    node.wait_until_ready(false);
+    node.gateway.assert_refused(&node.present(&signed_login("bob")), "unavailable", "Redis at");
+    assert_contains(&node.admin("/metrics").text(), "samlgate_store_up 0");
+    assert!(node.lets_in(&cookie));
+    let lenient = node.admin("/readyz?exclude=store");
+    assert_eq!(lenient.status(), 200);
+    assert_contains(&lenient.text(), "ready, but Redis at");
+
+    redis.process.signal("CONT");
+    node.wait_until_ready(true);
+    assert!(node.lets_in(&node.log_in("bob")));
+}
+
+#[test]
+fn a_stopped_replica_or_last_sentinel_is_not_even_noticed() {
+    let primary = Redis::start("");
+    let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port.number));
+    let monitor = format!("sentinel monitor main 127.0.0.1 {} 2", primary.port.number);
+    let [first, last] = [(); 2].map(|()| Redis::start(&monitor));
+    let store = format!("redis = ['{}', '{}']\nsentinel = 'main'", first.url(), last.url());
+    replica.process.signal("STOP");
+    last.process.signal("STOP");
+    let node = Node::start(&format!("[store]\n{store}"));
+    assert!(node.lets_in(&node.log_in("alice")));
+    assert_eq!(node.admin("/readyz").text(), "ready\n");
+}
+
+#[test]
+fn a_stopped_provider_times_out_is_reported_and_is_used_again() {
+    let node = Node::start("");
+    let provider = Source::start(Extra { role: "targets = ['sso.test']", ..Extra::default() });
+    let issuer = format!("issuer = '{}'", provider.gateway.setup.url);
+    let source = format!(
+        "[partner.source]\nsoap_url = '{}'",
+        provider.gateway.at("/amserver/SAMLSOAPReceiver")
+    );
+    node.gateway.reload(|text| {
+        swap(&swap(text, "issuer = 'burns.example.org'", &issuer), "[partner.source]", &source)
+    });
+    let arrive = || {
+        let artifact = encode(&artifact_of(&provider.gateway.setup.url));
+        node.get(&format!("/amserver/SAMLAwareServlet?TARGET=%2F&SAMLart={artifact}"), "")
+    };
+
+    provider.gateway.process.signal("STOP");
+    node.gateway.assert_refused(&arrive(), "partner-timeout", "within 10s");
+    assert!(node.reports_failing("partner"));
+    provider.gateway.process.signal("CONT");
+    assert_eq!(arrive().status(), 403);
+    assert!(!node.reports_failing("partner"));
+}
+
+#[test]
+fn a_stopped_app_is_reported_until_it_answers() {
+    let node = Node::start("");
+    let app = Gateway::start("");
+    let upstream = format!("{}'\ntimeout = '1s", app.setup.url);
+    node.gateway.reload(|text| swap(text, &node.app.url(), &upstream));
+    let cookie = node.log_in("alice");
+    app.process.signal("STOP");
+    node.gateway.assert_refused(&node.get("/", &cookie), "app-timeout", "silent");
+    assert!(node.reports_failing("upstream"));
+    app.process.signal("CONT");
+    assert_contains(&node.get("/", &cookie).text(), "You are not logged in");
+    assert!(!node.reports_failing("upstream"));
 }
 
 /// A gateway whose log goes to a pipe that nobody reads, and has begun to drop lines.

@@ -2,22 +2,18 @@
 
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::LOCATION;
 use jiff::Timestamp;
 use url::Url;
 
-use crate::net::ClientTls;
-use crate::net::Endpoint;
-use crate::net::Request;
-use crate::protocol::metadata::Entity;
-use crate::protocol::metadata::MAX_BYTES;
-use crate::protocol::metadata::select;
-use crate::xml;
-use crate::xml::Verifier;
+use crate::net::{ClientTls, Endpoint, Request};
+use crate::protocol::metadata::{Entity, MAX_BYTES, select};
+use crate::telemetry::dependency::Dependency;
+use crate::xml::{self, Verifier};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_REDIRECTS: usize = 3;
@@ -29,6 +25,7 @@ pub struct MetadataSource {
     pub entity_id: Option<String>,
     pub verifier: Option<Verifier>,
     pub refresh: Duration,
+    pub health: Arc<Dependency>,
 }
 
 #[derive(Clone)]

@@ -23,6 +23,7 @@ use crate::crypto::digest::sha1;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::refusal::{Code, Refusal};
+use crate::telemetry::dependency::Dependency;
 use crate::xml::{Digest, PublicKey, Signer, Verifier};
 use endpoints::{Overrides, PartnerEndpoints};
 use metadata::{Fetched, Location, MetadataSource};
@@ -38,6 +39,8 @@ pub struct Partner {
     pub source: Option<Source>,
     pub destination: Option<Destination>,
     pub metadata: Option<MetadataSource>,
+    /// Of its back channel.
+    pub health: Arc<Dependency>,
     remote: ArcSwap<PartnerEndpoints>,
     overrides: Overrides,
     sign: Vec<Message>,
@@ -191,6 +194,7 @@ impl Raw {
             };
         let name = self.name.into_inner().0;
         let partner = Partner {
+            health: Dependency::register("partner", &name),
             label: self.label.unwrap_or_else(|| name.clone()),
             name,
             source_ids: match self.source_id {
@@ -260,6 +264,7 @@ impl Raw {
                 .map(|name| verifier(std::slice::from_ref(name), self.allow_legacy_crypto, file))
                 .transpose()?,
             refresh: Duration::or_seconds(self.metadata_refresh, 3600),
+            health: Dependency::register("metadata", &self.name.get_ref().0),
         };
         match &source.location {
             Location::Web { url, .. } if !source.is_safe(url) => Err(file

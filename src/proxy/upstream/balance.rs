@@ -72,11 +72,16 @@ impl Upstreams {
         for pool in ready.chain(ejected.iter().copied()) {
             let (why, unsent) = match send_to(pool, request, added, count > 1).await {
                 Ok((response, connection)) => {
+                    pool.health.set_up(true);
                     return Ok(UpstreamResponse { response, pool, connection });
                 }
                 Err(failure) => failure,
             };
-            if count > 1 && (unsent.is_some() || why.code == Code::AppTimeout) {
+            let is_down = unsent.is_some() || why.code == Code::AppTimeout;
+            if is_down {
+                pool.health.set_up(false);
+            }
+            if is_down && count > 1 {
                 tracing::warn!(cause = why.cause, "an upstream failed, and is skipped for now");
                 // Not from `now`, which is when the request began, perhaps minutes ago.
                 pool.eject_until(Timestamp::now() + EJECTION_TIME);

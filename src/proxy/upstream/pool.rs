@@ -16,12 +16,14 @@ use tokio::time::timeout;
 use super::http1::{HeaderInjector, PendingHead, push_line};
 use crate::config::{App, UpstreamHost};
 use crate::net::{Body, Endpoint, IdleTimeoutStream, Request, current_worker};
+use crate::telemetry::dependency::Dependency;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_IDLE_PER_WORKER: usize = 256;
 
 pub struct Pool {
     pub endpoint: Endpoint,
+    pub health: Arc<Dependency>,
     read_timeout: Duration,
     /// The second until which it is tried last.
     ejected_until: AtomicI64,
@@ -53,6 +55,7 @@ impl Pool {
             push_line(&mut host_line, "Host", &[endpoint.authority.as_bytes()]);
         }
         Self {
+            health: Dependency::register("upstream", &format!("{} {}", app.name, endpoint.url)),
             endpoint,
             read_timeout: app.timeout,
             ejected_until: 0.into(),

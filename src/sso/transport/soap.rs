@@ -48,7 +48,10 @@ pub async fn soap_call(
         ))
     })?;
     let _timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
-    call(channel, service, request).await.map(Incoming::Soap)
+    let answer = call(channel, service, request).await;
+    let code = answer.as_ref().err().map(|refusal| refusal.code);
+    partner.health.set_up(!matches!(code, Some(Code::PartnerTimeout | Code::PartnerUnreachable)));
+    answer.map(Incoming::Soap)
 }
 
 async fn call(

@@ -138,4 +138,12 @@ impl Gateway {
         assert_eq!(page.header("Cache-Control"), Some("no-store"));
         assert_contains(page.header("Content-Security-Policy").unwrap(), "default-src 'none'");
     }
+
+    /// Returns what the log says of the reload.
+    pub fn reload(&self, edit: impl Fn(&str) -> String) -> String {
+        let earlier = self.process.output().lines().filter(|line| line.contains(" reload")).count();
+        self.setup.write("gateway.toml", with_keys(&edit(&self.setup.read("gateway.toml"))));
+        self.process.signal("HUP");
+        self.process.wait_for_nth(earlier, &[" reload"])
+    }
 }

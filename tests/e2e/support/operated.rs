@@ -76,6 +76,19 @@ impl Node {
     pub fn sessions(&self, arguments: &str) -> Finished {
         run(self.gateway.setup.command().arg("sessions").args(arguments.split(' ')), "")
     }
+
+    /// Whether the metrics have a dependency of this kind at 0. `/readyz` must agree, and stay 200.
+    #[track_caller]
+    pub fn reports_failing(&self, kind: &str) -> bool {
+        let metrics = self.admin("/metrics").text();
+        let series = format!("samlgate_dependency_up{{kind=\"{kind}\"");
+        let is_failing =
+            metrics.lines().any(|line| line.starts_with(&series) && line.ends_with(" 0"));
+        let readiness = self.admin("/readyz");
+        assert_eq!(readiness.status(), 200);
+        assert_eq!(readiness.text().contains(&format!("call to {kind} ")), is_failing);
+        is_failing
+    }
 }
 
 /// The form of a Browser/POST login, good for ten minutes.
