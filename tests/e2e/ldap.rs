@@ -1,77 +1,8 @@
 //! Logins and attributes from a real slapd.
 
-use std::process::Command;
-
 use crate::support::*;
 
-const GROUPS: usize = 1000;
-
-struct Slapd {
-    plain: Port,
-    secure: Port,
-    process: Process,
-    _folder: tempfile::TempDir,
-}
-
 impl Slapd {
-    /// It takes a bind with an empty password, as many servers do.
-    fn start(settings: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let schemas = ["core", "cosine", "inetorgperson"]
-            .map(|name| format!("include /etc/ldap/schema/{name}.schema\n"))
-            .concat();
-        let config = format!(
-            "{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nallow bind_anon_dn\n{settings}\ndatabase mdb\nsuffix dc=org\ndirectory .\nmaxsize 67108864\n"
-        );
-        std::fs::write(folder.path().join("slapd.conf"), with_keys(&config)).unwrap();
-        let person = |uid, rdn| {
-            format!(
-                "dn: {rdn},dc=org\nobjectClass: inetOrgPerson\nuid: {uid}\ncn: {uid}\nsn: Doe\nmail: {uid}@example.org\nuserPassword: secret\n\n"
-            )
-        };
-        let group = |number| {
-            format!(
-                "dn: cn=g{number},dc=org\nobjectClass: groupOfNames\ncn: g{number}\nmember: uid=dora,dc=org\n\n"
-            )
-        };
-        let people = [
-            person("dora", "uid=dora"),
-            person("Alice", "uid=Alice"),
-            person("twin", "uid=twin"),
-            person("twin", "cn=twin"),
-        ]
-        .concat();
-        let entries = format!(
-            "dn: dc=org\nobjectClass: domain\ndc: org\n\n{people}{}",
-            (0..GROUPS).map(group).collect::<String>()
-        );
-        run(
-            Command::new("/usr/sbin/slapadd").args(["-q", "-f", "slapd.conf"]).current_dir(&folder),
-            entries,
-        )
-        .success();
-
-        let (plain, secure) = (Port::reserve(), Port::reserve());
-        let mut urls = format!("ldap://127.0.0.1:{}", plain.number);
-        if settings.contains("TLS") {
-            urls += &format!(" ldaps://127.0.0.1:{}", secure.number);
-        }
-        let process = Process::start(
-            Command::new("/usr/sbin/slapd")
-                .args(["-d", "stats", "-f", "slapd.conf", "-h", &urls])
-                .current_dir(&folder),
-        );
-        process.wait_for(&["slapd starting"]);
-        plain.wait_until_open();
-        Self { plain, secure, process, _folder: folder }
-    }
-
-    fn with_tls() -> Self {
-        Self::start(
-            "sizelimit size.prtotal=unlimited\nTLSCertificateFile $CERT(burns)\nTLSCertificateKeyFile $KEY(burns)",
-        )
-    }
-
     fn site(&self, scheme: &str, settings: &str) -> Source {
         let port = if scheme == "ldaps" { self.secure.number } else { self.plain.number };
         let ldap = format!(

@@ -13,6 +13,7 @@ mod redis;
 mod saml;
 mod saml2;
 mod sites;
+mod slapd;
 
 use std::path::PathBuf;
 
@@ -31,6 +32,7 @@ pub use process::*;
 pub use saml::*;
 pub use saml2::*;
 pub use sites::*;
+pub use slapd::*;
 
 pub fn repository() -> PathBuf {
     env!("CARGO_MANIFEST_DIR").into()

@@ -1,13 +1,14 @@
 //! People and groups in an LDAP directory.
 
-use ldap3::adapters::{Adapter, EntriesOnly, PagedResults};
-use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, Scope, SearchEntry};
+mod query;
+
+use ldap3::{LdapConnAsync, LdapConnSettings, LdapError};
 
 use crate::config::Ldap;
 use crate::identity::Attributes;
 use crate::refusal::{Code, Refusal};
+use query::{search, values};
 
-const PAGE_SIZE: i32 = 500;
 /// The result codes with which servers turn down a wrong password or a locked account.
 const BIND_REFUSED: [u32; 4] = [19, 48, 49, 53];
 
@@ -102,42 +103,6 @@ async fn connect(config: &Ldap) -> Result<ldap3::Ldap, String> {
     // It ends when the last handle is dropped.
     tokio::spawn(connection.drive());
     Ok(ldap)
-}
-
-/// Every matching entry with every value, or an error: a list that was cut short is never used.
-async fn search(
-    ldap: &mut ldap3::Ldap,
-    base: &str,
-    filter: &str,
-    attributes: &[&String],
-) -> Result<Vec<SearchEntry>, String> {
-    let attributes: Vec<String> = attributes.iter().map(|name| (*name).clone()).collect();
-    let adapters: Vec<Box<dyn Adapter<_, _>>> =
-        vec![Box::new(EntriesOnly::new()), Box::new(PagedResults::new(PAGE_SIZE))];
-    let mut stream = ldap
-        .streaming_search_with(adapters, base, Scope::Subtree, filter, attributes)
-        .await
-        .map_err(describe)?;
-    let mut entries = Vec::new();
-    while let Some(entry) = stream.next().await.map_err(describe)? {
-        let entry = SearchEntry::construct(entry);
-        if let Some(partial) = entry.attrs.keys().find(|name| name.contains(";range=")) {
-            return Err(format!(
-                "the server sent only part of {partial}; search for `groups` instead"
-            ));
-        }
-        entries.push(entry);
-    }
-    stream.finish().await.success().map_err(|error| format!("searching {base}: {error}"))?;
-    Ok(entries)
-}
-
-fn values<'a>(entry: &'a SearchEntry, name: &str) -> &'a [String] {
-    entry
-        .attrs
-        .iter()
-        .find(|(key, _)| key.eq_ignore_ascii_case(name))
-        .map_or(&[], |(_, values)| values)
 }
 
 async fn in_time<T>(
