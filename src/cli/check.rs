@@ -77,10 +77,9 @@ async fn try_all(config: &Config) -> Outcome {
         )?;
     }
     if let Some(ldap) = config.login.as_ref().and_then(|login| login.ldap.as_ref()) {
-        report(
-            "LDAP".to_owned(),
-            directory::probe(ldap).await.map(|()| Vec::new()).map_err(|refusal| refusal.cause),
-        )?;
+        for server in &ldap.servers {
+            report(format!("LDAP at {}", server.url), directory::probe(ldap, server).await)?;
+        }
     }
     if let Some(redis) = &config.redis {
         let probed = probe_redis(redis).await.map_err(|error| error.to_string());

@@ -24,6 +24,10 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
+use load::file::File;
+use local::login;
+use server::{pages, store};
+
 pub use app::delivery::{BasicAuth, Delivery};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
 pub use app::{App, UpstreamHost};
@@ -32,7 +36,7 @@ pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use load::file::ConfigError;
 pub use load::values::HttpUrl;
-pub use local::ldap::Ldap;
+pub use local::ldap::{Ldap, LdapServer};
 pub use local::login::{Login, User};
 pub use partner::Partner;
 pub use partner::caller::Hostlist;
@@ -47,10 +51,6 @@ pub use server::pages::Branding;
 pub use server::store::{Redis, Topology};
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
-
-use load::file::File;
-use local::login;
-use server::{pages, store};
 
 pub struct Config {
     pub server: Server,

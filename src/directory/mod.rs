@@ -5,11 +5,12 @@ mod password;
 
 use jiff::Timestamp;
 
-pub use password::hash_password;
-
 use crate::config::{Login, User};
 use crate::identity::{Attributes, Claims};
 use crate::refusal::{Code, Refusal};
+
+pub use ldap::probe;
+pub use password::hash_password;
 
 pub const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";
 
@@ -32,7 +33,7 @@ pub struct Found<'a> {
 
 enum Record<'a> {
     File(&'a User),
-    Ldap(ldap::Entry),
+    Ldap(ldap::Person),
     Nobody,
 }
 
@@ -41,7 +42,7 @@ pub async fn find<'a>(login: &'a Login, name: &str) -> Result<Found<'a>, Refusal
         (Some(user), _) => Record::File(user),
         (None, Some(config)) if !name.is_empty() => {
             // Whoever can add an entry to the directory must not thereby become a user in the file.
-            let is_taken = |entry: &ldap::Entry| {
+            let is_taken = |entry: &ldap::Person| {
                 login.users.keys().any(|name| name.to_lowercase() == entry.account.to_lowercase())
             };
             ldap::find(config, name)
@@ -53,11 +54,6 @@ pub async fn find<'a>(login: &'a Login, name: &str) -> Result<Found<'a>, Refusal
     };
     let name = if let Record::Ldap(entry) = &record { &entry.account } else { name };
     Ok(Found { login, name: name.to_owned(), record })
-}
-
-/// Connects, binds and searches, as a login would.
-pub async fn probe(config: &crate::config::Ldap) -> Result<(), Refusal> {
-    ldap::find(config, "samlgate-check").await.map(drop)
 }
 
 impl Found<'_> {

@@ -14,6 +14,7 @@ mod server;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
+pub use connect::connect;
 pub use idle::IdleTimeoutStream;
 pub use limit::{ConnectionLimiter, ListenerSettings};
 pub use resolve::Resolver;

@@ -18,10 +18,6 @@ impl Slapd {
 
 const TRUST: &str = "tls = { ca = '$CERT(burns)' }";
 
-fn attempt(site: &Source, browser: &mut Browser, user: &str, password: &str) -> Message {
-    browser.post(&site.gateway.at("/_sso/login"), &[("username", user), ("password", password)])
-}
-
 #[test]
 fn a_user_logs_in_over_ldaps_or_starttls_with_attributes_and_every_group() {
     let slapd = Slapd::with_tls();
@@ -39,7 +35,7 @@ fn a_user_logs_in_over_ldaps_or_starttls_with_attributes_and_every_group() {
             "ok       LDAP",
         );
         let mut browser = Browser::default();
-        assert_eq!(attempt(&site, &mut browser, " DORA", "secret").status(), 302);
+        assert_eq!(site.gateway.try_password(&mut browser, " DORA", "secret").status(), 302);
         let person = site.gateway.whoami(&mut browser);
         assert_eq!(
             (&person["account"], &person["attributes"]["mail"][0]),
@@ -63,7 +59,9 @@ fn a_user_logs_in_over_ldaps_or_starttls_with_attributes_and_every_group() {
 fn no_empty_password_filter_trick_or_namesake_gets_in() {
     let slapd = Slapd::with_tls();
     let site = slapd.site("ldaps", TRUST);
-    let status = |user, password| attempt(&site, &mut Browser::default(), user, password).status();
+    let status = |user, password| {
+        site.gateway.try_password(&mut Browser::default(), user, password).status()
+    };
     for (user, password) in [
         ("dora", ""),
         ("dora", "\0"),
@@ -78,7 +76,7 @@ fn no_empty_password_filter_trick_or_namesake_gets_in() {
         assert_eq!(status(user, password), 401, "{user:?} {password:?}");
     }
     site.gateway.assert_refused(
-        &attempt(&site, &mut Browser::default(), "twin", "secret"),
+        &site.gateway.try_password(&mut Browser::default(), "twin", "secret"),
         "directory-failed",
         "matches 2 entries",
     );
@@ -94,7 +92,7 @@ fn no_empty_password_filter_trick_or_namesake_gets_in() {
 fn a_directory_that_cannot_be_trusted_or_answers_in_part_logs_nobody_in() {
     let refused = |site: Source, cause| {
         site.gateway.assert_refused(
-            &attempt(&site, &mut Browser::default(), "dora", "secret"),
+            &site.gateway.try_password(&mut Browser::default(), "dora", "secret"),
             "directory-failed",
             cause,
         )
@@ -115,13 +113,11 @@ fn a_directory_that_cannot_be_trusted_or_answers_in_part_logs_nobody_in() {
     refused(plain.site("ldap", "allow_plain = true"), "sizeLimitExceeded");
     let generous = Slapd::start("sizelimit unlimited");
     assert_eq!(
-        attempt(
-            &generous.site("ldap", "allow_plain = true"),
-            &mut Browser::default(),
-            "dora",
-            "secret"
-        )
-        .status(),
+        generous
+            .site("ldap", "allow_plain = true")
+            .gateway
+            .try_password(&mut Browser::default(), "dora", "secret")
+            .status(),
         302
     );
 }

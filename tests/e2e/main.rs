@@ -37,6 +37,7 @@ mod instances;
 mod interop_modern;
 mod interop_saml1;
 mod ldap;
+mod ldap_servers;
 mod limits;
 mod local_login;
 mod log_level;

@@ -1,6 +1,7 @@
 //! `[login.ldap]`.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -8,11 +9,13 @@ use url::Url;
 
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{RawClientTls, client_tls};
-use crate::config::load::values::{Duration, Parsed, Secret, read_secret};
+use crate::config::load::values::{Duration, OneOrMore, Parsed, Secret, read_secret};
+use crate::telemetry::dependency::Dependency;
 
 pub struct Ldap {
-    pub url: Url,
-    pub start_tls: bool,
+    pub servers: Vec<LdapServer>,
+    /// The position of the server that answered last.
+    pub preferred: AtomicUsize,
     pub tls: Arc<rustls::ClientConfig>,
     /// The DN and password under which we search. Without them, anonymously.
     pub service: Option<(String, String)>,
@@ -20,8 +23,16 @@ pub struct Ldap {
     pub filter: Filter,
     pub account_attribute: String,
     pub attributes: Vec<String>,
+    /// A directory may well lack some of those.
+    pub has_default_attributes: bool,
     pub groups: Option<Groups>,
     pub timeout: std::time::Duration,
+}
+
+pub struct LdapServer {
+    pub url: Url,
+    pub start_tls: bool,
+    pub health: Arc<Dependency>,
 }
 
 pub struct Groups {
@@ -74,7 +85,7 @@ impl Filter {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
-    url: Spanned<Parsed<Url>>,
+    url: Spanned<OneOrMore<Parsed<Url>>>,
     #[serde(default)]
     allow_plain: bool,
     tls: Option<Spanned<RawClientTls>>,
@@ -98,13 +109,7 @@ struct RawGroups {
 
 impl Raw {
     pub fn check(self, file: &File) -> Result<Ldap> {
-        let url = self.url.get_ref().0.clone();
-        if !matches!(url.scheme(), "ldap" | "ldaps") || url.host_str().is_none_or(str::is_empty) {
-            return Err(file.error(
-                &self.url,
-                "write this as in \"ldaps://ldap.example.org\" or \"ldap://ldap.example.org:389\"",
-            ));
-        }
+        let servers = self.servers(file)?;
         let service = match (self.bind_dn, self.bind_password) {
             (Some(dn), Some(password)) => Some((dn.into_inner(), read_secret(&password, file)?)),
             (None, None) => None,
@@ -132,9 +137,9 @@ impl Raw {
             })
         });
         Ok(Ldap {
-            start_tls: url.scheme() == "ldap" && !self.allow_plain,
+            servers,
+            preferred: 0.into(),
             tls: tls.config().map_err(|error| file.error(&self.url, error))?,
-            url,
             service,
             base_dn: self.base_dn,
             filter: Filter::check(
@@ -144,11 +149,42 @@ impl Raw {
                 file,
             )?,
             account_attribute,
+            has_default_attributes: self.attributes.is_none(),
             attributes: self.attributes.unwrap_or_else(|| {
                 ["cn", "mail", "givenName", "sn", "displayName"].map(str::to_owned).into()
             }),
             groups: groups.transpose()?,
             timeout: Duration::or_seconds(self.timeout, 10),
         })
+    }
+
+    fn servers(&self, file: &File) -> Result<Vec<LdapServer>> {
+        let urls = &self.url.get_ref().0;
+        let is_usable = |Parsed(url): &Parsed<Url>| {
+            matches!(url.scheme(), "ldap" | "ldaps")
+                && url.host_str().is_some_and(|host| !host.is_empty())
+        };
+        if urls.is_empty() || !urls.iter().all(is_usable) {
+            return Err(file.error(
+                &self.url,
+                "write this as in \"ldaps://ldap.example.org\" or \"ldap://ldap.example.org:389\"",
+            ));
+        }
+        let server = |Parsed(url): &Parsed<Url>| {
+            let start_tls = url.scheme() == "ldap" && !self.allow_plain;
+            // ldap3 passes the brackets on as part of the name to verify.
+            if matches!(url.host(), Some(url::Host::Ipv6(_)))
+                && (start_tls || url.scheme() == "ldaps")
+            {
+                file.warn(&self.url, "TLS to an IPv6 address will fail; use the server's name");
+            }
+            let address = &url[url::Position::BeforeHost..url::Position::AfterPort];
+            LdapServer {
+                url: url.clone(),
+                start_tls,
+                health: Dependency::register("ldap", address),
+            }
+        };
+        Ok(urls.iter().map(server).collect())
     }
 }

@@ -108,10 +108,13 @@ impl Gateway {
     /// A browser in which `user` has logged in with a password.
     pub fn log_in(&self, user: &str) -> Browser {
         let mut browser = Browser::default();
-        let response = browser
-            .post(&self.at("/_sso/login"), &[("username", user), ("password", "wonderland")]);
+        let response = self.try_password(&mut browser, user, "wonderland");
         assert_eq!(response.status(), 302, "{}", response.text());
         browser
+    }
+
+    pub fn try_password(&self, browser: &mut Browser, user: &str, password: &str) -> Message {
+        browser.post(&self.at("/_sso/login"), &[("username", user), ("password", password)])
     }
 
     pub fn whoami(&self, browser: &mut Browser) -> serde_json::Value {

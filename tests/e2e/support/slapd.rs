@@ -16,12 +16,17 @@ pub struct Slapd {
 impl Slapd {
     /// It takes a bind with an empty password, as many servers do.
     pub fn start(settings: &str) -> Self {
+        Self::with_entries(settings, "", "")
+    }
+
+    /// `database` follows the database's own settings, and `ldif` the usual entries.
+    pub fn with_entries(settings: &str, database: &str, ldif: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let schemas = ["core", "cosine", "inetorgperson"]
             .map(|name| format!("include /etc/ldap/schema/{name}.schema\n"))
             .concat();
         let config = format!(
-            "{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nallow bind_anon_dn\n{settings}\ndatabase mdb\nsuffix dc=org\ndirectory .\nmaxsize 67108864\n"
+            "{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nallow bind_anon_dn\n{settings}\ndatabase mdb\nsuffix dc=org\ndirectory .\nmaxsize 67108864\n{database}\n"
         );
         std::fs::write(folder.path().join("slapd.conf"), with_keys(&config)).unwrap();
         let person = |uid, rdn| {
@@ -42,7 +47,7 @@ impl Slapd {
         ]
         .concat();
         let entries = format!(
-            "dn: dc=org\nobjectClass: domain\ndc: org\n\n{people}{}",
+            "dn: dc=org\nobjectClass: domain\ndc: org\n\n{people}{}{ldif}",
             (0..GROUPS).map(group).collect::<String>()
         );
         run(
@@ -64,6 +69,10 @@ impl Slapd {
         process.wait_for(&["slapd starting"]);
         plain.wait_until_open();
         Self { plain, secure, process, _folder: folder }
+    }
+
+    pub fn url(&self) -> String {
+        format!("ldap://127.0.0.1:{}", self.plain.number)
     }
 
     pub fn with_tls() -> Self {
