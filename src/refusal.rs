@@ -114,6 +114,10 @@ codes! {
         "You are logged in now, but what you sent before the login was not delivered. Please \
          enter it again.";
     BadPassword "bad-password" 401 "The user name or password is not right.";
+    PasswordExpired "password-expired" 403
+        "Your password has expired or must be changed. Change it, then log in with the new one.";
+    AccountDisabled "account-disabled" 403
+        "Your account is disabled, has expired, or may not log in now. Ask your administrator.";
     Throttled "throttled" 429
         "There have been too many attempts. Wait five minutes, then try again.";
 

@@ -1,7 +1,8 @@
 //! Where our own login looks people up: the users file, then LDAP. Knows nothing of SAML.
 
-mod ldap;
 mod password;
+
+mod ldap;
 
 use jiff::Timestamp;
 
@@ -63,29 +64,26 @@ impl Found<'_> {
         issuer: &str,
         now: Timestamp,
     ) -> Result<PasswordChecked, Refusal> {
-        let is_right = match (&self.record, &self.login.ldap) {
+        match (&self.record, &self.login.ldap) {
             _ if password.is_empty() => {
                 return Err(Code::BadPassword.because("the password is empty"));
             }
             (Record::File(user), _) => {
-                password::verify(Some(user.password.clone()), password.to_owned()).await?
+                if !password::verify(Some(user.password.clone()), password.to_owned()).await? {
+                    return Err(password::wrong_password(&self.name));
+                }
             }
             (Record::Ldap(entry), Some(config)) => {
-                ldap::is_password(config, &entry.dn, password).await?
+                ldap::check_password(config, &entry.dn, &self.name, password).await?;
             }
             _ => {
                 // An unknown name costs a hash as well, so that timing does not tell who exists.
                 let decoy = self.login.users.values().next().map(|user| user.password.clone());
                 password::verify(decoy, password.to_owned()).await?;
-                // The name is left out, since people type their password there by mistake.
-                return Err(Code::BadPassword.because("there is no such user"));
+                return Err(no_such_user());
             }
-        };
-        let wrong = Code::BadPassword.because(format!("the password of {:?} is wrong", self.name));
-        if !is_right {
-            return Err(wrong);
         }
-        let claims = self.describe(issuer).ok_or(wrong)?;
+        let claims = self.describe(issuer).ok_or_else(no_such_user)?;
         Ok(PasswordChecked(Claims {
             auth_method: PASSWORD_METHOD.to_owned(),
             auth_time: now,
@@ -109,4 +107,9 @@ impl Found<'_> {
             ..Claims::default()
         })
     }
+}
+
+/// The name is left out, since people type their password there by mistake.
+fn no_such_user() -> Refusal {
+    Code::BadPassword.because("there is no such user")
 }

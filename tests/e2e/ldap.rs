@@ -121,3 +121,39 @@ fn a_directory_that_cannot_be_trusted_or_answers_in_part_logs_nobody_in() {
         302
     );
 }
+
+#[test]
+fn a_password_that_was_reset_or_has_expired_is_named_only_to_someone_who_knows_it() {
+    let person = |uid: &str, state: &str| {
+        format!(
+            "dn: uid={uid},dc=org\nobjectClass: inetOrgPerson\ncn: {uid}\nsn: Doe\nuserPassword: secret\n{state}\n\n"
+        )
+    };
+    let entries = [
+        "dn: cn=policy,dc=org\nobjectClass: device\nobjectClass: pwdPolicy\npwdAttribute: userPassword\n\
+         pwdMustChange: TRUE\npwdMaxAge: 86400\npwdLockout: TRUE\n\n"
+            .to_owned(),
+        person("reset", "pwdReset: TRUE"),
+        person("old", "pwdChangedTime: 20200101000000Z"),
+        person("locked", "pwdAccountLockedTime: 000001010000Z"),
+    ];
+    let overlay = "overlay ppolicy\nppolicy_default cn=policy,dc=org\nppolicy_use_lockout";
+    let slapd =
+        Slapd::with_entries("moduleload ppolicy\nsizelimit unlimited", overlay, &entries.concat());
+    let gateway = slapd.site("ldap", "allow_plain = true").gateway;
+    let attempt = |user, password| gateway.try_password(&mut Browser::default(), user, password);
+
+    assert_eq!(attempt("dora", "secret").status(), 302);
+    for (user, reason) in [("reset", "must be changed"), ("old", "has expired")] {
+        assert_eq!(attempt(user, "wrong").status(), 401);
+        // More often than a wrong password may be tried.
+        for _ in 0..6 {
+            let page = attempt(user, "secret");
+            assert_eq!((page.status(), page.header("Set-Cookie")), (403, None));
+            assert_contains(&page.text(), "Change it, then log in");
+        }
+        gateway.process.wait_for(&["password-expired", user, reason]);
+    }
+    assert_eq!(attempt("locked", "secret").status(), 401);
+    gateway.process.wait_for(&["bad-password", "the account is locked"]);
+}

@@ -3,6 +3,7 @@
 mod binary;
 mod connection;
 
+mod bind;
 mod query;
 
 mod probe;
@@ -13,10 +14,8 @@ use crate::refusal::Refusal;
 use connection::{Connection, Failure, at_any_server, bind_for_searching};
 use query::{Entry, search};
 
+pub use bind::check_password;
 pub use probe::probe;
-
-/// The result codes with which servers turn down a wrong password or a locked account.
-const BIND_REFUSED: [u32; 4] = [19, 48, 49, 53];
 
 pub struct Person {
     pub dn: String,
@@ -80,21 +79,4 @@ async fn describe(
     }
     attributes.retain(|_, values| !values.is_empty());
     Ok(Person { dn: entry.dn.clone(), account: account.clone(), attributes })
-}
-
-pub async fn is_password(config: &Ldap, dn: &str, password: &str) -> Result<bool, Refusal> {
-    // With either empty, a bind is anonymous and many servers let it succeed. C servers may stop
-    // reading at a NUL.
-    if dn.is_empty() || password.is_empty() || password.contains('\0') {
-        return Ok(false);
-    }
-    at_any_server(config, |mut connection| async move {
-        let failed = |error| Failure::of("binding", &error);
-        let result = connection.simple_bind(dn, password).await.map_err(failed)?;
-        if BIND_REFUSED.contains(&result.rc) {
-            return Ok(false);
-        }
-        result.success().map(|_| true).map_err(failed)
-    })
-    .await
 }

@@ -29,6 +29,9 @@ const PER_USER_AND_ADDRESS: i64 = 1;
 const PER_USER: i64 = 10;
 const PER_ADDRESS: i64 = 20;
 
+const SHOWN_IN_THE_FORM: [Code; 4] =
+    [Code::BadPassword, Code::Throttled, Code::PasswordExpired, Code::AccountDisabled];
+
 pub fn password_form(
     services: &Services,
     target: &ReturnUrl,
@@ -74,7 +77,7 @@ pub async fn check_password(
                 NewSession { user, opened_by: String::new(), logout_ref: None, ends: None };
             open_session(services, session, &target, context).await
         }
-        Err(refusal) if matches!(refusal.code, Code::BadPassword | Code::Throttled) => {
+        Err(refusal) if SHOWN_IN_THE_FORM.contains(&refusal.code) => {
             context.log_refusal(&refusal);
             password_form(services, &target, username, Some(refusal.code), context)
         }
