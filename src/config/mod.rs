@@ -36,7 +36,7 @@ pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use load::file::ConfigError;
 pub use load::values::HttpUrl;
-pub use local::ldap::{Ldap, LdapServer};
+pub use local::ldap::{Ldap, LdapServer, Preset, domain_dn};
 pub use local::login::{Login, User};
 pub use partner::Partner;
 pub use partner::caller::Hostlist;

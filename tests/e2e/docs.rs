@@ -26,7 +26,7 @@ fn around(example: &str) -> String {
 fn every_configuration_example_passes_check() {
     let setup = Setup::new();
     std::fs::create_dir(setup.folder.path().join("certs")).unwrap();
-    for name in ["signing.key", "signing.pem", "portal.pem", "federation.pem"] {
+    for name in ["signing.key", "signing.pem", "portal.pem", "federation.pem", "company-ca.pem"] {
         setup.write(
             &format!("certs/{name}"),
             std::fs::read(if name.ends_with("key") { key("ours").key } else { key("ours").cert })
@@ -41,6 +41,7 @@ fn every_configuration_example_passes_check() {
         ),
     );
     setup.write("names.toml", "alice = 'asmith'");
+    setup.write("ldap.password", "secret");
     setup.write("instance.secret", "x".repeat(32));
     let hash = between(&setup.read("users.toml"), "password = '", "'").to_owned();
 

@@ -12,6 +12,7 @@
 
 mod support;
 
+mod active_directory;
 mod app_identity;
 mod artifact_login;
 mod artifact_refusals;

@@ -7,12 +7,14 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
+use super::ldap_filter::Filter;
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{RawClientTls, client_tls};
 use crate::config::load::values::{Duration, OneOrMore, Parsed, Secret, read_secret};
 use crate::telemetry::dependency::Dependency;
 
 pub struct Ldap {
+    pub preset: Option<Preset>,
     pub servers: Vec<LdapServer>,
     /// The position of the server that answered last.
     pub preferred: AtomicUsize,
@@ -29,6 +31,53 @@ pub struct Ldap {
     pub timeout: std::time::Duration,
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Preset {
+    ActiveDirectory,
+}
+
+/// What the keys are when they are left out.
+struct Defaults {
+    account_attribute: &'static str,
+    /// `None` to search by the account attribute.
+    filter: Option<&'static str>,
+    attributes: &'static [&'static str],
+    group_filter: &'static str,
+    group_attribute: &'static str,
+}
+
+const STANDARD: Defaults = Defaults {
+    account_attribute: "uid",
+    filter: None,
+    attributes: &["cn", "mail", "givenName", "sn", "displayName"],
+    group_filter: "(|(member={dn})(uniqueMember={dn})(memberUid={account}))",
+    group_attribute: "cn",
+};
+
+const ACTIVE_DIRECTORY: Defaults = Defaults {
+    account_attribute: "sAMAccountName",
+    // The type is that of a person's account, and so not a computer's.
+    filter: Some(
+        "(&(sAMAccountType=805306368)(|(sAMAccountName={username})(userPrincipalName={username})))",
+    ),
+    attributes: &[
+        "cn",
+        "mail",
+        "givenName",
+        "sn",
+        "displayName",
+        "sAMAccountName",
+        "userPrincipalName",
+        "objectGUID",
+        "objectSid",
+    ],
+    // LDAP_MATCHING_RULE_IN_CHAIN, which follows nested groups.
+    group_filter: "(member:1.2.840.113556.1.4.1941:={dn})",
+    // Unlike a cn, it is unique in the domain, so nobody can make a namesake of a group.
+    group_attribute: "sAMAccountName",
+};
+
 pub struct LdapServer {
     pub url: Url,
     pub start_tls: bool,
@@ -41,50 +90,10 @@ pub struct Groups {
     pub attribute: String,
 }
 
-/// A search filter with placeholders.
-pub struct Filter(String);
-
-impl Filter {
-    /// Fills in escaped values, in one pass so that a value cannot bring a placeholder of its own.
-    pub fn fill(&self, values: &[(&str, &str)]) -> String {
-        let mut pieces = self.0.split('{');
-        let mut filter = pieces.next().unwrap_or_default().to_owned();
-        for piece in pieces {
-            match values.iter().find_map(|(name, value)| {
-                Some((value, piece.strip_prefix(name)?.strip_prefix('}')?))
-            }) {
-                Some((value, rest)) => filter.extend([&*ldap3::ldap_escape(*value), rest]),
-                None => filter.extend(["{", piece]),
-            }
-        }
-        filter
-    }
-
-    fn check(
-        given: Option<Spanned<String>>,
-        default: &str,
-        names: &[&str],
-        file: &File,
-    ) -> Result<Self> {
-        let Some(at) = given else { return Ok(Self(default.to_owned())) };
-        let filter = Self(at.get_ref().clone());
-        let filled = filter.fill(&names.iter().map(|name| (*name, "x")).collect::<Vec<_>>());
-        if filled == filter.0 || filled.contains('{') || ldap3::parse_filter(&filled).is_err() {
-            return Err(file.error(
-                &at,
-                format!(
-                    "this must be an LDAP filter that uses {{{}}}, as in \"{default}\"",
-                    names.join("} or {")
-                ),
-            ));
-        }
-        Ok(filter)
-    }
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
+    preset: Option<Preset>,
     url: Spanned<OneOrMore<Parsed<Url>>>,
     #[serde(default)]
     allow_plain: bool,
@@ -126,17 +135,27 @@ impl Raw {
                 "legacy TLS is for apps and SOAP partners, not LDAP; take `legacy` out",
             ));
         }
-        let account_attribute = self.account_attribute.unwrap_or_else(|| "uid".to_owned());
-        let groups = self.groups.map(|raw| {
-            let default = "(|(member={dn})(uniqueMember={dn})(memberUid={account}))";
-            let filter = Filter::check(raw.filter, default, &["dn", "account"], file)?;
+        let defaults = match self.preset {
+            Some(Preset::ActiveDirectory) => &ACTIVE_DIRECTORY,
+            None => &STANDARD,
+        };
+        let account_attribute =
+            self.account_attribute.unwrap_or_else(|| defaults.account_attribute.to_owned());
+        let by_account = format!("({account_attribute}={{username}})");
+        let whole_domain = self.preset.map(|Preset::ActiveDirectory| RawGroups {
+            base_dn: domain_dn(&self.base_dn).to_owned(),
+            filter: None,
+            attribute: None,
+        });
+        let groups = self.groups.or(whole_domain).map(|raw| {
             Ok(Groups {
                 base_dn: raw.base_dn,
-                filter,
-                attribute: raw.attribute.unwrap_or_else(|| "cn".to_owned()),
+                filter: Filter::check(raw.filter, defaults.group_filter, &["dn", "account"], file)?,
+                attribute: raw.attribute.unwrap_or_else(|| defaults.group_attribute.to_owned()),
             })
         });
         Ok(Ldap {
+            preset: self.preset,
             servers,
             preferred: 0.into(),
             tls: tls.config().map_err(|error| file.error(&self.url, error))?,
@@ -144,14 +163,14 @@ impl Raw {
             base_dn: self.base_dn,
             filter: Filter::check(
                 self.filter,
-                &format!("({account_attribute}={{username}})"),
+                defaults.filter.unwrap_or(&by_account),
                 &["username"],
                 file,
             )?,
             account_attribute,
             has_default_attributes: self.attributes.is_none(),
             attributes: self.attributes.unwrap_or_else(|| {
-                ["cn", "mail", "givenName", "sn", "displayName"].map(str::to_owned).into()
+                defaults.attributes.iter().map(|name| (*name).to_owned()).collect()
             }),
             groups: groups.transpose()?,
             timeout: Duration::or_seconds(self.timeout, 10),
@@ -186,5 +205,39 @@ impl Raw {
             }
         };
         Ok(urls.iter().map(server).collect())
+    }
+}
+
+/// The `DC=` components at the end of a DN.
+pub fn domain_dn(dn: &str) -> &str {
+    let mut start = dn.len();
+    let mut rest = dn;
+    loop {
+        let (before, last) = rest.rsplit_once(',').unwrap_or(("", rest));
+        // After a backslash, the comma is part of a name, which its owner may have chosen.
+        if before.ends_with('\\') || !last.trim_start().to_ascii_lowercase().starts_with("dc=") {
+            return dn.get(start..).unwrap_or_default().trim_start();
+        }
+        start = rest.len() - last.len();
+        rest = before;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_domain_is_the_end_of_a_dn() {
+        for (dn, domain) in [
+            ("CN=Bob,CN=Users,DC=corp,DC=test", "DC=corp,DC=test"),
+            ("ou=People, dc=corp, dc=test", "dc=corp, dc=test"),
+            ("DC=corp,DC=test", "DC=corp,DC=test"),
+            (r"CN=Bob\,DC=child,DC=corp,DC=test", "DC=corp,DC=test"),
+            ("o=corp", ""),
+            ("", ""),
+        ] {
+            assert_eq!(domain_dn(dn), domain);
+        }
     }
 }

@@ -6,9 +6,10 @@ mod connection;
 mod bind;
 mod query;
 
+mod active_directory;
 mod probe;
 
-use crate::config::Ldap;
+use crate::config::{Ldap, Preset};
 use crate::identity::Attributes;
 use crate::refusal::Refusal;
 use connection::{Connection, Failure, at_any_server, bind_for_searching};
@@ -26,7 +27,10 @@ pub struct Person {
 pub async fn find(config: &Ldap, username: &str) -> Result<Option<Person>, Refusal> {
     at_any_server(config, |mut connection| async move {
         bind_for_searching(config, &mut connection).await?;
-        let found = search_by_name(config, &mut connection, username).await?;
+        let mut found = search_by_name(config, &mut connection, username).await?;
+        if found.is_empty() && config.preset == Some(Preset::ActiveDirectory) {
+            found = search_in_named_domain(config, &mut connection, username).await?;
+        }
         match found.as_slice() {
             [] => Ok(None),
             [entry] => describe(config, &mut connection, entry).await.map(Some),
@@ -44,9 +48,28 @@ async fn search_by_name(
     connection: &mut Connection,
     username: &str,
 ) -> Result<Vec<Entry>, Failure> {
-    let wanted: Vec<_> = wanted_attributes(config).collect();
+    let mut wanted: Vec<_> = wanted_attributes(config).collect();
+    if config.preset == Some(Preset::ActiveDirectory) {
+        wanted.extend(active_directory::PRIMARY_GROUP_ATTRIBUTES);
+    }
     search(connection, &config.base_dn, &config.filter.fill(&[("username", username)]), &wanted)
         .await
+}
+
+async fn search_in_named_domain(
+    config: &Ldap,
+    connection: &mut Connection,
+    typed: &str,
+) -> Result<Vec<Entry>, Failure> {
+    let Some((name, domain)) = active_directory::split_user_name(typed) else {
+        return Ok(Vec::new());
+    };
+    let Some(domain) = active_directory::find_domain(connection, domain).await? else {
+        return Ok(Vec::new());
+    };
+    let mut found = search_by_name(config, connection, name).await?;
+    found.retain(|entry| active_directory::is_in_domain(entry, &domain));
+    Ok(found)
 }
 
 fn wanted_attributes(config: &Ldap) -> impl Iterator<Item = &str> {
@@ -58,6 +81,9 @@ async fn describe(
     connection: &mut Connection,
     entry: &Entry,
 ) -> Result<Person, Failure> {
+    if config.preset == Some(Preset::ActiveDirectory) {
+        active_directory::check_account_is_unique(config, entry)?;
+    }
     // The directory's spelling, not the typed one: " ALICE" must not be another account.
     let [account] = entry.values(&config.account_attribute) else {
         return Err(Failure::Answer(format!(
@@ -72,7 +98,14 @@ async fn describe(
         .collect();
     attributes.insert("dn".to_owned(), vec![entry.dn.clone()]);
     if let Some(groups) = &config.groups {
-        let filter = groups.filter.fill(&[("dn", &entry.dn), ("account", account)]);
+        let has_member = |dn: &str| groups.filter.fill(&[("dn", dn), ("account", account)]);
+        let mut filter = has_member(&entry.dn);
+        if config.preset == Some(Preset::ActiveDirectory)
+            && let Some(primary) = active_directory::primary_group(connection, entry).await?
+        {
+            let itself = ldap3::ldap_escape(&primary);
+            filter = format!("(|{filter}{}(distinguishedName={itself}))", has_member(&primary));
+        }
         let found = search(connection, &groups.base_dn, &filter, &[&groups.attribute]).await?;
         let names = found.iter().flat_map(|group| group.values(&groups.attribute));
         attributes.insert("groups".to_owned(), names.cloned().collect());

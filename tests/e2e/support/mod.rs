@@ -45,12 +45,16 @@ pub fn corpus() -> Option<PathBuf> {
     if folder.is_dir() {
         return Some(folder);
     }
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{} is missing", folder.display());
+    skip(&format!("{} is missing", folder.display()));
+    None
+}
+
+/// Says that the test cannot run here. In CI, that is a failure.
+pub fn skip(reason: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "{reason}");
     // Written directly, since the harness hides what a passing test prints.
     let test = std::thread::current().name().unwrap_or_default().to_owned();
-    let notice = format!("SKIPPED {test}: {} is missing\n", folder.display());
-    std::io::stderr().write_all(notice.as_bytes()).unwrap();
-    None
+    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
 }
 
 #[track_caller]
