@@ -66,7 +66,7 @@ async fn try_all(config: &Config) -> Outcome {
         }
     }
     for partner in config.partners.all() {
-        for (what, tried) in try_partner(partner, config.site.clock_skew).await {
+        for (what, tried) in try_partner(partner, config).await {
             report(format!("partner `{}`, {what}", partner.name), tried)?;
         }
     }
@@ -98,7 +98,8 @@ async fn try_all(config: &Config) -> Outcome {
     }
 }
 
-async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tried)> {
+async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)> {
+    let skew = config.site.clock_skew;
     let mut all = Vec::new();
     if let Some(metadata) = &partner.metadata {
         all.push((
@@ -123,6 +124,7 @@ async fn try_partner(partner: &Partner, skew: SignedDuration) -> Vec<(String, Tr
         .as_ref()
         .and_then(|login| Endpoint::new(login.url.clone(), &ClientTls::default()).ok())
     {
+        let endpoint = endpoint.through(config.server.outbound_proxy.as_ref());
         // Only browsers need to reach it, but its clock counts.
         let tried = match head(&endpoint).await {
             Ok((_, time)) => time.map_or(Ok(Vec::new()), |time| drift(time, skew)),

@@ -32,6 +32,9 @@ pub struct Options {
     /// The certificate that signs the metadata
     #[arg(long, value_name = "FILE")]
     metadata_cert: Option<String>,
+    /// The HTTP proxy through which the provider is called
+    #[arg(long, value_name = "URL")]
+    outbound_proxy: Option<String>,
 }
 
 pub fn init(mut options: Options) -> Outcome {
@@ -121,7 +124,13 @@ fn for_provider(options: &Options, metadata: &str, public_url: &Url, upstream: &
         std::fs::write(trial.path(), &text)?;
         match Config::load(trial.path()) {
             Ok(config) => {
-                write_new(Path::new(CONFIG), text.as_bytes(), 0o644)?;
+                let has_password =
+                    options.outbound_proxy.as_ref().is_some_and(|url| url.contains('@'));
+                write_new(
+                    Path::new(CONFIG),
+                    text.as_bytes(),
+                    if has_password { 0o640 } else { 0o644 },
+                )?;
                 return say(instructions(&config, protocol));
             }
             Err(error) => {
@@ -165,6 +174,7 @@ fn configuration(
         &line("listen", Some(&listen)),
         &line("public_url", Some(&public_url.origin().ascii_serialization())),
         tls,
+        &line("outbound_proxy", options.outbound_proxy.as_deref()),
         "\n[site]\nsigning_key = \"certs/signing.key\"\nsigning_cert = \
          \"certs/signing.pem\"\n\n[[partner]]\nname = \"idp\"\n",
         &line("metadata", Some(metadata)),

@@ -10,11 +10,13 @@ use http::{HeaderValue, Uri};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
 use super::body::collect;
 use super::connect::connect;
+use super::outbound_proxy::OutboundProxy;
 use super::tls::legacy::LegacyClient;
 use super::{Body, BodyError, BoxError, ClientTls, IdleTimeoutStream, Request, explain};
 use crate::crypto::x509::{Certificate, expiry};
@@ -31,6 +33,7 @@ pub struct Endpoint {
     host: String,
     port: u16,
     security: Security,
+    proxy: Option<Arc<OutboundProxy>>,
 }
 
 #[derive(Clone)]
@@ -60,7 +63,24 @@ impl Endpoint {
             "https" => Security::Modern(ServerName::try_from(host.clone())?, tls.config()?),
             _ => Security::None,
         };
-        Ok(Self { url, authority, host, port, security })
+        Ok(Self { url, authority, host, port, security, proxy: None })
+    }
+
+    /// For a partner's URL. Apps are always called directly.
+    pub fn through(self, proxy: Option<&Arc<OutboundProxy>>) -> Self {
+        Self { proxy: proxy.filter(|proxy| proxy.is_for(&self.url)).cloned(), ..self }
+    }
+
+    async fn connect_tcp(&self) -> io::Result<TcpStream> {
+        match &self.proxy {
+            Some(proxy) if self.is_tls() => {
+                proxy
+                    .tunnel(&format!("{}:{}", self.url.host_str().unwrap_or_default(), self.port))
+                    .await
+            }
+            Some(proxy) => proxy.connect().await,
+            None => connect(&self.host, self.port).await,
+        }
     }
 
     pub fn is_tls(&self) -> bool {
@@ -68,7 +88,7 @@ impl Endpoint {
     }
 
     pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
-        let stream = connect(&self.host, self.port).await?;
+        let stream = self.connect_tcp().await?;
         stream.set_nodelay(true)?;
         Ok(match &self.security {
             Security::None => Box::new(stream),
@@ -85,7 +105,7 @@ impl Endpoint {
     /// `None` for plain or legacy connections, and if the server cannot be reached.
     pub async fn certificate_expiry(&self) -> Option<jiff::Timestamp> {
         let Security::Modern(name, config) = &self.security else { return None };
-        let stream = connect(&self.host, self.port).await.ok()?;
+        let stream = self.connect_tcp().await.ok()?;
         let stream =
             TlsConnector::from(Arc::clone(config)).connect(name.clone(), stream).await.ok()?;
         let certificate =
@@ -120,6 +140,16 @@ impl Endpoint {
                 Uri::try_from(&self.url[Position::BeforePath..Position::AfterQuery])
                     .map_err(failed)?;
         }
+        // Proxies commonly allow CONNECT to port 443 alone, so plain HTTP goes in absolute form.
+        let forward_proxy = self.proxy.as_ref().filter(|_| !self.is_tls());
+        if let Some(proxy) = forward_proxy {
+            let absolute = format!("{}{}", &self.url[..Position::BeforePath], request.uri());
+            *request.uri_mut() = Uri::try_from(absolute).map_err(failed)?;
+            let credentials = proxy.credentials.clone();
+            request
+                .headers_mut()
+                .extend(credentials.map(|value| (http::header::PROXY_AUTHORIZATION, value)));
+        }
         request.headers_mut().insert(HOST, self.authority.clone());
         request
             .headers_mut()
@@ -133,6 +163,9 @@ impl Endpoint {
         let (mut sender, connection) = handshake.await.map_err(failed)?;
         let answer = async move {
             let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
+            if let Some(proxy) = forward_proxy.filter(|_| head.status == 407) {
+                return Err(failed(proxy.refusal(head.status.as_str())));
+            }
             Ok(http::Response::from_parts(head, collect(Body::Incoming(body), size_limit).await?))
         };
         // The connection ends once the sender is dropped, and its errors reach the answer.

@@ -7,6 +7,7 @@ mod resolve;
 mod workers;
 
 mod idle;
+mod outbound_proxy;
 mod tls;
 
 mod client;
@@ -14,9 +15,10 @@ mod server;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
 pub use client::{CallError, Endpoint};
-pub use connect::connect;
+pub use connect::{connect, is_loopback};
 pub use idle::IdleTimeoutStream;
 pub use limit::{ConnectionLimiter, ListenerSettings};
+pub use outbound_proxy::OutboundProxy;
 pub use resolve::Resolver;
 pub use server::listener::{Connection, Handler, Listener};
 pub use tls::config::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};

@@ -48,6 +48,7 @@ mod metadata;
 mod methods;
 mod module_order;
 mod next_login;
+mod outbound_proxy;
 mod post_profile;
 mod post_to_target;
 mod properties;

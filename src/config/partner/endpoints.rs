@@ -1,5 +1,6 @@
 //! A partner's keys and URLs: what the configuration states, over what its metadata says.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -8,7 +9,7 @@ use url::Url;
 
 use super::caller::Basic;
 use crate::crypto::x509::Certificate;
-use crate::net::{ClientTls, Endpoint};
+use crate::net::{ClientTls, Endpoint, OutboundProxy};
 use crate::protocol::metadata::{Entity, Role, Service};
 use crate::protocol::saml2::Binding;
 use crate::protocol::{Channel, Protocol};
@@ -62,12 +63,14 @@ pub struct Overrides {
     pub soap_timeout: Duration,
     pub soap_basic: Option<Basic>,
     pub allow_plain_backchannel: bool,
+    pub proxy: Option<Arc<OutboundProxy>>,
 }
 
 impl Overrides {
     pub fn back_channel(&self, url: &Url) -> Result<BackChannel, String> {
         let endpoint = Endpoint::new(url.clone(), &self.soap_tls)
-            .map_err(|error| format!("cannot call {url}: {error}"))?;
+            .map_err(|error| format!("cannot call {url}: {error}"))?
+            .through(self.proxy.as_ref());
         let channel = if endpoint.is_tls() || self.allow_plain_backchannel {
             Channel::Trusted
         } else {

@@ -10,7 +10,7 @@ use http::header::LOCATION;
 use jiff::Timestamp;
 use url::Url;
 
-use crate::net::{ClientTls, Endpoint, Request};
+use crate::net::{ClientTls, Endpoint, OutboundProxy, Request, is_loopback};
 use crate::protocol::metadata::{Entity, MAX_BYTES, select};
 use crate::telemetry::dependency::Dependency;
 use crate::xml::{self, Verifier};
@@ -31,7 +31,7 @@ pub struct MetadataSource {
 #[derive(Clone)]
 pub enum Location {
     File(PathBuf),
-    Web { url: Url, tls: ClientTls, copy: PathBuf },
+    Web { url: Url, tls: ClientTls, proxy: Option<Arc<OutboundProxy>>, copy: PathBuf },
 }
 
 /// An entity that passed the checks, and the text that it was read from.
@@ -63,8 +63,8 @@ impl MetadataSource {
         let text = xml::decode(&match &self.location {
             Location::File(path) => std::fs::read(path)
                 .map_err(|error| format!("cannot read {}: {error}", path.display()))?,
-            Location::Web { url, tls, .. } => self
-                .download(url, tls)
+            Location::Web { url, tls, proxy, .. } => self
+                .download(url, tls, proxy.as_ref())
                 .map_err(|problem| format!("cannot fetch {url}: {problem}"))?,
         });
         let text = text.map_err(|error| error.to_string())?;
@@ -98,21 +98,22 @@ impl MetadataSource {
 
     /// Whether nobody on the way could change what comes from `url` unnoticed.
     pub fn is_safe(&self, url: &Url) -> bool {
-        let is_loopback = match url.host() {
-            Some(url::Host::Ipv4(address)) => address.is_loopback(),
-            Some(url::Host::Ipv6(address)) => address.is_loopback(),
-            _ => url.host_str() == Some("localhost"),
-        };
         url.scheme() == "https"
-            || (url.scheme() == "http" && (self.verifier.is_some() || is_loopback))
+            || (url.scheme() == "http" && (self.verifier.is_some() || is_loopback(url)))
     }
 
-    fn download(&self, url: &Url, tls: &ClientTls) -> Result<Vec<u8>, String> {
+    fn download(
+        &self,
+        url: &Url,
+        tls: &ClientTls,
+        proxy: Option<&Arc<OutboundProxy>>,
+    ) -> Result<Vec<u8>, String> {
         let download = async {
             let mut url = url.clone();
             for _ in 0..=MAX_REDIRECTS {
-                let endpoint =
-                    Endpoint::new(url.clone(), tls).map_err(|error| error.to_string())?;
+                let endpoint = Endpoint::new(url.clone(), tls)
+                    .map_err(|error| error.to_string())?
+                    .through(proxy);
                 let response = endpoint
                     .call(Request::default(), FETCH_TIMEOUT, MAX_BYTES)
                     .await

@@ -167,6 +167,7 @@ impl Raw {
         }
         let mut overrides = Overrides {
             verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
+            proxy: server.outbound_proxy.clone(),
             ..Overrides::default()
         };
         let source = raw_source
@@ -251,7 +252,12 @@ impl Raw {
                 self.name.get_ref().0,
                 SourceId(settings).hex()
             ));
-            Location::Web { url, tls: client_tls(self.metadata_tls.take(), file)?, copy }
+            Location::Web {
+                url,
+                tls: client_tls(self.metadata_tls.take(), file)?,
+                proxy: server.outbound_proxy.clone(),
+                copy,
+            }
         } else {
             Location::File(file.resolve(at.get_ref()))
         };

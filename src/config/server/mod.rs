@@ -18,9 +18,9 @@ use url::Url;
 use super::hosts::domain_covers;
 use super::load::file::{File, Result};
 use super::load::keys::{RawKeyPair, unusable};
-use super::load::values::{HttpUrl, Network, OneOrMore, Parsed, duration};
+use super::load::values::{HttpUrl, Network, OneOrMore, Parsed, Secret, duration, read_secret};
 use crate::crypto::x509::expiry;
-use crate::net;
+use crate::net::{self, OutboundProxy};
 use crate::telemetry::log::{Format, LogLevel};
 
 pub const STATE_DIR: &str = "state";
@@ -38,6 +38,7 @@ pub struct Server {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub tls_expires: Option<jiff::Timestamp>,
     pub trusted_proxies: Vec<IpNet>,
+    pub outbound_proxy: Option<Arc<OutboundProxy>>,
     /// A listener for partners alone, which asks them for a certificate.
     pub soap_listener: Option<(SocketAddr, Arc<rustls::ServerConfig>)>,
 }
@@ -60,6 +61,8 @@ pub struct Raw {
     soap_tls: Option<RawKeyPair>,
     #[serde(default)]
     trusted_proxies: Vec<Parsed<Network>>,
+    outbound_proxy: Option<Spanned<Secret>>,
+    no_proxy: Option<Spanned<OneOrMore<Secret>>>,
 }
 
 impl Raw {
@@ -104,6 +107,7 @@ impl Raw {
             None => std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
         };
         Ok(Server {
+            outbound_proxy: outbound_proxy(self.outbound_proxy, self.no_proxy, file)?,
             listen: socket_address(&self.listen, file)?,
             public_url,
             state_dir: file.resolve(self.state_dir.as_deref().unwrap_or(STATE_DIR)),
@@ -124,6 +128,27 @@ impl Raw {
                 .map(|Parsed(Network(range))| range)
                 .collect(),
         })
+    }
+}
+
+fn outbound_proxy(
+    url: Option<Spanned<Secret>>,
+    no_proxy: Option<Spanned<OneOrMore<Secret>>>,
+    file: &File,
+) -> Result<Option<Arc<OutboundProxy>>> {
+    let mut exceptions = Vec::new();
+    if let Some(at) = no_proxy {
+        for secret in &at.get_ref().0 {
+            let list = read_secret(&Spanned::new(at.span(), secret.clone()), file)?;
+            for entry in list.split([',', ' ']).filter(|entry| !entry.is_empty()) {
+                exceptions.push(entry.parse().map_err(|problem| file.error(&at, problem))?);
+            }
+        }
+    }
+    let Some(url) = url else { return Ok(None) };
+    match OutboundProxy::new(read_secret(&url, file)?.trim(), exceptions) {
+        Some(proxy) => Ok(Some(Arc::new(proxy))),
+        None => Err(file.error(&url, "write this as in \"http://proxy.example.org:3128\" or \"http://user:password@proxy:3128\"")),
     }
 }
 
