@@ -102,13 +102,7 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
     let skew = config.site.clock_skew;
     let mut all = Vec::new();
     if let Some(metadata) = &partner.metadata {
-        all.push((
-            "metadata".to_owned(),
-            metadata
-                .fetch()
-                .and_then(|fetched| partner.update_metadata(&fetched))
-                .map(|()| Vec::new()),
-        ));
+        all.push(("metadata".to_owned(), partner.refresh_metadata(metadata).map(|_| Vec::new())));
     }
     let remote = partner.remote();
     let authority =

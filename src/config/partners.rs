@@ -66,6 +66,7 @@ impl Partners {
                 site,
             };
             partner.destination = destination.map(|raw| raw.check(&context)).transpose()?;
+            partner.just_fetched = fetched.filter(|fetched| fetched.is_new).into();
             if let Some((other, _)) = partner.destination.as_ref().and_then(|_| {
                 partners
                     .destinations()

@@ -45,6 +45,7 @@ mod log_level;
 mod lost_work;
 mod mappers;
 mod metadata;
+mod metadata_fetch;
 mod methods;
 mod module_order;
 mod next_login;

@@ -7,6 +7,7 @@ use super::file::{ConfigError, File, Result};
 use super::values::{HttpUrl, Secret, read_secret};
 use crate::crypto::x509::{Certificate, parse_certificates, parse_chain, parse_key};
 use crate::net::{ClientTls, Endpoint, KeyPair, ServerTrust};
+use crate::xml::{PublicKey, Verifier};
 
 pub fn certificates(name: &Spanned<String>, file: &File) -> Result<Vec<Certificate>> {
     parse_certificates(&file.read(name)?).map_err(|problem| unusable(name, problem, file))
@@ -105,4 +106,16 @@ pub fn endpoint(url: &Spanned<HttpUrl>, tls: &ClientTls, file: &File) -> Result<
     }
     Endpoint::new(address, tls)
         .map_err(|error| file.error(url, format!("cannot call this URL: {error}")))
+}
+
+pub fn verifier(names: &[Spanned<String>], allow_legacy: bool, file: &File) -> Result<Verifier> {
+    let mut keys = Vec::new();
+    for name in names {
+        for certificate in certificates(name, file)? {
+            keys.push(
+                PublicKey::new(&certificate).map_err(|problem| unusable(name, problem, file))?,
+            );
+        }
+    }
+    Ok(Verifier { keys, allow_legacy })
 }

@@ -8,25 +8,24 @@ pub mod endpoints;
 pub mod destination;
 pub mod source;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::load::file::{File, Result};
-use super::load::keys::{RawClientTls, certificates, client_tls, unusable};
-use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
+use super::load::keys::{RawClientTls, verifier};
+use super::load::values::{Duration, Name, OneOrMore, Parsed};
 use super::site::what_to_sign;
 use super::{Destination, Message, Server, Site, Source};
-use crate::crypto::digest::sha1;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::refusal::{Code, Refusal};
 use crate::telemetry::dependency::Dependency;
-use crate::xml::{Digest, PublicKey, Signer, Verifier};
+use crate::xml::{Digest, Signer};
 use endpoints::{Overrides, PartnerEndpoints};
-use metadata::{Fetched, Location, MetadataSource};
+use metadata::{Fetched, MetadataSource};
 
 pub struct Partner {
     pub name: String,
@@ -41,6 +40,8 @@ pub struct Partner {
     pub metadata: Option<MetadataSource>,
     /// Of its back channel.
     pub health: Arc<Dependency>,
+    /// What was fetched while the configuration loaded, until the first refresh takes it.
+    pub(super) just_fetched: Mutex<Option<Fetched>>,
     remote: ArcSwap<PartnerEndpoints>,
     overrides: Overrides,
     sign: Vec<Message>,
@@ -68,8 +69,23 @@ impl Partner {
         self.source.as_ref().is_some_and(|source| source.protocol.name() == protocol)
     }
 
-    /// Takes newer metadata into use. On any doubt the old stays.
-    pub fn update_metadata(&self, fetched: &Fetched) -> std::result::Result<(), String> {
+    /// Blocks. It fetches the metadata and takes it into use, unless loading has just done that.
+    pub fn refresh_metadata(
+        &self,
+        source: &MetadataSource,
+    ) -> std::result::Result<Fetched, String> {
+        if let Some(fetched) = self.just_fetched.lock().ok().and_then(|mut fetched| fetched.take())
+        {
+            return Ok(fetched);
+        }
+        let fetched =
+            source.fetch().and_then(|fetched| self.update_metadata(&fetched).map(|()| fetched));
+        source.health.set_up(fetched.is_ok());
+        fetched
+    }
+
+    /// On any doubt the old stays.
+    fn update_metadata(&self, fetched: &Fetched) -> std::result::Result<(), String> {
         if !self.issuers.contains(&fetched.entity.id) {
             return Err(format!(
                 "its entityID is now {:?}; if that is right, set `issuer` to it",
@@ -143,7 +159,16 @@ impl Raw {
             .flat_map(|given| given.0)
             .filter(|issuer| !issuer.is_empty())
             .collect();
-        let metadata = self.metadata_source(issuers.first(), server, file)?;
+        let metadata = metadata::Raw {
+            partner: &self.name.get_ref().0,
+            entity_id: issuers.first(),
+            metadata: self.metadata.as_ref(),
+            cert: self.metadata_cert.as_ref(),
+            tls: self.metadata_tls.take(),
+            refresh: self.metadata_refresh,
+            allow_legacy_crypto: self.allow_legacy_crypto,
+        };
+        let metadata = metadata.check(server, file)?;
         let at_metadata = |problem: String| match &self.metadata {
             Some(at) => file.error(at, format!("cannot use the metadata: {problem}")),
             None => file.error(&self.name, problem),
@@ -207,6 +232,7 @@ impl Raw {
             source,
             destination: None,
             metadata,
+            just_fetched: Mutex::default(),
             remote: ArcSwap::from_pointee(remote),
             overrides,
             sign: what_to_sign(self.sign, &site.sign, !site.keys.is_empty(), file)?,
@@ -214,82 +240,6 @@ impl Raw {
         };
         Ok(Unfinished { partner, destination: self.destination, fetched })
     }
-
-    fn metadata_source(
-        &mut self,
-        entity_id: Option<&String>,
-        server: &Server,
-        file: &File,
-    ) -> Result<Option<MetadataSource>> {
-        let Some(at) = &self.metadata else {
-            return self.metadata_cert.as_ref().map_or(Ok(None), |at| {
-                Err(file.error(at, "this is for checking `metadata`; set that too"))
-            });
-        };
-        let location = if at.get_ref().contains("://") {
-            let url = HttpUrl::try_from(at.get_ref().clone())
-                .map_err(|problem| file.error(at, problem))?
-                .0;
-            // A copy that was accepted under other settings must not be found.
-            let certificate = self
-                .metadata_cert
-                .as_ref()
-                .map(|name| file.read(name))
-                .transpose()?
-                .unwrap_or_default();
-            let settings = sha1(
-                &[
-                    url.as_str().as_bytes(),
-                    b"\n",
-                    entity_id.map_or(b"", String::as_bytes),
-                    b"\n",
-                    &certificate,
-                ]
-                .concat(),
-            );
-            let copy = server.state_dir.join("metadata").join(format!(
-                "{}-{}.xml",
-                self.name.get_ref().0,
-                SourceId(settings).hex()
-            ));
-            Location::Web {
-                url,
-                tls: client_tls(self.metadata_tls.take(), file)?,
-                proxy: server.outbound_proxy.clone(),
-                copy,
-            }
-        } else {
-            Location::File(file.resolve(at.get_ref()))
-        };
-        let source = MetadataSource {
-            location,
-            entity_id: entity_id.cloned(),
-            verifier: self
-                .metadata_cert
-                .as_ref()
-                .map(|name| verifier(std::slice::from_ref(name), self.allow_legacy_crypto, file))
-                .transpose()?,
-            refresh: Duration::or_seconds(self.metadata_refresh, 3600),
-            health: Dependency::register("metadata", &self.name.get_ref().0),
-        };
-        match &source.location {
-            Location::Web { url, .. } if !source.is_safe(url) => Err(file
-                .error(at, "anyone on the way could change this; use https, or set metadata_cert")),
-            _ => Ok(Some(source)),
-        }
-    }
-}
-
-fn verifier(names: &[Spanned<String>], allow_legacy: bool, file: &File) -> Result<Verifier> {
-    let mut keys = Vec::new();
-    for name in names {
-        for certificate in certificates(name, file)? {
-            keys.push(
-                PublicKey::new(&certificate).map_err(|problem| unusable(name, problem, file))?,
-            );
-        }
-    }
-    Ok(Verifier { keys, allow_legacy })
 }
 
 /// What a partner lacks in order to work, if anything.

@@ -61,11 +61,7 @@ async fn refresh(partner: Arc<Partner>) -> bool {
 
 fn fetch_and_keep(partner: &Partner) -> Result<(), String> {
     let Some(source) = &partner.metadata else { return Ok(()) };
-    let fetched = source.fetch();
-    source.health.set_up(fetched.is_ok());
-    let fetched = fetched?;
-    partner.update_metadata(&fetched)?;
     source
-        .keep(&fetched)
+        .keep(partner.refresh_metadata(source)?)
         .map_err(|error| format!("it is in use, but no copy could be kept: {error}"))
 }
