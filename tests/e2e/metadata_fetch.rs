@@ -101,3 +101,38 @@ fn what_cannot_be_fetched_is_named() {
     setup.configure(&by_metadata("metadata = 'huge.xml'", "http://127.0.0.1:1"));
     assert_contains(&run(setup.command().arg("check"), "").failure(), "it is larger than");
 }
+
+#[test]
+fn one_entity_is_taken_by_mdq_if_it_is_the_right_one_and_signed() {
+    const ENTITY: &str = "https://idp.test/saml?x=a b";
+    let server = Mock::start();
+    let setup = Setup::new();
+    let check = |keys: &str, answer: String| {
+        server.answer(move |_| answer.clone());
+        let partner = format!(
+            "name = 'idp'\nmdq = '{}/global/'\nmetadata_cert = '$CERT(ours)'",
+            server.url()
+        );
+        setup.configure(&format!("[[partner]]\n{partner}\n{keys}"));
+        run(setup.command().arg("check"), "")
+    };
+    let signed =
+        |entity, key| xml_reply(&sign(&idp_metadata(entity, "https://idp.test", &["burns"]), key));
+    let issuer = format!("issuer = '{ENTITY}'");
+
+    check(&issuer, signed(ENTITY, "ours")).success();
+    assert_eq!(
+        server.last().target(),
+        "/global/entities/https%3A%2F%2Fidp.test%2Fsaml%3Fx%3Da%20b"
+    );
+    assert_eq!(server.last().header("Accept"), Some("application/samlmetadata+xml"));
+    for (keys, answer, cause) in [
+        (issuer.as_str(), signed(ENTITY, "stranger"), "does not verify"),
+        (&issuer, signed("https://other.test/", "ours"), "cannot use the metadata"),
+        (&issuer, reply("404 Not Found", &[], ""), "knows no entity"),
+        ("", signed(ENTITY, "ours"), "set `issuer`"),
+        ("metadata = 'idp.xml'", signed(ENTITY, "ours"), "alternatives"),
+    ] {
+        assert_contains(&check(keys, answer).failure(), cause);
+    }
+}

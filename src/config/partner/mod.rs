@@ -16,7 +16,7 @@ use toml::Spanned;
 
 use super::load::file::{File, Result};
 use super::load::keys::{RawClientTls, verifier};
-use super::load::values::{Duration, Name, OneOrMore, Parsed};
+use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed};
 use super::site::what_to_sign;
 use super::{Destination, Message, Server, Site, Source};
 use crate::protocol::Protocol;
@@ -123,6 +123,7 @@ pub struct Raw {
     #[serde(default)]
     certs: Vec<Spanned<String>>,
     metadata: Option<Spanned<String>>,
+    mdq: Option<Spanned<HttpUrl>>,
     metadata_cert: Option<Spanned<String>>,
     metadata_tls: Option<Spanned<RawClientTls>>,
     metadata_refresh: Option<Duration>,
@@ -163,14 +164,22 @@ impl Raw {
             partner: &self.name.get_ref().0,
             entity_id: issuers.first(),
             metadata: self.metadata.as_ref(),
+            mdq: self.mdq.as_ref(),
             cert: self.metadata_cert.as_ref(),
             tls: self.metadata_tls.take(),
             refresh: self.metadata_refresh,
             allow_legacy_crypto: self.allow_legacy_crypto,
         };
         let metadata = metadata.check(server, file)?;
-        let at_metadata = |problem: String| match &self.metadata {
-            Some(at) => file.error(at, format!("cannot use the metadata: {problem}")),
+        let at_metadata = |problem: String| match self
+            .metadata
+            .as_ref()
+            .map(Spanned::span)
+            .or(self.mdq.as_ref().map(Spanned::span))
+        {
+            Some(span) => {
+                file.error(&Spanned::new(span, ()), format!("cannot use the metadata: {problem}"))
+            }
             None => file.error(&self.name, problem),
         };
         let fetched =

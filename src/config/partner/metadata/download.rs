@@ -20,6 +20,9 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_REDIRECTS: usize = 3;
 const ACCEPTED: &str = "application/samlmetadata+xml, application/xml;q=0.9, */*;q=0.8";
 
+/// The only type that MDQ's SAML profile lets a client ask for.
+const ACCEPTED_BY_MDQ: &str = "application/samlmetadata+xml";
+
 #[derive(Clone)]
 pub struct Download {
     pub url: Url,
@@ -27,6 +30,7 @@ pub struct Download {
     pub proxy: Option<Arc<OutboundProxy>>,
     /// Whether a signature will be checked, so that plain HTTP will do.
     pub is_signed: bool,
+    pub is_mdq: bool,
 }
 
 /// What a conditional request asks about (RFC 9110, section 8.8).
@@ -73,7 +77,13 @@ impl Download {
         let mut url = self.url.clone();
         for _ in 0..=MAX_REDIRECTS {
             let endpoint = Endpoint::new(url.clone(), &self.tls)?.through(self.proxy.as_ref());
-            let response = endpoint.call(request(known)?, TIMEOUT, MAX_BYTES).await?;
+            let response = endpoint
+                .call(
+                    request(if self.is_mdq { ACCEPTED_BY_MDQ } else { ACCEPTED }, known)?,
+                    TIMEOUT,
+                    MAX_BYTES,
+                )
+                .await?;
             let location = response.headers().get(LOCATION);
             let next = location.and_then(|next| url.join(next.to_str().ok()?).ok());
             match (response.status(), next) {
@@ -90,6 +100,9 @@ impl Download {
                     }
                     url = next;
                 }
+                (StatusCode::NOT_FOUND, _) if self.is_mdq => {
+                    return Err("HTTP 404; the server knows no entity with this `issuer`".into());
+                }
                 (status, _) => return Err(format!("HTTP {status}").into()),
             }
         }
@@ -97,10 +110,10 @@ impl Download {
     }
 }
 
-fn request(known: Option<&Validator>) -> Result<Request, BoxError> {
+fn request(accepted: &'static str, known: Option<&Validator>) -> Result<Request, BoxError> {
     let mut request = Request::default();
     let headers = request.headers_mut();
-    headers.insert(ACCEPT, HeaderValue::from_static(ACCEPTED));
+    headers.insert(ACCEPT, HeaderValue::from_static(accepted));
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
     match known {
         Some(Validator::Etag(tag)) => headers.insert(IF_NONE_MATCH, tag.try_into()?),

@@ -1,5 +1,6 @@
 //! The keys of a `[[partner]]` that say where its metadata is.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use toml::Spanned;
 use url::Url;
 
@@ -18,6 +19,7 @@ pub struct Raw<'a> {
     pub partner: &'a str,
     pub entity_id: Option<&'a String>,
     pub metadata: Option<&'a Spanned<String>>,
+    pub mdq: Option<&'a Spanned<HttpUrl>>,
     pub cert: Option<&'a Spanned<String>>,
     pub tls: Option<Spanned<RawClientTls>>,
     pub refresh: Option<Duration>,
@@ -26,17 +28,31 @@ pub struct Raw<'a> {
 
 impl Raw<'_> {
     pub fn check(self, server: &Server, file: &File) -> Result<Option<MetadataSource>> {
-        let location = match (self.metadata, self.cert) {
-            (Some(at), _) if at.get_ref().contains("://") => {
+        let location = match (self.metadata, self.mdq) {
+            (Some(at), Some(_)) => {
+                return Err(file.error(at, "`metadata` and `mdq` are alternatives; keep one"));
+            }
+            (None, Some(base)) => {
+                let entity_id = self
+                    .entity_id
+                    .ok_or_else(|| file.error(base, "set `issuer` to the entity ID to ask for"))?;
+                self.on_the_web(
+                    &Spanned::new(base.span(), query_url(&base.get_ref().0, entity_id)),
+                    server,
+                    file,
+                )?
+            }
+            (Some(at), None) if at.get_ref().contains("://") => {
                 let url = HttpUrl::try_from(at.get_ref().clone())
                     .map_err(|problem| file.error(at, problem))?;
                 self.on_the_web(&Spanned::new(at.span(), url.0), server, file)?
             }
-            (Some(at), _) => Location::File(file.resolve(at.get_ref())),
-            (None, Some(at)) => {
-                return Err(file.error(at, "this is for checking `metadata`; set that too"));
+            (Some(at), None) => Location::File(file.resolve(at.get_ref())),
+            (None, None) => {
+                return self.cert.map_or(Ok(None), |at| {
+                    Err(file.error(at, "this is for checking `metadata`; set that too"))
+                });
             }
-            (None, None) => return Ok(None),
         };
         let verifier = self
             .cert
@@ -56,6 +72,7 @@ impl Raw<'_> {
             tls: client_tls(self.tls.clone(), file)?,
             proxy: server.outbound_proxy.clone(),
             is_signed: self.cert.is_some(),
+            is_mdq: self.mdq.is_some(),
         };
         if !download.is_safe(&download.url) {
             return Err(file.error(
@@ -68,10 +85,18 @@ impl Raw<'_> {
         let entity_id = self.entity_id.map_or(&[][..], String::as_bytes);
         let settings =
             sha1(&[download.url.as_str().as_bytes(), entity_id, &certificate].join(&b'\n'));
-        let name = format!("{}-{}.xml", self.partner, SourceId(settings).hex());
-        Ok(Location::Web(
-            Box::new(download),
-            KeptCopy(server.state_dir.join("metadata").join(name)),
-        ))
+        let name = format!("{}-{}", self.partner, SourceId(settings).hex());
+        Ok(Location::Web(Box::new(download), KeptCopy::new(&server.state_dir, &name)))
     }
+}
+
+/// draft-young-md-query, section 3.2.1.
+fn query_url(base: &Url, entity_id: &str) -> Url {
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    // Federations publish their base URL both with this last segment and without.
+    let stem = base.path().trim_end_matches('/').trim_end_matches("/entities");
+    let mut url = base.clone();
+    url.set_path(&format!("{stem}/entities/{}", utf8_percent_encode(entity_id, RESERVED)));
+    url
 }
