@@ -24,6 +24,7 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::net::forget_system_roots;
 use load::file::File;
 use local::login;
 use server::{pages, store};
@@ -98,6 +99,7 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        forget_system_roots();
         let file = File::open(path)?;
         let raw: Raw = file.parse()?;
         let server = raw.server.check(&file)?;

@@ -1,24 +1,52 @@
 //! What a change of configuration means for a running gateway and its sessions.
 
+use serde::{Deserialize, Serialize};
+use url::Url;
+
 use super::{Config, Delivery};
+use crate::crypto::digest::fingerprint;
 use crate::identity::{Field, Identity, LOCAL};
+
+/// The settings that take a restart, each as a hash, since a URL may hold a password.
+#[derive(Serialize, Deserialize)]
+pub struct FixedSettings(Vec<(String, String)>);
+
+impl FixedSettings {
+    pub fn changed_in(&self, next: &Self) -> Option<String> {
+        let differs = |(name, old): &&(String, String)| {
+            next.0.iter().any(|(other, new)| other == name && new != old)
+        };
+        self.0.iter().find(differs).map(|(name, _)| name.clone())
+    }
+}
 
 impl Config {
     /// The first setting that differs and cannot change while the gateway runs.
-    pub fn needs_restart_for(&self, next: &Self) -> Option<&'static str> {
-        let old = &self.server;
-        let new = &next.server;
-        let soap_address = |config: &Self| Some(config.server.soap_listener.as_ref()?.0);
-        [
-            ("server.listen", old.listen != new.listen),
-            ("server.admin_listen", old.admin_listen != new.admin_listen),
-            ("server.soap_listen", soap_address(self) != soap_address(next)),
-            ("server.workers", old.workers != new.workers),
-            ("server.state_dir", old.state_dir != new.state_dir),
-            ("[store], or public_url with it,", self.redis != next.redis),
-        ]
-        .into_iter()
-        .find_map(|(name, differs)| differs.then_some(name))
+    pub fn needs_restart_for(&self, next: &Self) -> Option<String> {
+        if self.server.state_dir != next.server.state_dir {
+            return Some("server.state_dir".to_owned());
+        }
+        self.fixed_settings().changed_in(&next.fixed_settings())
+    }
+
+    pub fn fixed_settings(&self) -> FixedSettings {
+        let server = &self.server;
+        let store = self.redis.as_ref().map(|redis| {
+            let urls: Vec<_> = redis.urls.iter().map(Url::as_str).collect();
+            (urls, &redis.topology, &redis.site, redis.grace, redis.cached_sessions)
+        });
+        let settings: [(&str, &dyn std::fmt::Debug); _] = [
+            ("server.listen", &server.listen),
+            ("server.admin_listen", &server.admin_listen),
+            ("server.soap_listen", &server.soap_listener.as_ref().map(|(address, _)| address)),
+            ("server.workers", &server.workers),
+            ("[store], or public_url with it,", &store),
+        ];
+        FixedSettings(
+            settings
+                .map(|(name, value)| (name.to_owned(), fingerprint(&format!("{value:?}"))))
+                .into(),
+        )
     }
 
     /// Whether whoever vouched for this person is still here, and still knows them.

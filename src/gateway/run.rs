@@ -94,6 +94,7 @@ impl Running {
         }
         let gateway = Gateway::new(Arc::clone(&next), &old.services.store, old.secret.clone())?;
         self.current.store(Arc::new(gateway));
+        old.services.store.renew_credentials(&next);
         self.apply_config(&next);
         self.purge_pending.fetch_or(old.config.may_lose_someone_to(&next), SeqCst);
         self.purge().await;

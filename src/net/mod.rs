@@ -21,7 +21,9 @@ pub use limit::{ConnectionLimiter, ListenerSettings};
 pub use outbound_proxy::OutboundProxy;
 pub use resolve::Resolver;
 pub use server::listener::{Connection, Handler, Listener};
-pub use tls::config::{ClientTls, KeyPair, ServerTrust, back_channel_config, server_config};
+pub use tls::config::{
+    ClientTls, KeyPair, ServerTrust, back_channel_config, forget_system_roots, server_config,
+};
 pub use tls::pinning::SpkiPin;
 pub use workers::{Workers, current_worker};
 

@@ -129,6 +129,12 @@ impl Store {
         Self { limits, ..self.clone() }
     }
 
+    pub fn renew_credentials(&self, config: &Config) {
+        if let (Backend::RedisStore(shared), Some(redis)) = (&self.backend, &config.redis) {
+            shared.renew_credentials(redis);
+        }
+    }
+
     pub fn is_shared(&self) -> bool {
         matches!(self.backend, Backend::RedisStore(_))
     }

@@ -161,3 +161,47 @@ fn a_wider_clock_skew_makes_no_used_assertion_work_again() {
     node.gateway.assert_refused(&node.present(&used), "replayed", "used before");
     assert_eq!(node.present(&unused).status(), 302);
 }
+
+#[test]
+fn a_ca_that_was_added_to_the_system_is_trusted_after_a_reload() {
+    let app = Gateway::start(
+        "[server]\nlisten = '127.0.0.1:$PORT'\npublic_url = 'https://localhost'\ntls = { cert = '$CERT(burns)', key = '$KEY(burns)' }",
+    );
+    let setup = Setup::new();
+    let trust =
+        |setup: &Setup, name| setup.write("system.pem", std::fs::read(key(name).cert).unwrap());
+    trust(&setup, "stranger");
+    setup.configure(&local_config(&format!("https://127.0.0.1:{}", app.port()), PUBLIC));
+    let process = Process::start(setup.command().arg("serve").env("SSL_CERT_FILE", "system.pem"));
+    process.wait_for(&["listening"]);
+    let gateway = Gateway { process, setup };
+    let fetch = || Browser::default().get(&gateway.at("/"));
+    gateway.assert_refused(&fetch(), "app-unreachable", "TLS failed");
+    trust(&gateway.setup, "burns");
+    gateway.reload(str::to_owned);
+    assert_contains(&fetch().text(), "You are not logged in");
+}
+
+#[test]
+fn a_renewed_redis_certificate_and_password_are_used_at_the_next_connection() {
+    let secure = Port::reserve();
+    let redis = Redis::start(&format!(
+        "tls-port {}\ntls-cert-file $CERT(burns)\ntls-key-file $KEY(burns)\ntls-ca-cert-file $CERT(ours)\n\
+         user gate on >old ~* +@all",
+        secure.number
+    ));
+    let node = Node::start(&format!(
+        "[store]\nredis = 'rediss://127.0.0.1:{}'\nusername = 'gate'\npassword = 'old'\n\
+         tls = {{ ca = '$CERT(burns)', cert = '$CERT(ours)', key = '$KEY(ours)' }}",
+        secure.number
+    ));
+    node.log_in("alice");
+    redis.ask(&with_keys("config set tls-ca-cert-file $CERT(spare)"));
+    redis.ask("acl setuser gate resetpass >new");
+    redis.ask("client kill user gate");
+    node.wait_until_ready(false);
+    let renew = |text: &str| swap(&swap(text, "/ours.", "/spare."), "'old'", "'new'");
+    assert_contains(&node.gateway.reload(renew), "reloaded");
+    node.wait_until_ready(true);
+    assert!(node.lets_in(&node.log_in("bob")));
+}

@@ -11,7 +11,7 @@ use crate::config::load::values::{OneOrMore, Secret, duration_or_zero, read_secr
 use crate::crypto::x509::{Certificate, X509Error};
 use crate::net::{ClientTls, ServerTrust};
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Redis {
     pub urls: Vec<Url>,
     pub topology: Topology,
@@ -26,7 +26,7 @@ pub struct Redis {
     pub cached_sessions: usize,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Topology {
     Single,
     /// The URLs are sentinels, which know the primary by this name.

@@ -1,7 +1,8 @@
 //! TLS settings for listeners and for outbound connections.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -12,11 +13,22 @@ use super::pinning::{OptionalClientCert, PinnedServer};
 use crate::crypto::x509::{Certificate, PrivateKey};
 use crate::net::BoxError;
 
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    Arc::new(roots)
-});
+static SYSTEM_ROOTS: ArcSwapOption<RootCertStore> = ArcSwapOption::const_empty();
+
+/// The system's authorities are read again when they are next needed.
+pub fn forget_system_roots() {
+    SYSTEM_ROOTS.store(None);
+}
+
+fn system_roots() -> Arc<RootCertStore> {
+    SYSTEM_ROOTS.load_full().unwrap_or_else(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        let roots = Arc::new(roots);
+        SYSTEM_ROOTS.store(Some(Arc::clone(&roots)));
+        roots
+    })
+}
 
 /// A private key with its certificate, and then any intermediates.
 #[derive(Clone)]
@@ -104,9 +116,7 @@ impl ClientTls {
         let builder = ClientConfig::builder_with_provider(Arc::clone(&PROVIDER))
             .with_safe_default_protocol_versions()?;
         let builder = match &self.trust {
-            ServerTrust::SystemAuthorities => {
-                builder.with_root_certificates(Arc::clone(&SYSTEM_ROOTS))
-            }
+            ServerTrust::SystemAuthorities => builder.with_root_certificates(system_roots()),
             ServerTrust::Authorities(certificates) => {
                 let mut roots = RootCertStore::empty();
                 for certificate in certificates {

@@ -3,7 +3,8 @@
 //! A copy is valid for as long as the node has read the stream of ended sessions without a
 //! break. After a break, each copy is looked up again before it is used.
 
-use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -287,14 +288,14 @@ impl RedisStore {
             return Ok(());
         }
         let limit = if connected.is_some() { RELOCATE_TIMEOUT } else { LOCATE_TIMEOUT };
-        let urls = match locate(&self.config, limit).await {
+        let config = self.latest.load_full();
+        let urls = match locate(&config, limit).await {
             Ok(urls) if Some(&urls) != connected.as_ref() => urls,
             Err(error) if connected.is_none() => return Err(self.failure(error)),
             _ => return Ok(()),
         };
-        let link = RedisConnection::connect(&self.config, &urls)
-            .await
-            .map_err(|error| self.failure(error))?;
+        let link =
+            RedisConnection::connect(&config, &urls).await.map_err(|error| self.failure(error))?;
         *lock(&self.link) = Some((link, urls));
         *lock(&self.cache.feed) = Feed::Broken;
         Ok(())

@@ -16,6 +16,7 @@ mod cache;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
+use arc_swap::ArcSwap;
 use jiff::{SignedDuration, Timestamp};
 use redis::{Cmd, FromRedisValue, cmd};
 use url::Url;
@@ -59,6 +60,8 @@ const USE: &str = "
 
 pub struct RedisStore {
     config: Redis,
+    /// `config`, with the credentials and certificates of the last reload.
+    latest: ArcSwap<Redis>,
     prefix: String,
     link: Mutex<Option<(RedisConnection, Vec<Url>)>>,
     secret: Mutex<String>,
@@ -74,6 +77,7 @@ impl RedisStore {
                 "samlgate:1:{}:",
                 base64::encode_url(sha256_of_list(&[&config.site]).split_at(6).0)
             ),
+            latest: ArcSwap::from_pointee(config.clone()),
             config,
             link: Mutex::default(),
             secret: Mutex::new(secret),
@@ -81,6 +85,11 @@ impl RedisStore {
             sessions: 0.into(),
             health: Health::new(),
         }
+    }
+
+    /// They are used from the next connection on.
+    pub fn renew_credentials(&self, config: &Redis) {
+        self.latest.store(Arc::new(config.clone()));
     }
 
     pub async fn open(&self, session: Session, idle_timeout: SignedDuration) -> Result<(), Error> {
