@@ -7,8 +7,9 @@ use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{CERTIFICATE_NOTICE, Config, Partner};
+use crate::config::{CERTIFICATE_NOTICE, Config, FixedSettings, Partner};
 use crate::directory;
+use crate::gateway::control;
 use crate::net::{ClientTls, Endpoint, Request};
 use crate::store::probe_redis;
 
@@ -23,6 +24,9 @@ pub struct Options {
     /// Also call the apps, partners, LDAP and Redis; exits 1 if one fails
     #[arg(long)]
     online: bool,
+    /// Exit 1 if the running gateway would refuse to reload this file
+    #[arg(long)]
+    reload: bool,
 }
 
 /// The warnings about something that works, or why it does not.
@@ -36,7 +40,22 @@ pub fn check(options: &Options) -> Outcome {
     } else {
         warn_of(&config);
     }
+    if let Some(setting) = needs_restart(&config) {
+        let problem =
+            format!("{setting} has changed, so a reload would be refused; restart the gateway");
+        if options.reload {
+            return Err(problem.into());
+        }
+        eprintln!("warning: {problem}");
+    }
     say(format_args!("{} can be served.", path.display()))
+}
+
+/// `None` too if no gateway runs in this `state_dir`.
+fn needs_restart(config: &Config) -> Option<String> {
+    let running: FixedSettings =
+        control::ask(&config.server.state_dir, &control::Command::FixedSettings).ok()?;
+    running.changed_in(&config.fixed_settings())
 }
 
 fn warn_of(config: &Config) {

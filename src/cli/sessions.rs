@@ -4,7 +4,7 @@ use clap::{ArgGroup, Args, Subcommand};
 
 use super::{ConfigFile, Outcome, printable, say};
 use crate::config::Config;
-use crate::gateway::control::{self, Command};
+use crate::gateway::control::{self, Command, Listed, SessionQuery};
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -36,12 +36,16 @@ pub struct Options {
 pub fn sessions(action: Action) -> Outcome {
     let revoke = matches!(action, Action::Revoke(_));
     let (Action::List(options) | Action::Revoke(options)) = action;
-    let command = Command { revoke, account: options.account, partner: options.partner };
+    let command = Command::Sessions(SessionQuery {
+        revoke,
+        account: options.account,
+        partner: options.partner,
+    });
     let state_dir = options
         .state_dir
         .map_or_else(|| Config::state_dir_in(&options.file.config), Ok)
         .map_err(|error| format!("{error}\nOr give --state-dir."))?;
-    let sessions = control::ask(&state_dir, &command)?;
+    let sessions: Vec<Listed> = control::ask(&state_dir, &command)?;
     if options.json {
         return say(serde_json::to_string(&sessions)?);
     }

@@ -47,6 +47,7 @@ pub use partner::source::{
     CasSource, LoginStyle, Saml1Source, Saml2Source, Source, SourceProtocol,
 };
 pub use partners::Partners;
+pub use reload::FixedSettings;
 pub use server::limits::Limits;
 pub use server::pages::Branding;
 pub use server::store::{Redis, Topology};

@@ -205,3 +205,26 @@ fn a_renewed_redis_certificate_and_password_are_used_at_the_next_connection() {
     node.wait_until_ready(true);
     assert!(node.lets_in(&node.log_in("bob")));
 }
+
+#[test]
+fn check_knows_what_the_running_gateway_would_refuse() {
+    let mut node = Node::start("");
+    let check = |node: &Node, flags: &[&str]| {
+        run(node.gateway.setup.command().arg("check").args(flags), "")
+    };
+    let edit = |old, new| {
+        let setup = &node.gateway.setup;
+        setup.write("gateway.toml", swap(&setup.read("gateway.toml"), old, new));
+    };
+    edit("{account}", "{subject}");
+    assert!(!check(&node, &[]).errors().contains("restart"));
+    check(&node, &["--reload"]).success();
+
+    edit("workers = 2", "workers = 3");
+    let warned = check(&node, &[]);
+    warned.success();
+    assert_contains(&warned.errors(), "warning: server.workers has changed");
+    assert_contains(&check(&node, &["--reload"]).failure(), "a reload would be refused");
+    node.gateway.process.kill();
+    check(&node, &["--reload"]).success();
+}

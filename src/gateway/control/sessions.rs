@@ -1,0 +1,87 @@
+//! Lists and ends sessions, for the operator or after a reload.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::identity::Identity;
+use crate::net::BoxError;
+use crate::sso::log_logout;
+use crate::store::{LookupKey, SessionId, Store};
+
+#[derive(Serialize, Deserialize)]
+pub struct SessionQuery {
+    pub revoke: bool,
+    pub account: Option<String>,
+    pub partner: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    pub account: String,
+    pub partner: String,
+    pub opened: Timestamp,
+    pub last_used: Timestamp,
+    pub expires: Timestamp,
+}
+
+impl SessionQuery {
+    pub(super) async fn run(self, store: &Store) -> Result<Vec<Listed>, BoxError> {
+        let Self { revoke, account, partner } = self;
+        let is_meant = move |identity: &Identity| {
+            account.as_ref().is_none_or(|account| account == identity.account())
+                && partner.as_ref().is_none_or(|partner| partner == identity.partner())
+        };
+        list_or_revoke(store, is_meant, revoke.then_some("operator")).await
+    }
+}
+
+pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
+    list_or_revoke(store, move |identity| !config.still_trusts(identity), Some("configuration"))
+        .await
+        .map(drop)
+}
+
+async fn list_or_revoke(
+    store: &Store,
+    is_meant: impl Fn(&Identity) -> bool + Send + 'static,
+    ended_by: Option<&str>,
+) -> Result<Vec<Listed>, BoxError> {
+    let mut all = store.all_sessions().await?;
+    let now = Timestamp::now();
+    if ended_by.is_none() {
+        all.retain(|session| store.is_live(session, now));
+    }
+    let chosen = tokio::task::spawn_blocking(move || {
+        let chosen = all.iter().filter_map(|session| {
+            let data = session.peek().ok()?;
+            let identity = Some(data.identity).filter(&is_meant)?;
+            let account = identity.account().to_owned();
+            let partner = identity.partner().to_owned();
+            Some((
+                (session.id, data.family),
+                Listed {
+                    account,
+                    partner,
+                    opened: session.opened,
+                    last_used: session.last_used(),
+                    expires: session.expires,
+                },
+            ))
+        });
+        chosen.unzip()
+    });
+    let ((ids, families), mut listed): ((Vec<SessionId>, Vec<LookupKey>), Vec<Listed>) =
+        chosen.await?;
+    if let Some(by) = ended_by {
+        for family in families {
+            store.close_family(family, now).await?;
+        }
+        store.end(&ids).await?;
+        listed.iter().for_each(|session| log_logout(None, &session.partner, &session.account, by));
+    }
+    listed.sort_by_key(|session| session.opened);
+    Ok(listed)
+}
