@@ -101,13 +101,14 @@ async fn try_all(config: &Config) -> Outcome {
         }
     }
     if let Some(redis) = &config.redis {
-        let probed = probe_redis(redis).await.map_err(|error| error.to_string());
-        report(
-            "Redis".to_owned(),
-            probed.and_then(|(time, warnings)| {
-                Ok([warnings, drift(time, SignedDuration::MAX)?].concat())
-            }),
-        )?;
+        let probed = probe_redis(redis, Timestamp::now()).await.map_err(|error| error.to_string());
+        let tried = probed.and_then(|(time, unwise)| {
+            let mut warnings =
+                time.map_or(Ok(Vec::new()), |time| drift(time, SignedDuration::MAX))?;
+            warnings.extend(unwise.into_iter().map(str::to_owned));
+            Ok(warnings)
+        });
+        report("Redis".to_owned(), tried)?;
     }
     warn_of(config);
     if failures == 0 {

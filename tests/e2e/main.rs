@@ -54,6 +54,7 @@ mod post_profile;
 mod post_to_target;
 mod properties;
 mod queries;
+mod redis_acl;
 mod reload;
 mod restart;
 mod rules;

@@ -138,6 +138,12 @@ impl RedisStore {
             }
         }
         self.health.set(&outcome);
+        if outcome.is_ok() && !self.has_checked_settings.swap(true, SeqCst) {
+            self.unwise_settings()
+                .await
+                .iter()
+                .for_each(|warning| tracing::warn!("Redis: {warning}"));
+        }
     }
 
     pub async fn sweep(&self, now: Timestamp, idle_timeout: SignedDuration) {
@@ -219,7 +225,7 @@ impl RedisStore {
             <= self.config.grace.as_millis()
     }
 
-    async fn listen(&self, now: Timestamp) -> Result<(), Error> {
+    pub(super) async fn listen(&self, now: Timestamp) -> Result<(), Error> {
         self.connect(now).await?;
         self.sync_secret().await?;
         let mut feed = std::mem::take(&mut *lock(&self.cache.feed));

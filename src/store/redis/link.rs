@@ -84,36 +84,6 @@ pub async fn locate(config: &Redis, limit: Duration) -> Result<Vec<Url>, BoxErro
     Err(failures.join("; ").into())
 }
 
-/// Returns the server's time, and what is unwise in its settings.
-pub async fn probe(config: &Redis) -> Result<(jiff::Timestamp, Vec<String>), BoxError> {
-    let link = RedisConnection::connect(config, &locate(config, LOCATE_TIMEOUT).await?).await?;
-    // With a key, so that a cluster picks a primary. GT needs the oldest version that will do.
-    let script = "redis.call('ZADD', KEYS[1], 'GT', 1, 'x') redis.call('DEL', KEYS[1]) return \
-                  redis.call('TIME')[1]";
-    let second = link.clone().run(cmd("EVAL").arg((script, 1, "samlgate:check"))).await?;
-    let settings = link
-        .run::<redis::Value>(cmd("INFO").arg("default"))
-        .await
-        .map(|info| format!("{info:?}"))
-        .unwrap_or_default();
-    let unwise = [
-        (
-            "maxmemory_policy:allkeys",
-            "it may evict used assertions; set maxmemory-policy noeviction",
-        ),
-        (
-            "maxmemory_policy:volatile",
-            "it may evict used assertions; set maxmemory-policy noeviction",
-        ),
-        ("aof_enabled:0", "a restart would forget logouts and used assertions; set appendonly yes"),
-    ];
-    let warnings = unwise
-        .into_iter()
-        .filter(|(sign, _)| settings.contains(sign))
-        .map(|(_, warning)| warning.to_owned());
-    Ok((jiff::Timestamp::from_second(second)?, warnings.collect()))
-}
-
 /// A URL without its credentials.
 pub fn address(url: &Url) -> &str {
     &url[url::Position::BeforeHost..url::Position::AfterPort]

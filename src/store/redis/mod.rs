@@ -9,11 +9,14 @@
 //! | `secret` | What all nodes derive their keys from. |
 
 mod link;
+mod settings;
 mod shards;
 
 mod cache;
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+mod probe;
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
@@ -30,7 +33,7 @@ use crate::net::BoxError;
 use cache::Cache;
 use link::RedisConnection;
 
-pub use link::probe;
+pub use probe::probe;
 
 /// Keys outlive their contents by this much, so that only the gateways' clocks decide.
 const SLACK_MILLISECONDS: i64 = 60_000;
@@ -67,6 +70,7 @@ pub struct RedisStore {
     secret: Mutex<String>,
     cache: Cache,
     sessions: AtomicUsize,
+    has_checked_settings: AtomicBool,
     health: Health,
 }
 
@@ -83,6 +87,7 @@ impl RedisStore {
             secret: Mutex::new(secret),
             cache: Cache::default(),
             sessions: 0.into(),
+            has_checked_settings: false.into(),
             health: Health::new(),
         }
     }
