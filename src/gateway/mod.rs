@@ -71,6 +71,7 @@ impl Gateway {
         let seal = Sealer::new(secret.as_bytes());
         let store = store.within(StoreLimits::of(&config));
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, &seal)?);
+        let is_final = !store.is_shared() || store.shared_secret().as_ref() == Some(&secret);
         let apps = config.apps.iter().map(|app| RunningApp {
             delivery: AppDelivery::new(app, &config, &jwt),
             proxy: Proxy::new(app, &config, &seal),
@@ -78,7 +79,12 @@ impl Gateway {
         });
         Ok(Self {
             apps: apps.collect(),
-            services: Services::new(Arc::clone(&config), store, seal, jwt.key_set.clone()),
+            services: Services::new(
+                Arc::clone(&config),
+                store,
+                seal,
+                is_final.then(|| jwt.key_set.clone()),
+            ),
             own_metrics: METRICS.of_app(""),
             secret,
             config,

@@ -170,7 +170,9 @@ impl Running {
             let store = self.current.load().services.store.clone();
             store.tick(Timestamp::now()).await;
             let old = self.current.load_full();
-            if let Some(secret) = store.shared_secret().filter(|secret| *secret != old.secret)
+            if let Some(secret) = store
+                .shared_secret()
+                .filter(|secret| *secret != old.secret || old.services.jwt_keys.is_none())
                 && let Ok(gateway) = Gateway::new(Arc::clone(&old.config), &store, secret)
             {
                 self.current.store(Arc::new(gateway));

@@ -88,7 +88,9 @@ async fn route(
         (CROSS_HOST_PATH, Get) => {
             return session::cross_host::cross_host_sso(services, &query()?, context).await;
         }
-        (JWKS_PATH, Get) => Ok(json(&services.jwt_keys)),
+        (JWKS_PATH, Get) => services.jwt_keys.as_ref().map(json).ok_or_else(|| {
+            Code::Unavailable.because("the key comes from Redis, which has not been reached yet")
+        }),
         (LOGOUT_PATH | issue::cas::CAS_LOGOUT_PATH, _) => {
             logout::handle_logout(services, request, context).await
         }

@@ -24,7 +24,8 @@ pub struct Services {
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
     pub(super) seal: Sealer,
-    pub(super) jwt_keys: serde_json::Value,
+    /// `None` until a cluster's node has the shared secret.
+    pub jwt_keys: Option<serde_json::Value>,
 }
 
 impl Services {
@@ -32,7 +33,7 @@ impl Services {
         config: Arc<Config>,
         store: Store,
         seal: Sealer,
-        jwt_keys: serde_json::Value,
+        jwt_keys: Option<serde_json::Value>,
     ) -> Self {
         static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
         Self {

@@ -326,7 +326,7 @@ impl Store {
     pub fn shared_secret(&self) -> Option<String> {
         match &self.backend {
             Backend::Embedded(_) => None,
-            Backend::RedisStore(shared) => Some(shared.secret()),
+            Backend::RedisStore(shared) => shared.agreed_secret(),
         }
     }
 }

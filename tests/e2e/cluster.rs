@@ -47,21 +47,11 @@ fn fifty_racing_uses_of_one_assertion_open_one_session() {
     assert_they_share_sessions(&nodes);
 }
 
-/// A second node with the same configuration, on a port of its own.
-fn twin(gateway: &Gateway) -> Gateway {
-    let listen = format!("listen = '127.0.0.1:{}'", gateway.port());
-    Gateway::start(&swap(
-        &gateway.setup.read("gateway.toml"),
-        &listen,
-        "listen = '127.0.0.1:$PORT'",
-    ))
-}
-
 #[test]
 fn a_login_begun_on_one_node_ends_on_another() {
     let redis = Redis::start("");
     let site = modern("saml2", "", &format!("[store]\nredis = '{}'", redis.url()));
-    let other = twin(&site.gateway);
+    let other = site.gateway.twin();
     let page = format!("/wiki/{}", "long".repeat(100));
     let mut login = Begun::at(&site, &page);
     let response = base64(login.response(&sign(&login.assertion("alice"), "burns")));
@@ -73,7 +63,7 @@ fn a_login_begun_on_one_node_ends_on_another() {
         app: &format!("[store]\nredis = '{}'", redis.url()),
         ..Extra::default()
     });
-    let other = Source { gateway: twin(&source.gateway) };
+    let other = Source { gateway: source.gateway.twin() };
     let artifact = source.artifact(&mut other.gateway.log_in("alice"));
     assert_contains(&other.resolve(&artifact), "alice@example.org");
     assert_empty_success(&source.resolve(&artifact));
@@ -118,7 +108,8 @@ fn a_sentinel_failover_is_survived() {
     let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port.number));
     eventually("the replica follows", || primary.ask("info replication").contains("state=online"));
     let sentinel = Redis::start(&format!(
-        "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 1000\nsentinel failover-timeout main 3000",
+        "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main \
+         1000\nsentinel failover-timeout main 3000",
         primary.port.number
     ));
     sentinel.process.wait_for(&["+slave"]);
@@ -164,10 +155,12 @@ fn a_redis_cluster_of_three_serves() {
 #[test]
 fn redis_over_tls_needs_the_right_authority_certificate_and_password() {
     let redis = Redis::start(
-        "port 0\ntls-port $PORT\ntls-cert-file $CERT(redis)\ntls-key-file $KEY(redis)\ntls-ca-cert-file $CERT(ours)\nrequirepass hunter2",
+        "port 0\ntls-port $PORT\ntls-cert-file $CERT(redis)\ntls-key-file \
+         $KEY(redis)\ntls-ca-cert-file $CERT(ours)\nrequirepass hunter2",
     );
     let good = format!(
-        "redis = 'rediss://127.0.0.1:{}'\npassword = 'hunter2'\ntls = {{ ca = '$CERT(redis)', cert = '$CERT(ours)', key = '$KEY(ours)' }}",
+        "redis = 'rediss://127.0.0.1:{}'\npassword = 'hunter2'\ntls = {{ ca = '$CERT(redis)', \
+         cert = '$CERT(ours)', key = '$KEY(ours)' }}",
         redis.port.number
     );
     assert_they_share_sessions(&two_nodes(&good));
@@ -230,4 +223,17 @@ fn no_node_keeps_a_cached_session_after_redis_was_flushed() {
         eventually("the copy is dropped", || node.get("/", &cookie).status() == 403);
     }
     assert_they_share_sessions(&nodes);
+}
+
+#[test]
+fn a_node_that_has_not_reached_redis_publishes_no_key_of_its_own() {
+    let redis = Redis::start("");
+    let store = format!("[store]\nredis = '{}'", redis.url());
+    let keys = Node::start(&store).get("/_sso/jwks", "").text();
+    redis.process.signal("STOP");
+    let late = Node::start(&store);
+    late.gateway.assert_refused(&late.get("/_sso/jwks", ""), "unavailable", "not been reached");
+    redis.process.signal("CONT");
+    eventually("it has a key", || late.get("/_sso/jwks", "").status() == 200);
+    assert_eq!(late.get("/_sso/jwks", "").text(), keys);
 }

@@ -245,6 +245,7 @@ impl RedisStore {
         let (agreed, was_missing): (String, bool) =
             self.run(script(AGREE, self.name("secret", &[])).arg(self.secret())).await?;
         *lock(&self.secret) = agreed;
+        self.has_agreed.store(true, SeqCst);
         // Only the first node to come by can see this, so it tells the others.
         if was_missing && matches!(*lock(&self.cache.feed), Feed::Following(_)) {
             tracing::warn!("Redis has lost its keys; every cached session is looked up again");

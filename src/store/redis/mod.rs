@@ -68,6 +68,8 @@ pub struct RedisStore {
     prefix: String,
     link: Mutex<Option<(RedisConnection, Vec<Url>)>>,
     secret: Mutex<String>,
+    /// Until then, `secret` is only this node's proposal.
+    has_agreed: AtomicBool,
     cache: Cache,
     sessions: AtomicUsize,
     has_checked_settings: AtomicBool,
@@ -85,6 +87,7 @@ impl RedisStore {
             config,
             link: Mutex::default(),
             secret: Mutex::new(secret),
+            has_agreed: false.into(),
             cache: Cache::default(),
             sessions: 0.into(),
             has_checked_settings: false.into(),
@@ -233,7 +236,11 @@ impl RedisStore {
         self.health.get()
     }
 
-    pub fn secret(&self) -> String {
+    pub fn agreed_secret(&self) -> Option<String> {
+        self.has_agreed.load(Ordering::SeqCst).then(|| self.secret())
+    }
+
+    fn secret(&self) -> String {
         lock(&self.secret).clone()
     }
 
