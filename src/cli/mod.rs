@@ -1,7 +1,9 @@
 //! The subcommands.
 
+mod state_dir;
 mod systemd;
 
+mod backup;
 mod explain;
 mod inspect;
 mod keygen;
@@ -18,11 +20,11 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, CommandFactory, Parser};
 
-#[cfg(feature = "fuzzing")]
-pub use {inspect::find, keygen::write_pair};
-
 use crate::net::BoxError;
 use crate::protocol::saml1::SourceId;
+
+#[cfg(feature = "fuzzing")]
+pub use {inspect::find, keygen::write_pair};
 
 type Outcome = Result<(), BoxError>;
 
@@ -60,6 +62,8 @@ enum Command {
     /// List or end the sessions of a running gateway
     #[command(subcommand)]
     Sessions(sessions::Action),
+    /// Copy a running gateway's sessions and keys into a new folder
+    Backup(backup::Options),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -86,6 +90,7 @@ pub fn run() -> ! {
         Command::ImportSun { file } => import_sun(&file),
         Command::HashPassword => hash_password(),
         Command::Sessions(action) => sessions::sessions(action),
+        Command::Backup(options) => backup::backup(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "samlgate", &mut script);

@@ -2,8 +2,8 @@
 
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::{ConfigFile, Outcome, printable, say};
-use crate::config::Config;
+use super::state_dir::StateDirFlags;
+use super::{Outcome, printable, say};
 use crate::gateway::control::{self, Command, Listed, SessionQuery};
 
 #[derive(Subcommand)]
@@ -26,11 +26,8 @@ pub struct Options {
     /// Print a JSON list
     #[arg(long)]
     json: bool,
-    /// The gateway's state_dir, in place of reading it from the configuration
-    #[arg(long, value_name = "FOLDER")]
-    state_dir: Option<std::path::PathBuf>,
     #[command(flatten)]
-    file: ConfigFile,
+    gateway: StateDirFlags,
 }
 
 pub fn sessions(action: Action) -> Outcome {
@@ -41,10 +38,7 @@ pub fn sessions(action: Action) -> Outcome {
         account: options.account,
         partner: options.partner,
     });
-    let state_dir = options
-        .state_dir
-        .map_or_else(|| Config::state_dir_in(&options.file.config), Ok)
-        .map_err(|error| format!("{error}\nOr give --state-dir."))?;
+    let state_dir = options.gateway.resolve()?;
     let sessions: Vec<Listed> = control::ask(&state_dir, &command)?;
     if options.json {
         return say(serde_json::to_string(&sessions)?);

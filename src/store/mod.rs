@@ -31,6 +31,7 @@ use redis::RedisStore;
 
 pub use self::redis::probe as probe_redis;
 pub use data::SessionData;
+pub use embedded::STORE_FILE;
 pub use lookup_key::LookupKey;
 pub use record::{Key, Kind};
 pub use session::Session;
@@ -302,6 +303,14 @@ impl Store {
     pub async fn sweep(&self, now: Timestamp) {
         self.quota.sweep(now);
         either!(self.sweep(now, self.limits.idle_timeout).await);
+    }
+
+    /// Fills an empty file with a copy of the store. False for Redis, which has its own ways.
+    pub async fn copy_to(&self, path: std::path::PathBuf) -> Result<bool, Error> {
+        match &self.backend {
+            Backend::Embedded(embedded) => embedded.copy_to(path).await.map(|()| true),
+            Backend::RedisStore(_) => Ok(false),
+        }
     }
 
     /// Before a stop.

@@ -17,6 +17,7 @@ mod app_identity;
 mod artifact_login;
 mod artifact_refusals;
 mod back_channel;
+mod backup;
 mod cas_and_wsfed;
 mod cluster;
 mod commands;

@@ -26,6 +26,8 @@ const SOCKET: &str = "control.sock";
 #[serde(rename_all = "kebab-case")]
 pub enum Command {
     FixedSettings,
+    /// Answered with the name of a new file in `state_dir`, which the asker must remove.
+    Snapshot,
     /// Without a tag, as the first release has it.
     #[serde(untagged)]
     Sessions(SessionQuery),
@@ -98,6 +100,17 @@ async fn handle(mut stream: UnixStream, gateway: Arc<Gateway>) -> io::Result<()>
 async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>, BoxError> {
     Ok(match command {
         Command::FixedSettings => to_raw_value(&gateway.config.fixed_settings())?,
+        Command::Snapshot => to_raw_value(&snapshot(gateway).await?)?,
         Command::Sessions(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
     })
+}
+
+async fn snapshot(gateway: &Gateway) -> Result<Option<String>, BoxError> {
+    let state_dir = &gateway.config.server.state_dir;
+    let file = tempfile::Builder::new().prefix("snapshot-").tempfile_in(state_dir)?;
+    if !gateway.services.store.copy_to(file.path().to_owned()).await? {
+        return Ok(None);
+    }
+    let (_, path) = file.keep()?;
+    Ok(path.file_name().map(|name| name.to_string_lossy().into_owned()))
 }

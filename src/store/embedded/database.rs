@@ -75,12 +75,33 @@ impl Database {
         };
         match open() {
             Ok(database) => Ok(database),
+            Err(error) if is_permission_denied(&error) => Err(Error::Failed(format!(
+                "cannot use {}: {error}; give the store.* files to the gateway's user with chown",
+                path.display()
+            ))),
             Err(error) => Err(Error::Failed(format!(
                 "cannot use {}: {error}. It was left as it is. Restore it and delete \
                  store.commits; or move all store.* files away, which logs everyone out",
                 path.display()
             ))),
         }
+    }
+
+    /// Moves SQLite's log into the main file, so that a copy of that alone is whole.
+    pub(super) fn checkpoint(&self) -> Result<(), Error> {
+        let done = self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()));
+        done.map_err(|error| {
+            Error::Failed(format!("cannot write {}: {error}", self.path.display()))
+        })
+    }
+
+    /// `path` must be an empty file.
+    pub(super) fn copy_to(&self, path: &Path) -> Result<(), Error> {
+        let done = self
+            .connection
+            .execute("VACUUM INTO CAST(? AS TEXT)", [path.as_os_str().as_encoded_bytes()]);
+        done.map(drop)
+            .map_err(|error| Error::Failed(format!("cannot write {}: {error}", path.display())))
     }
 
     pub(super) fn write(
@@ -98,6 +119,12 @@ impl Database {
         let _ = self.commit_counter.write_all_at(&self.commits.to_be_bytes(), 0);
         Ok(())
     }
+}
+
+fn is_permission_denied(error: &BoxError) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
 }
 
 /// Under another name first, so that a file by the real name without a version is a damaged one.

@@ -6,6 +6,7 @@
 mod database;
 
 use std::collections::{BTreeSet, HashSet};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ use super::record::{Quota, Record};
 use super::{Error, Health, Key, Kind, LookupKey, Session, SessionId, StateDir, lock};
 use database::Database;
 
+pub const STORE_FILE: &str = "store.sqlite";
 /// Many, so that a pass over all sessions holds up few of them at a time.
 const SHARDS: usize = 256;
 const WRITE_UNASKED_AFTER: Duration = Duration::from_secs(1);
@@ -24,7 +26,13 @@ const WRITE_UNASKED_AFTER: Duration = Duration::from_secs(1);
 /// Under load, logins wait up to this long to share a commit, which is much of their cost.
 const BETWEEN_COMMITS: Duration = Duration::from_millis(4);
 
-type Waiter = oneshot::Sender<Result<(), Error>>;
+/// Someone who waits for the next commit, and then for a job on the file.
+type Waiter = (oneshot::Sender<Result<(), Error>>, Option<Job>);
+
+enum Job {
+    Checkpoint,
+    CopyTo(PathBuf),
+}
 
 pub struct Embedded {
     memory: Arc<Memory>,
@@ -61,7 +69,7 @@ impl Embedded {
             unsaved: Mutex::default(),
             health: Health::new(),
         });
-        let database = Database::open(folder.path.join("store.sqlite"), &memory)?;
+        let database = Database::open(folder.path.join(STORE_FILE), &memory)?;
         let by_handle = memory.sessions.iter().flat_map(|session| {
             let id = session.id;
             session.handles().map(move |handle| (handle, id))
@@ -150,8 +158,16 @@ impl Embedded {
     }
 
     pub async fn flush(&self) -> Result<(), Error> {
+        self.commit(None).await
+    }
+
+    pub async fn copy_to(&self, path: PathBuf) -> Result<(), Error> {
+        self.commit(Some(Job::CopyTo(path))).await
+    }
+
+    async fn commit(&self, then: Option<Job>) -> Result<(), Error> {
         let (waiter, written) = oneshot::channel();
-        let _ = self.writer.send(waiter);
+        let _ = self.writer.send((waiter, then));
         written.await.map_err(|_| Error::Failed("the store's writer has stopped".to_owned()))?
     }
 
@@ -166,7 +182,7 @@ impl Embedded {
             .into_iter()
             .filter(|session| session.has_unsaved_use(SignedDuration::ZERO));
         used.for_each(|session| self.memory.mark(Change::Use(session.id)));
-        self.flush().await
+        self.commit(Some(Job::Checkpoint)).await
     }
 
     pub fn session_count(&self) -> usize {
@@ -251,8 +267,12 @@ fn write(mut database: Database, memory: &Memory, waiters: &mpsc::Receiver<Waite
             lock(&memory.unsaved).extend(changes);
         }
         memory.health.set(&outcome);
-        for waiter in waiting {
-            let _ = waiter.send(outcome.clone());
+        for (waiter, job) in waiting {
+            let _ = waiter.send(outcome.clone().and_then(|()| match job {
+                Some(Job::Checkpoint) => database.checkpoint(),
+                Some(Job::CopyTo(path)) => database.copy_to(&path),
+                None => Ok(()),
+            }));
         }
     }
 }
