@@ -9,15 +9,13 @@ use tokio::sync::Semaphore;
 use crate::refusal::{Code, Refusal};
 
 const MAX_WAITING: usize = 1024;
-/// Only reserved, not used, unless a script nests its data as deeply as its limits allow.
-const STACK_BYTES: usize = 256 << 20;
 
 /// More threads than cores would only add memory.
 static THREADS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_current_thread()
         .max_blocking_threads(std::thread::available_parallelism().map_or(1, NonZeroUsize::get))
         .thread_name("logins")
-        .thread_stack_size(STACK_BYTES)
+        .thread_stack_size(8 << 20)
         .on_thread_start(lower_priority)
         .build()
 });

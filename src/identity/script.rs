@@ -13,6 +13,8 @@ use crate::refusal::{Code, Refusal};
 const MAX_OPERATIONS: u64 = 500_000;
 /// For operations that are slow in themselves, such as searching a long text.
 const MAX_TIME: Duration = Duration::from_secs(2);
+/// Only reserved, not used, unless a script nests its data as deeply as its limits allow.
+const STACK_BYTES: usize = 256 << 20;
 const DECISION: [&str; 4] = ["resource", "action", "action_namespace", "decision"];
 
 thread_local! {
@@ -68,10 +70,18 @@ impl Script {
     }
 
     pub(super) fn account(&self, identity: &Identity) -> Result<String, Refusal> {
-        self.run(identity, Scope::new())?.into_string().map_err(|kind| self.gave(kind, "a string"))
+        self.on_large_stack(|| {
+            self.run(identity, Scope::new())?
+                .into_string()
+                .map_err(|kind| self.gave(kind, "a string"))
+        })
     }
 
     pub(super) fn attributes(&self, identity: &Identity) -> Result<Attributes, Refusal> {
+        self.on_large_stack(|| self.run_for_attributes(identity))
+    }
+
+    fn run_for_attributes(&self, identity: &Identity) -> Result<Attributes, Refusal> {
         let wrong = |kind: &str| self.gave(kind, "a map of strings or arrays of strings");
         let map: Map = self
             .run(identity, Scope::new())?
@@ -98,9 +108,29 @@ impl Script {
         for (name, value) in DECISION.into_iter().zip(question) {
             scope.push(name, value.to_owned());
         }
-        let answer = self.run(identity, scope)?.to_string();
+        let answer = self.on_large_stack(|| Ok(self.run(identity, scope)?.to_string()))?;
         answer.parse().map_err(|_| {
             self.gave(&format!("{answer:?}"), "\"Permit\", \"Deny\" or \"Indeterminate\"")
+        })
+    }
+
+    /// A script's values are also printed and dropped by recursion, so `job` must return none.
+    fn on_large_stack<T: Send>(
+        &self,
+        job: impl FnOnce() -> Result<T, Refusal> + Send,
+    ) -> Result<T, Refusal> {
+        std::thread::scope(|scope| {
+            let thread =
+                std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, job);
+            let thread = thread.map_err(|error| {
+                Code::Unavailable.because(format!(
+                    "{} needs a thread with 256 MB of address space: {error}",
+                    self.file
+                ))
+            })?;
+            thread
+                .join()
+                .unwrap_or_else(|_| Err(Code::Internal.because("a script's thread failed")))
         })
     }
 

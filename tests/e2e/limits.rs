@@ -222,3 +222,29 @@ fn an_http2_client_that_opens_no_window_is_dropped() {
         assert_eq!(read_by_http2(&gateway, window), received);
     }
 }
+
+#[test]
+fn short_of_address_space_a_login_works_and_a_script_is_refused_by_name() {
+    let node = Node::start("");
+    let process = &node.gateway.process;
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    let kilobytes: u64 = between(&status, "VmSize:", "kB").trim().parse().unwrap();
+    let limit = |room: u64| {
+        let arguments =
+            [format!("--pid={}", process.id()), format!("--as={}:", (kilobytes << 10) + room)];
+        run(std::process::Command::new("prlimit").args(arguments), "").success();
+    };
+    limit(200 << 20);
+    assert!(node.lets_in(&node.log_in("alice")));
+    node.gateway.setup.write("account.rhai", "uid");
+    node.gateway.reload(|text| {
+        swap(text, "[partner.source]", "[partner.source]\naccount_script = 'account.rhai'")
+    });
+    node.gateway.assert_refused(
+        &node.present(&signed_login("bob")),
+        "unavailable",
+        "address space",
+    );
+    limit(2 << 30);
+    assert!(node.lets_in(&node.log_in("bob")));
+}
