@@ -32,3 +32,8 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
         .collect::<Result<_, _>>()
         .map_err(|_| broken)
 }
+
+/// In Normalization Form C, as keyboards type it.
+pub fn composed(text: &str) -> std::borrow::Cow<'_, str> {
+    icu_normalizer::ComposingNormalizerBorrowed::new_nfc().normalize(text)
+}

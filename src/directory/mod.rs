@@ -39,16 +39,15 @@ enum Record<'a> {
 }
 
 pub async fn find<'a>(login: &'a Login, name: &str) -> Result<Found<'a>, Refusal> {
-    let record = match (login.users.get(name), &login.ldap) {
-        (Some(user), _) => Record::File(user),
+    let record = match (login.user(name), &login.ldap) {
+        (Some((name, user)), _) => {
+            return Ok(Found { login, name: name.clone(), record: Record::File(user) });
+        }
         (None, Some(config)) if !name.is_empty() => {
             // Whoever can add an entry to the directory must not thereby become a user in the file.
-            let is_taken = |entry: &ldap::Person| {
-                login.users.keys().any(|name| name.to_lowercase() == entry.account.to_lowercase())
-            };
             ldap::find(config, name)
                 .await?
-                .filter(|entry| !is_taken(entry))
+                .filter(|entry| !login.has_namesake(&entry.account))
                 .map_or(Record::Nobody, Record::Ldap)
         }
         _ => Record::Nobody,

@@ -80,3 +80,12 @@ fn another_site_cannot_submit_the_form_or_choose_a_foreign_target() {
         302
     );
 }
+
+#[test]
+fn a_name_saved_decomposed_is_found_as_it_is_typed() {
+    let setup = Setup::new();
+    setup.write("users.toml", swap(&setup.read("users.toml"), "'bob'", "'zoe\u{308}'"));
+    let gateway = setup.serve("[login]\nusers = 'users.toml'");
+    assert_eq!(gateway.whoami(&mut gateway.log_in("zo\u{eb}"))["account"], "zoe\u{308}");
+    assert_eq!(gateway.try_password(&mut Browser::default(), "zoe", "wonderland").status(), 401);
+}

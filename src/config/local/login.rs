@@ -10,10 +10,28 @@ use super::ldap;
 use crate::config::Ldap;
 use crate::config::load::file::{File, Result};
 use crate::identity::Attributes;
+use crate::text::composed;
 
 pub struct Login {
     pub users: HashMap<String, User>,
     pub ldap: Option<Ldap>,
+    /// From each name in Normalization Form C to the name as the file has it.
+    spellings: HashMap<String, String>,
+}
+
+impl Login {
+    pub fn user(&self, typed: &str) -> Option<(&String, &User)> {
+        // Normalising is slow for long runs of accents, and no name is this long.
+        let respelled =
+            || self.spellings.get(&*composed(Some(typed).filter(|name| name.len() < 1024)?));
+        self.users.get_key_value(typed).or_else(|| self.users.get_key_value(respelled()?))
+    }
+
+    /// Whether the file has this name in any letter case or Unicode form.
+    pub fn has_namesake(&self, name: &str) -> bool {
+        let name = composed(name).to_lowercase();
+        self.spellings.keys().any(|known| known.to_lowercase() == name)
+    }
 }
 
 pub struct User {
@@ -49,8 +67,10 @@ pub fn check(raw: Spanned<Raw>, file: &File) -> Result<Login> {
         return Err(file.error(&raw, "nobody could log in; add `users`, or a [login.ldap] table"));
     }
     let Raw { users, ldap } = raw.into_inner();
+    let users = users.map(|name| read_users(&name, file)).transpose()?.unwrap_or_default();
     Ok(Login {
-        users: users.map(|name| read_users(&name, file)).transpose()?.unwrap_or_default(),
+        spellings: users.keys().map(|name| (composed(name).into_owned(), name.clone())).collect(),
+        users,
         ldap: ldap.map(|raw| raw.check(file)).transpose()?,
     })
 }
