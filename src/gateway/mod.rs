@@ -23,7 +23,7 @@ use crate::delivery::AppDelivery;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Forwarding, Proxy};
 use crate::refusal::{Code, Refusal};
-use crate::sso::{self, Services};
+use crate::sso::{self, EndedBy, Services};
 use crate::store::{Store, StoreLimits};
 use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
@@ -165,7 +165,7 @@ impl Gateway {
         }
         let is_logout = app.is_logout(&route.paths, query);
         if is_logout {
-            Box::pin(sso::local_logout(services, context)).await?;
+            Box::pin(sso::local_logout(services, EndedBy::User, context)).await?;
         }
         let user = match access {
             Access::Allow(user) => user,

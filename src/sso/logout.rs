@@ -2,7 +2,7 @@
 
 use super::Services;
 use super::login::logout::log_out_at_partner;
-use super::session::end::local_logout;
+use super::session::end::{EndedBy, local_logout};
 use super::session::pages::{after_logout, logged_out_page};
 use crate::net::Request;
 use crate::offload::as_logout;
@@ -34,7 +34,7 @@ pub async fn handle_logout(
         return services.pages.show("Log out?", &ConfirmLogout { action, target });
     }
     // Even with a bad target, the session must end.
-    local_logout(services, context).await?;
+    local_logout(services, EndedBy::User, context).await?;
     let target = match (target, form.optional("service")?) {
         (Some(text), _) => {
             Some(ReturnUrl::validate(&services.config, &absolute(text, context.host), None)?.url)

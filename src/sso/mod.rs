@@ -36,7 +36,7 @@ pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use services::Services;
-pub use session::end::{local_logout, log_logout};
+pub use session::end::{EndedBy, local_logout, log_logout};
 pub use session::find::find_session;
 pub use session::pages::logged_out_page;
 pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};

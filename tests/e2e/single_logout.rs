@@ -273,3 +273,20 @@ fn an_unsigned_request_that_also_lists_another_browsers_session_is_no_success() 
         assert_eq!([is_in(&site, &amy), is_in(&site, &elsewhere)], [false, true]);
     }
 }
+
+#[test]
+fn a_logout_that_the_provider_began_is_logged_once_as_the_providers() {
+    for key in [Some("burns"), None] {
+        let site = modern("saml2", "", "");
+        log_in(&site, "alice", "1").get(&redirect(&site, &logout_request("alice", "1"), key));
+        log_in(&site, "bob", "2").get(&site.at("/_sso/logout"));
+        site.gateway.process.wait_for(&[" logout ", "bob", "by=\"user\""]);
+        let log = site.gateway.process.output();
+        let of_alice =
+            log.lines().filter(|line| line.contains(" logout ") && line.contains("alice"));
+        assert_eq!(
+            of_alice.map(|line| between(line, "by=\"", "\"")).collect::<Vec<_>>(),
+            ["partner"]
+        );
+    }
+}

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::net::BoxError;
-use crate::sso::log_logout;
+use crate::sso::{EndedBy, log_logout};
 use crate::store::{LookupKey, SessionId, Store};
 
 #[derive(Serialize, Deserialize)]
@@ -34,20 +34,24 @@ impl SessionQuery {
             account.as_ref().is_none_or(|account| account == identity.account())
                 && partner.as_ref().is_none_or(|partner| partner == identity.partner())
         };
-        list_or_revoke(store, is_meant, revoke.then_some("operator")).await
+        list_or_revoke(store, is_meant, revoke.then_some(EndedBy::Operator)).await
     }
 }
 
 pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
-    list_or_revoke(store, move |identity| !config.still_trusts(identity), Some("configuration"))
-        .await
-        .map(drop)
+    list_or_revoke(
+        store,
+        move |identity| !config.still_trusts(identity),
+        Some(EndedBy::Configuration),
+    )
+    .await
+    .map(drop)
 }
 
 async fn list_or_revoke(
     store: &Store,
     is_meant: impl Fn(&Identity) -> bool + Send + 'static,
-    ended_by: Option<&str>,
+    ended_by: Option<EndedBy>,
 ) -> Result<Vec<Listed>, BoxError> {
     let mut all = store.all_sessions().await?;
     let now = Timestamp::now();

@@ -12,7 +12,7 @@ use crate::net::Request;
 use crate::protocol::{Checks, Protocol, Verified, wsfed};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::sso::session::end::local_logout;
+use crate::sso::session::end::{EndedBy, local_logout};
 use crate::sso::session::pages::logged_out_page;
 use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::RequestContext;
@@ -106,7 +106,7 @@ async fn clean_up(
         .and_then(|identity| services.config.partners.require(identity.partner()).ok());
     let came_by_wsfed = partner.is_some_and(|partner| partner.speaks(Protocol::Wsfed));
     if came_by_wsfed {
-        local_logout(services, context).await?;
+        local_logout(services, EndedBy::Partner, context).await?;
     }
     if let Some(reply) = reply {
         let partners =

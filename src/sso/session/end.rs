@@ -8,7 +8,7 @@ use crate::sso::Services;
 use crate::sso::transport::instances::{CallKind, call_all};
 use crate::store::{LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
-use crate::web::context::RequestContext;
+use crate::web::context::{RequestContext, UserSession};
 use crate::web::state::FLOW_LIFETIME;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -18,6 +18,14 @@ pub enum Revocation {
     LookupKey(LookupKey),
     /// Those whose cookies a browser brought to the logout page.
     Sessions(Vec<SessionId>),
+}
+
+#[derive(Clone, Copy)]
+pub enum EndedBy {
+    User,
+    Partner,
+    Operator,
+    Configuration,
 }
 
 /// Fails unless every instance has done it.
@@ -43,7 +51,7 @@ pub async fn revoke_here(
         Revocation::Sessions(ids) => {
             for id in ids {
                 if let Some(session) = services.store.session(*id, context.now).await? {
-                    revoke_family(services, *id, &session.peek()?, "user", context).await?;
+                    revoke_family(services, *id, &session.peek()?, EndedBy::User, context).await?;
                 }
             }
             // An earlier try may have ended the session here, and failed to write that down.
@@ -62,7 +70,7 @@ pub async fn revoke_by_key(
     for session in services.store.sessions_with(handle).await? {
         let data = session.peek()?;
         if is_meant(&data) {
-            revoke_family(services, session.id, &data, "partner", context).await?;
+            revoke_family(services, session.id, &data, EndedBy::Partner, context).await?;
         }
     }
     // As above: what an earlier try ended may not be on disk yet.
@@ -73,7 +81,7 @@ async fn revoke_family(
     services: &Services,
     id: SessionId,
     data: &SessionData,
-    by: &str,
+    by: EndedBy,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     services.store.close_family(data.family, context.now).await?;
@@ -85,9 +93,10 @@ async fn revoke_family(
 /// Logs this browser out.
 pub async fn local_logout(
     services: &Services,
+    by: EndedBy,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    revoke_browser_sessions(services, context).await?;
+    revoke_browser_sessions(services, by, context).await?;
     // The session may be at another instance, if the load balancer has changed its mind.
     let ids: Vec<_> = session_tokens(services, context).map(|token| token.id()).collect();
     if context.user.is_none() && !ids.is_empty() {
@@ -112,8 +121,11 @@ pub async fn local_logout(
 /// Ends every session that this browser is known to have.
 pub async fn revoke_browser_sessions(
     services: &Services,
+    by: EndedBy,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
+    // A provider's request may have ended it a moment ago, and that was logged.
+    let ending = context.user.as_ref().filter(|user| !user.session.has_ended());
     let mut families: Vec<_> = context.user.iter().map(|user| user.data.family).collect();
     for (name, sealed) in context
         .cookies_under(CROSS_HOST_COOKIE)
@@ -128,14 +140,20 @@ pub async fn revoke_browser_sessions(
         let known: Vec<_> = own.map(|user| user.session.id).collect();
         services.store.end_family(family, &known).await?;
     }
-    if let Some(identity) = context.identity() {
-        log_logout(Some(context), identity.partner(), identity.account(), "user");
+    if let Some(identity) = ending.map(UserSession::identity) {
+        log_logout(Some(context), identity.partner(), identity.account(), by);
     }
     Ok(())
 }
 
-pub fn log_logout(context: Option<&RequestContext>, partner: &str, account: &str, by: &str) {
+pub fn log_logout(context: Option<&RequestContext>, partner: &str, account: &str, by: EndedBy) {
     METRICS.logouts.with_label_values(&[partner]).inc();
     let request = context.map(|context| tracing::field::display(context.id));
+    let by = match by {
+        EndedBy::User => "user",
+        EndedBy::Partner => "partner",
+        EndedBy::Operator => "operator",
+        EndedBy::Configuration => "configuration",
+    };
     tracing::info!(request, partner, account, by, "logout");
 }

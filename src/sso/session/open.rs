@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::choice::remember_choice;
 use super::cookies::{session_tokens, set_session_cookie};
-use super::end::revoke_browser_sessions;
+use super::end::{EndedBy, revoke_browser_sessions};
 use super::loops::{note_login, tries_so_far};
 use super::proof::Authenticated;
 use crate::config::Config;
@@ -103,7 +103,7 @@ async fn family_for(
     {
         return Ok(family);
     }
-    revoke_browser_sessions(services, context).await?;
+    revoke_browser_sessions(services, EndedBy::User, context).await?;
     Ok(SessionFamily::begin(identity, &services.seal))
 }
 

@@ -18,7 +18,7 @@ use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::login::replay;
-use crate::sso::session::end::{local_logout, revoke_by_key};
+use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
 use crate::sso::transport::instances::{CallKind, call_all};
@@ -298,7 +298,7 @@ async fn end_requested(
                 context.user.iter().filter_map(|user| user.data.idp_session.as_ref()?.1.clone());
             let proven = LogoutRequest { session_indexes: own_index.collect(), ..request.clone() };
             remember_logout(services, &partner.name, &proven, context).await?;
-            local_logout(services, context).await?;
+            local_logout(services, EndedBy::Partner, context).await?;
         }
     }
     let logout = PartnerLogout { partner: partner.name.clone(), request: request.clone() };
@@ -314,7 +314,7 @@ async fn end_requested(
         Err(refusal) => return Err(refusal),
     };
     if extent == LogoutExtent::Named && browser == BrowserSession::Named {
-        local_logout(services, context).await?;
+        local_logout(services, EndedBy::Partner, context).await?;
     }
     Ok(is_done)
 }
