@@ -22,7 +22,7 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-use crate::crypto::random;
+use crate::crypto::{base64, random};
 use crate::identity::{Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
@@ -187,4 +187,13 @@ fn read_name_id(name: Node) -> Subject {
         format: attribute("Format"),
         sp_qualifier: attribute("SPNameQualifier"),
     }
+}
+
+/// A sender that forgets to escape `+` in the URL delivers it as a space.
+pub fn decode_artifact(text: &str) -> Result<Vec<u8>, Refusal> {
+    base64::decode(&text.replace(' ', "+")).ok_or_else(|| {
+        let hint =
+            if text.contains('%') { "; it has a %, so its sender escaped it twice" } else { "" };
+        Code::BadArtifact.because(format!("the artifact is not base64{hint}"))
+    })
 }

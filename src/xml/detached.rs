@@ -27,7 +27,7 @@ impl Verifier {
             .keys
             .iter()
             .find(|key| digest.is_some_and(|digest| holds(key, digest, bytes, signature)));
-        let signer = signer.ok_or(SignatureError::Mismatch(self.keys.len()))?;
+        let signer = signer.ok_or_else(|| self.mismatch(None))?;
         signer.weakness.as_ref().map_or(Ok(()), |weakness| self.allow_legacy(weakness))
     }
 }

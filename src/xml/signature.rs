@@ -9,6 +9,8 @@ use super::xmlsec::{self, Allowed, Job};
 use super::{
     Element, Error, Keep, Limits, Node, PublicKey, Read, SigningKey, parse, parse_within, prune,
 };
+use crate::crypto::base64;
+use crate::crypto::digest::sha256;
 
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
 const RSA_SHA1: &str = "http://www.w3.org/2000/09/xmldsig#rsa-sha1";
@@ -63,10 +65,11 @@ pub enum SignatureError {
     #[error("the signature uses {0}")]
     Legacy(String),
     #[error(
-        "the signature does not verify with any of the {0} configured certificate(s): \
-             the message was altered, or signed with another key"
-    )]
-    Mismatch(usize),
+    "the signature does not verify with any of the {} configured certificate(s): the message was \
+     altered, or signed with another key. By SHA-256 fingerprint, they are [{}], and the message \
+     shows {}", .configured.len(), .configured.join(", "), .shown.as_deref().unwrap_or("none")
+)]
+    Mismatch { configured: Vec<String>, shown: Option<String> },
     #[error("libxmlsec1 could not sign the message")]
     Signing,
 }
@@ -151,7 +154,11 @@ impl Verifier {
             path: &path_to(signature),
             id: refers_by_id(signature, id)?.then_some((id_attribute, id)),
         };
-        let mismatch = || SignatureError::Mismatch(self.keys.len());
+        let mismatch = || {
+            let shown =
+                signature.descendants().find(|node| node.has_tag_name((DSIG, "X509Certificate")));
+            self.mismatch(shown.and_then(|node| node.text()))
+        };
         let signer = self.find_signer(signature, &allowed)?.ok_or_else(mismatch)?;
         let bytes = xmlsec::verify(&job, &allowed, &signer.key).ok_or_else(mismatch)?;
         if let Some(weakness) = &signer.weakness {
@@ -197,6 +204,19 @@ impl Verifier {
             algorithm(info, "SignatureMethod", METHODS, LEGACY_METHODS)?,
         ];
         Ok(Allowed { reference: steps, signed_info })
+    }
+
+    /// `shown` is the certificate in the message, which serves only to explain.
+    pub(super) fn mismatch(&self, shown: Option<&str>) -> SignatureError {
+        // As `openssl x509 -fingerprint -sha256` begins it.
+        let fingerprint = |certificate: &str| {
+            let hash = sha256(&base64::decode(certificate).unwrap_or_default());
+            hash.iter().take(8).map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(":")
+        };
+        SignatureError::Mismatch {
+            configured: self.keys.iter().map(|key| fingerprint(&key.certificate_base64)).collect(),
+            shown: shown.map(fingerprint),
+        }
     }
 
     pub(super) fn allow_legacy(&self, weakness: &str) -> Result<(), SignatureError> {

@@ -282,3 +282,29 @@ fn inspect_judges_a_posted_form_by_the_post_profile() {
     assert_eq!(failed(&report(&for_artifact)), ["wrong-confirmation"]);
     node.gateway.assert_refused(&node.present(&for_artifact), "wrong-confirmation", "");
 }
+
+#[test]
+fn the_log_tells_a_wrong_certificate_and_an_artifact_that_was_escaped_twice() {
+    let fingerprint = |name| {
+        let printed =
+            openssl(&format!("x509 -noout -fingerprint -sha256 -in {}", key(name).cert), "");
+        between(&String::from_utf8(printed).unwrap(), "=", "\n")[..23].to_owned()
+    };
+    let site = Destination::strict();
+    let cause = format!(
+        "they are [{}], and the message shows {}",
+        fingerprint("burns"),
+        fingerprint("stranger")
+    );
+    site.gateway.assert_refused(
+        &site.offer(&sign(&assertion("alice"), "stranger")),
+        "bad-signature",
+        &cause,
+    );
+    let twice = site.consumer_url(&site.at("/wiki/"), &encode("AAG+/w=="));
+    site.gateway.assert_refused(
+        &Browser::default().get(&twice),
+        "bad-artifact",
+        "escaped it twice",
+    );
+}

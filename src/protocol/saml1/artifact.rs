@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use crate::crypto::digest::sha1;
 use crate::crypto::{base64, random};
+use crate::protocol::decode_artifact;
 use crate::refusal::{Code, Refusal};
 
 /// Twenty opaque bytes that name a source site.
@@ -91,9 +92,7 @@ impl Artifact {
     }
 
     pub fn parse(text: &str) -> Result<Self, Refusal> {
-        // A source that forgets to escape `+` in the URL delivers it as a space.
-        let bytes = base64::decode(&text.replace(' ', "+"))
-            .ok_or_else(|| Code::BadArtifact.because("the artifact is not base64"))?;
+        let bytes = decode_artifact(text)?;
         Self::from_bytes(&bytes).ok_or_else(|| {
             Code::BadArtifact.because(format!(
                 "the artifact has {} bytes and type {:02x?}; expected type 0001 with 42 bytes, \

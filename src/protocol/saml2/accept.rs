@@ -8,7 +8,7 @@ use super::{SAML, SAMLP, issuer_of, require_element, status_of};
 use crate::crypto::base64;
 use crate::identity::Claims;
 use crate::protocol::saml1::SourceId;
-use crate::protocol::{Channel, Checks, Verified, read_time};
+use crate::protocol::{Channel, Checks, Verified, decode_artifact, read_time};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read};
 
@@ -31,7 +31,7 @@ pub struct Artifact {
 
 impl Artifact {
     pub fn parse(text: &str) -> Result<Self, Refusal> {
-        let bytes = base64::decode(&text.replace(' ', "+")).unwrap_or_default();
+        let bytes = decode_artifact(text)?;
         match (bytes.as_slice(), bytes.get(4..24).and_then(|id| id.try_into().ok())) {
             ([0, 4, high, low, ..], Some(id)) if bytes.len() == 44 => Ok(Self {
                 source: SourceId(id),
