@@ -59,6 +59,10 @@ impl Proxy {
         }
     }
 
+    pub fn close_idle_connections(&self) {
+        self.upstreams.close_idle();
+    }
+
     /// `request` must have been through [`super::clean`].
     pub async fn forward(
         &self,

@@ -142,3 +142,17 @@ fn an_upstream_that_hangs_is_skipped_after_its_first_timeout() {
         [504, 200, 200, 200]
     );
 }
+
+#[test]
+fn an_idle_connection_is_closed_after_keepalive_timeout() {
+    let (closed, was_closed) = std::sync::mpsc::channel();
+    let app = Mock::raw(move |mut wire| {
+        wire.message();
+        wire.send(reply("200 OK", &[], "app"));
+        wire.assert_closed();
+        closed.send(()).unwrap();
+    });
+    let gateway = local_gateway(&app.url(), &format!("keepalive_timeout = '100ms'\n{PUBLIC}"));
+    assert_eq!(Browser::default().get(&gateway.at("/")).text(), "app");
+    was_closed.recv_timeout(PATIENCE / 2).unwrap();
+}

@@ -29,6 +29,8 @@ pub struct App {
     pub upstream_path: Option<String>,
     /// How long the app may be silent.
     pub timeout: std::time::Duration,
+    /// How long an idle connection to it is kept.
+    pub keepalive_timeout: std::time::Duration,
     pub login: AllowedProviders,
     pub intercept_artifacts: bool,
     pub deliveries: Vec<Delivery>,
@@ -99,6 +101,7 @@ pub struct Raw {
     upstream_host: UpstreamHost,
     upstream_path: Option<Spanned<String>>,
     timeout: Option<Duration>,
+    keepalive_timeout: Option<Duration>,
     login: Spanned<Vec<Spanned<String>>>,
     #[serde(default)]
     shared_accounts: bool,
@@ -166,6 +169,7 @@ impl Raw {
             upstream_host: self.upstream_host,
             upstream_path: self.upstream_path.map(Spanned::into_inner),
             timeout: Duration::or_seconds(self.timeout, 300),
+            keepalive_timeout: Duration::or_seconds(self.keepalive_timeout, 60),
             login,
             intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
             sets_authorization: deliveries.iter().any(Delivery::sets_authorization),

@@ -15,10 +15,9 @@ use crate::net::{Body, Request, explain};
 use crate::refusal::{Code, Refusal};
 use crate::store::SessionFamily;
 
-/// How long a connection may have been idle for a request that can be sent again if it is stale.
-const IDLE_IF_REPEATABLE: Duration = Duration::from_secs(60);
-/// For any other request: shorter than any server's keep-alive time, so it is not being closed.
-const IDLE_OTHERWISE: Duration = Duration::from_millis(500);
+/// How long a connection may have been idle for a request that cannot be sent again. It is shorter
+/// than any server's keep-alive time, so the connection is not being closed.
+const IDLE_IF_UNREPEATABLE: Duration = Duration::from_millis(500);
 /// How long an upstream that failed is tried last.
 const EJECTION_TIME: SignedDuration = SignedDuration::from_secs(10);
 
@@ -47,6 +46,10 @@ impl Upstreams {
             .iter()
             .map(|endpoint| Arc::new(Pool::new(endpoint.clone(), app, workers)));
         Self { pools: pools.collect(), next: 0.into() }
+    }
+
+    pub fn close_idle(&self) {
+        self.pools.iter().for_each(|pool| pool.close_idle());
     }
 
     /// `added` has our header lines.
@@ -104,7 +107,7 @@ async fn send_to(
 ) -> Result<(http::Response<Incoming>, UpstreamConnection), Failure> {
     let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
     if let Some(connection) =
-        pool.reuse(if is_repeatable { IDLE_IF_REPEATABLE } else { IDLE_OTHERWISE })
+        pool.reuse(if is_repeatable { Duration::MAX } else { IDLE_IF_UNREPEATABLE })
     {
         match send_on(connection, pool, request, added, is_repeatable).await {
             Err((_, Some(unsent))) => request = *unsent,

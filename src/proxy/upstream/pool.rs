@@ -25,6 +25,7 @@ pub struct Pool {
     pub endpoint: Endpoint,
     pub health: Arc<Dependency>,
     read_timeout: Duration,
+    keepalive_timeout: Duration,
     /// The second until which it is tried last.
     ejected_until: AtomicI64,
     /// Empty unless the app is sent its own name.
@@ -58,6 +59,7 @@ impl Pool {
             health: Dependency::register("upstream", &format!("{} {}", app.name, endpoint.url)),
             endpoint,
             read_timeout: app.timeout,
+            keepalive_timeout: app.keepalive_timeout,
             ejected_until: 0.into(),
             host_line,
             idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
@@ -92,10 +94,20 @@ impl Pool {
 
     /// The most recently used connection, unless it has been idle for longer than `limit`.
     pub fn reuse(&self, limit: Duration) -> Option<UpstreamConnection> {
+        let limit = limit.min(self.keepalive_timeout);
         let mut idle = self.own_list()?;
         std::iter::from_fn(|| idle.pop_back_if(|(_, since)| since.elapsed() < limit))
             .map(|(connection, _)| connection)
             .find(|connection| connection.sender.is_ready() && connection.pending_head.is_clear())
+    }
+
+    pub fn close_idle(&self) {
+        for mut idle in self.idle.iter().filter_map(|list| list.lock().ok()) {
+            while idle
+                .pop_front_if(|(_, since)| since.elapsed() >= self.keepalive_timeout)
+                .is_some()
+            {}
+        }
     }
 
     /// Takes a connection back once its response has been read to the end.
