@@ -3,8 +3,7 @@
 mod lookup_key;
 mod record;
 mod state_dir;
-#[cfg(test)]
-mod tests;
+mod table;
 
 mod data;
 mod token;
@@ -15,6 +14,9 @@ mod session;
 
 mod embedded;
 mod redis;
+
+#[cfg(test)]
+mod tests;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -36,6 +38,7 @@ pub use lookup_key::LookupKey;
 pub use record::{Key, Kind};
 pub use session::Session;
 pub use state_dir::StateDir;
+pub use table::{IfPresent, Table};
 pub use token::{SessionFamily, SessionId, Token};
 
 /// Longer than any app keeps a session of its own.
@@ -276,6 +279,31 @@ impl Store {
         until: Timestamp,
     ) -> Result<bool, Error> {
         Ok(self.count(Key::new(Kind::Used, name), 1, now, until).await? == 1)
+    }
+
+    pub async fn entry<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        name: &str,
+    ) -> Result<Option<T>, Error> {
+        let value = either!(self.entry(table, name).await)?;
+        Ok(value.map(|value| serde_json::from_slice(&value)).transpose()?)
+    }
+
+    /// Returns whether it was written, and only once that is safe from a crash.
+    pub async fn set_entry(
+        &self,
+        table: Table,
+        name: &str,
+        value: &impl Serialize,
+        if_present: IfPresent,
+    ) -> Result<bool, Error> {
+        let value = serde_json::to_vec(value)?;
+        either!(self.set_entry(table, name, value, if_present).await)
+    }
+
+    pub async fn remove_entry(&self, table: Table, name: &str) -> Result<(), Error> {
+        either!(self.remove_entry(table, name).await)
     }
 
     /// Returns when every change so far is safe from a crash.

@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
+use super::table::{IfPresent, Table};
 use super::*;
 use crate::identity::Identity;
 
@@ -81,7 +82,7 @@ async fn is_live(store: &Store, id: SessionId, second: i64) -> bool {
     store.session(id, at(second)).await.unwrap().is_some()
 }
 
-async fn context(store: &Store, id: SessionId, second: i64) {
+async fn touch(store: &Store, id: SessionId, second: i64) {
     store.touch(&store.session(id, at(second)).await.unwrap().unwrap(), at(second)).await;
 }
 
@@ -108,6 +109,22 @@ macro_rules! for_both_stores {
 }
 
 for_both_stores! {
+    async fn an_entry_outlasts_every_sweep_and_is_replaced_only_if_asked(store) {
+        let read = async || store.entry::<String>(Table::Acme, "a").await.unwrap();
+        for (value, if_present, is_written, kept) in [
+            ("first", IfPresent::Keep, true, "first"),
+            ("second", IfPresent::Keep, false, "first"),
+            ("third", IfPresent::Replace, true, "third"),
+        ] {
+            let written = store.set_entry(Table::Acme, "a", &value, if_present).await;
+            assert_eq!(written.unwrap(), is_written);
+            store.sweep(at(1_000_000_000)).await;
+            assert_eq!(read().await.unwrap(), kept);
+        }
+        store.remove_entry(Table::Acme, "a").await.unwrap();
+        assert_eq!(read().await, None);
+    }
+
     async fn a_session_ends_when_it_is_left_idle(store) {
         let id = open(store, "one").await.unwrap();
         let data = store.session(id, at(99)).await.unwrap().unwrap().data().unwrap();
@@ -119,7 +136,7 @@ for_both_stores! {
         let id = open(store, "one").await.unwrap();
         for second in [90, 180, 249] {
             store.sweep(at(second)).await;
-            context(store, id, second).await;
+            touch(store, id, second).await;
         }
         assert!(!is_live(store, id, 250).await);
     }
@@ -179,8 +196,8 @@ async fn nodes_agree_on_a_secret_and_hear_of_use_and_logout_at_the_next_tick() {
     let other = server.node("second").await;
     assert_eq!(other.shared_secret().as_deref(), Some("first"));
     let id = open(&one, "one").await.unwrap();
-    context(&one, id, 1).await;
-    context(&other, id, 50).await;
+    touch(&one, id, 1).await;
+    touch(&other, id, 50).await;
     other.sweep(at(50)).await;
     one.tick(at(120)).await;
     assert!(is_live(&one, id, 120).await);
@@ -197,8 +214,8 @@ async fn without_redis_only_cached_sessions_work_and_only_for_the_grace_time() {
     let store = server.node("secret").await;
     let dropped = open(&store, "a").await.unwrap();
     let kept = open(&store, "b").await.unwrap();
-    context(&store, dropped, 1).await;
-    context(&store, kept, 2).await;
+    touch(&store, dropped, 1).await;
+    touch(&store, kept, 2).await;
     store.trim_cache(at(2)).await;
     drop(server);
     store.tick(at(3)).await;

@@ -13,6 +13,7 @@ use rusqlite::{Connection, Row, params};
 use super::{Change, Memory};
 use crate::net::BoxError;
 use crate::store::record::Record;
+use crate::store::table::Table;
 use crate::store::{Error, Key, Kind, Session, SessionId};
 
 const WITNESS: &str = "commits";
@@ -26,6 +27,13 @@ const SCHEMA: &str = "
     INSERT INTO commits VALUES (0);
     PRAGMA user_version = 1;
 ";
+/// Made at its first write. Releases that do not know it leave it alone.
+const ENTRIES: &str = "
+    CREATE TABLE IF NOT EXISTS entries (
+        kind INTEGER NOT NULL, name TEXT NOT NULL, format INTEGER NOT NULL, value BLOB NOT NULL,
+        sum INTEGER NOT NULL, PRIMARY KEY (kind, name)
+    )";
+const ENTRY_FORMAT: i64 = 1;
 const SETTINGS: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
@@ -187,7 +195,51 @@ fn read(path: &Path, memory: &Memory) -> Result<Connection, BoxError> {
         );
         Ok(())
     })?;
+    read_entries(&connection, memory)?;
     Ok(connection)
+}
+
+fn read_entries(connection: &Connection, memory: &Memory) -> Result<(), BoxError> {
+    if !connection.table_exists(None, "entries")? {
+        return Ok(());
+    }
+    each_row(connection, "SELECT kind, name, format, value, sum FROM entries", |row| {
+        let kind: u8 = row.get(0)?;
+        let name: String = row.get(1)?;
+        let format: i64 = row.get(2)?;
+        let value: Vec<u8> = row.get(3)?;
+        verify(&[&[kind], name.as_bytes(), &value], row.get(4)?)?;
+        if format != ENTRY_FORMAT {
+            return Err(format!("an entry is in format {format}, from a newer samlgate").into());
+        }
+        // A table of a later release stays in the file, unread.
+        if let Some(table) = Table::numbered(kind) {
+            memory.entries.insert((table, name), value);
+        }
+        Ok(())
+    })
+}
+
+fn write_entry(
+    connection: &Connection,
+    key: &(Table, String),
+    memory: &Memory,
+) -> rusqlite::Result<()> {
+    let (table, name) = key;
+    let kind = *table as u8;
+    connection.execute(ENTRIES, [])?;
+    match memory.entries.get(key).map(|value| value.clone()) {
+        Some(value) => {
+            let sum = sum(&[&[kind], name.as_bytes(), &value]);
+            connection.execute(
+                "INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?, ?)",
+                params![kind, name, ENTRY_FORMAT, value, sum],
+            )
+        }
+        None => connection
+            .execute("DELETE FROM entries WHERE kind = ? AND name = ?", params![kind, name]),
+    }
+    .map(drop)
 }
 
 fn each_row(
@@ -229,6 +281,7 @@ fn commit(
                     run("DELETE FROM uses WHERE id = ?", params![id.0])?;
                 }
             },
+            Change::Entry(key) => write_entry(&transaction, key, memory)?,
             Change::Use(id) => {
                 uses.extend(session(id).map(|session| (session.last_active(), session)))
             }

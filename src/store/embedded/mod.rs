@@ -4,6 +4,7 @@
 //! of changes does not matter and a failed write can be tried again as it is.
 
 mod database;
+mod entries;
 
 use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::oneshot;
 
 use super::record::{Quota, Record};
+use super::table::Table;
 use super::{Error, Health, Key, Kind, LookupKey, Session, SessionId, StateDir, lock};
 use database::Database;
 
@@ -43,6 +45,7 @@ struct Memory {
     sessions: DashMap<SessionId, Arc<Session>>,
     index: Mutex<Index>,
     records: DashMap<Key, Record>,
+    entries: DashMap<(Table, String), Vec<u8>>,
     unsaved: Mutex<HashSet<Change>>,
     health: Health,
 }
@@ -53,8 +56,9 @@ struct Index {
     sessions: usize,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 enum Change {
+    Entry((Table, String)),
     Session(SessionId),
     Use(SessionId),
     Record(Key),
@@ -66,6 +70,7 @@ impl Embedded {
             sessions: DashMap::with_shard_amount(SHARDS),
             index: Mutex::default(),
             records: DashMap::with_shard_amount(SHARDS),
+            entries: DashMap::new(),
             unsaved: Mutex::default(),
             health: Health::new(),
         });

@@ -5,9 +5,11 @@
 //! | `s:ID` | A session: `packed`, and `used`. |
 //! | `h:HANDLE`, `sessions` | Session IDs, scored by when they end at the latest. |
 //! | `rKIND:HASH` | A record: `until`, and `value`. |
+//! | `tTABLE` | Lasting entries, each as a field with JSON. |
 //! | `ended` | A stream of the IDs of sessions that were ended. An empty one stands for all. |
 //! | `secret` | What all nodes derive their keys from. |
 
+mod entries;
 mod link;
 mod settings;
 mod shards;

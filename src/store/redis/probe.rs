@@ -8,6 +8,7 @@ use crate::config::Redis;
 use crate::crypto::random;
 use crate::identity::{Claims, Identity};
 use crate::store::record::Record;
+use crate::store::table::{IfPresent, Table};
 use crate::store::{Error, Key, Kind, LookupKey, Session, SessionData, SessionId};
 
 const LIFETIME: SignedDuration = SignedDuration::from_secs(60);
@@ -39,6 +40,11 @@ async fn exercise(store: &RedisStore, now: Timestamp) -> Result<(), Error> {
     store.put(key, Record { value: b"0".to_vec(), until }).await?;
     store.get(key).await?;
     store.take(key).await?;
+    for if_present in [IfPresent::Keep, IfPresent::Replace] {
+        store.set_entry(Table::Acme, "check", Vec::new(), if_present).await?;
+    }
+    store.entry(Table::Acme, "check").await?;
+    store.remove_entry(Table::Acme, "check").await?;
 
     let id = SessionId(random::bytes());
     let nobody = Identity::restore(String::new(), String::new(), Claims::default());
