@@ -95,6 +95,14 @@ async fn try_all(config: &Config) -> Outcome {
             call(&other.endpoint, config.site.clock_skew).await,
         )?;
     }
+    if let Some(acme) = &config.server.acme {
+        let directory = Endpoint::new(acme.directory.clone(), &acme.tls)?
+            .through(config.server.outbound_proxy.as_ref());
+        report(
+            format!("ACME directory at {}", acme.directory),
+            call(&directory, SignedDuration::MAX).await,
+        )?;
+    }
     if let Some(ldap) = config.login.as_ref().and_then(|login| login.ldap.as_ref()) {
         for server in &ldap.servers {
             report(format!("LDAP at {}", server.url), directory::probe(ldap, server).await)?;

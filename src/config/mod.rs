@@ -21,11 +21,11 @@ mod reload;
 
 use std::path::Path;
 
+use load::file::File;
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::net::forget_system_roots;
-use load::file::File;
 use local::login;
 use server::{pages, store};
 
@@ -48,6 +48,7 @@ pub use partner::source::{
 };
 pub use partners::Partners;
 pub use reload::FixedSettings;
+pub use server::acme::Acme;
 pub use server::limits::Limits;
 pub use server::pages::Branding;
 pub use server::store::{Redis, Topology};
@@ -97,6 +98,23 @@ impl Config {
         let all: toml::Table = file.parse()?;
         let named = all.get("server").and_then(|server| server.get("state_dir")?.as_str());
         Ok(file.resolve(named.unwrap_or(server::STATE_DIR)))
+    }
+
+    /// The host names to get certificates for, with that of `public_url` first.
+    pub fn acme_names(&self) -> Vec<&str> {
+        let Some(acme) = &self.server.acme else { return Vec::new() };
+        if !acme.names.is_empty() {
+            return acme.names.iter().map(String::as_str).collect();
+        }
+        // With forward-auth, another proxy ends TLS for the app's host.
+        let served = self.apps.iter().filter(|app| !app.upstreams.is_empty()).map(|app| &app.url);
+        let mut names = Vec::new();
+        for url in std::iter::once(&self.server.public_url).chain(served) {
+            names.extend(
+                url.domain().filter(|name| url.scheme() == "https" && !names.contains(name)),
+            );
+        }
+        names
     }
 
     pub fn load(path: &Path) -> Result<Self, ConfigError> {

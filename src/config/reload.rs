@@ -39,6 +39,7 @@ impl Config {
             ("server.listen", &server.listen),
             ("server.admin_listen", &server.admin_listen),
             ("server.soap_listen", &server.soap_listener.as_ref().map(|(address, _)| address)),
+            ("server.acme.http_listen", &server.acme.as_ref().and_then(|acme| acme.http_listen)),
             ("server.workers", &server.workers),
             ("[store], or public_url with it,", &store),
         ];

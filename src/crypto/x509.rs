@@ -98,8 +98,15 @@ fn refuse_keystore(bytes: &[u8]) -> Result<(), String> {
 }
 
 pub fn expiry(certificate: &Certificate) -> Timestamp {
-    let since_epoch =
-        Asn1Time::from_unix(0).and_then(|epoch| epoch.diff(certificate.not_after())).ok();
+    timestamp(certificate.not_after())
+}
+
+pub fn valid_from(certificate: &Certificate) -> Timestamp {
+    timestamp(certificate.not_before())
+}
+
+fn timestamp(time: &openssl::asn1::Asn1TimeRef) -> Timestamp {
+    let since_epoch = Asn1Time::from_unix(0).and_then(|epoch| epoch.diff(time)).ok();
     let seconds = since_epoch.map(|since| i64::from(since.days) * 86_400 + i64::from(since.secs));
     seconds.and_then(|seconds| Timestamp::from_second(seconds).ok()).unwrap_or(Timestamp::MAX)
 }

@@ -80,6 +80,12 @@ impl Admin {
             }
             .set(expiry.at.as_second());
         }
+        for issued in self.0.acme_certificates.load().iter() {
+            METRICS
+                .certificate_expiry
+                .with_label_values(&["tls", &issued.name])
+                .set(issued.expires.as_second());
+        }
         METRICS.text()
     }
 }

@@ -3,6 +3,7 @@
 mod log;
 mod running;
 
+mod acme;
 mod admin;
 pub mod control;
 mod forward_auth;
@@ -89,6 +90,11 @@ impl Gateway {
             secret,
             config,
         })
+    }
+
+    /// False on a node that has not yet read the cluster's secret from Redis.
+    fn has_final_secret(&self) -> bool {
+        self.services.jwt_keys.is_some()
     }
 
     async fn handle(&self, request: Request, connection: &Connection) -> Response {

@@ -1,7 +1,7 @@
 //! Starts a gateway, reloads it and stops it.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -11,10 +11,11 @@ use tokio::time::sleep;
 
 use super::admin::Admin;
 use super::running::Running;
-use super::{Gateway, control};
+use super::{Gateway, acme, control};
 use crate::config::Config;
 use crate::net::{
-    BoxError, Connection, Handler, Listener, ListenerSettings, Request, Response, Workers,
+    BoxError, Connection, ConnectionLimiter, Handler, Listener, ListenerSettings, Request,
+    Response, Workers,
 };
 use crate::sso;
 use crate::store::{StateDir, Store, StoreLimits};
@@ -47,9 +48,13 @@ impl Running {
             // The configuration may have changed while the gateway was down.
             purge_pending: true.into(),
             is_stopping: false.into(),
+            acme_certificates: ArcSwap::default(),
+            acme_challenges: OnceLock::new(),
             _folder: folder,
         });
+        running.acme_challenges.get_or_init(|| acme::tls_alpn_lookup(Arc::clone(&running)));
         running.apply_config(&config);
+        let renewals = acme::Renewals::load(Arc::clone(&running)).await;
 
         let serve = |listener: Listener| {
             tokio::spawn(listener.serve(
@@ -69,6 +74,22 @@ impl Running {
                 Arc::new(Admin(Arc::clone(&running))),
             ));
         }
+        if let Some(address) = config.server.acme.as_ref().and_then(|acme| acme.http_listen) {
+            let limiter = ConnectionLimiter::default();
+            // Strangers reach it, and a CA's request is small and prompt.
+            limiter.settings.store(Arc::new(ListenerSettings {
+                connections: 2048,
+                header_bytes: 16 * 1024,
+                header_timeout: Duration::from_secs(5),
+                ..ListenerSettings::default()
+            }));
+            let handler = Arc::new(acme::HttpChallenges(Arc::clone(&running)));
+            tokio::spawn(Listener::bind(address)?.serve(
+                Arc::new(limiter),
+                Arc::clone(&running.workers),
+                handler,
+            ));
+        }
         tokio::spawn(control::serve(
             control::bind(&config.server.state_dir)?,
             Arc::clone(&running),
@@ -77,6 +98,7 @@ impl Running {
         tokio::spawn(Arc::clone(&running).keep_sweeping());
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         serve(listener);
+        tokio::spawn(renewals.run());
         Ok(running)
     }
 
@@ -123,17 +145,10 @@ impl Running {
     }
 
     fn apply_config(&self, config: &Arc<Config>) {
-        let Config { server, limits, .. } = &**config;
+        let server = &config.server;
         log::set_format(server.log_format);
         log::set_level(server.log_level);
-        self.limiter.settings.store(Arc::new(ListenerSettings {
-            tls: server.tls.clone(),
-            back_channel_tls: server.soap_listener.as_ref().map(|(_, tls)| Arc::clone(tls)),
-            connections: limits.connections.get() as usize,
-            header_bytes: limits.header_bytes,
-            header_timeout: limits.header_timeout.unsigned_abs(),
-            slow_reader_timeout: limits.slow_reader_timeout.unsigned_abs(),
-        }));
+        self.update_listeners();
         let warn =
             |warnings: &[String]| warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         warn(&config.warnings);
@@ -172,7 +187,7 @@ impl Running {
             let old = self.current.load_full();
             if let Some(secret) = store
                 .shared_secret()
-                .filter(|secret| *secret != old.secret || old.services.jwt_keys.is_none())
+                .filter(|secret| *secret != old.secret || !old.has_final_secret())
                 && let Ok(gateway) = Gateway::new(Arc::clone(&old.config), &store, secret)
             {
                 self.current.store(Arc::new(gateway));

@@ -183,6 +183,6 @@ fn with_hint(error: io::Error) -> io::Error {
         _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
     };
     io::Error::other(format!(
-        "TLS failed: {error}; {hint} in upstream_tls, soap_tls or metadata_tls"
+        "TLS failed: {error}; {hint} in upstream_tls, soap_tls, metadata_tls or acme.tls"
     ))
 }

@@ -1,17 +1,19 @@
 //! What listeners share while they run: their present settings, a count of connections, and the end.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
+use super::tls::accept::ChallengeLookup;
+
 /// What a new connection gets. It keeps them for as long as it lasts.
 pub struct ListenerSettings {
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub acme_challenges: Option<ChallengeLookup>,
     pub back_channel_tls: Option<Arc<rustls::ServerConfig>>,
     pub connections: usize,
     pub header_bytes: u32,
@@ -25,6 +27,7 @@ impl Default for ListenerSettings {
         let minute = Duration::from_secs(60);
         Self {
             tls: None,
+            acme_challenges: None,
             back_channel_tls: None,
             connections: 256,
             header_bytes: 1 << 20,

@@ -2,13 +2,15 @@
 
 mod body;
 mod connect;
-mod limit;
 mod resolve;
 mod workers;
 
-mod idle;
 mod outbound_proxy;
 mod tls;
+
+mod limit;
+
+mod idle;
 
 mod client;
 mod server;
@@ -21,8 +23,10 @@ pub use limit::{ConnectionLimiter, ListenerSettings};
 pub use outbound_proxy::OutboundProxy;
 pub use resolve::Resolver;
 pub use server::listener::{Connection, Handler, Listener};
+pub use tls::accept::ChallengeLookup;
 pub use tls::config::{
-    ClientTls, KeyPair, ServerTrust, back_channel_config, forget_system_roots, server_config,
+    ClientTls, KeyPair, ServerCertificate, ServerTrust, back_channel_config, forget_system_roots,
+    server_config,
 };
 pub use tls::pinning::SpkiPin;
 pub use workers::{Workers, current_worker};

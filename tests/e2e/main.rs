@@ -12,6 +12,7 @@
 
 mod support;
 
+mod acme;
 mod active_directory;
 mod app_identity;
 mod artifact_login;

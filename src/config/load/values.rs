@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::marker::PhantomData;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -213,4 +213,14 @@ impl TryFrom<String> for Name {
         }
         Ok(Self(name))
     }
+}
+
+pub fn socket_address(text: &Spanned<String>, file: &File) -> Result<SocketAddr> {
+    text.get_ref().trim().parse().map_err(|_| {
+        let examples = "\"127.0.0.1:8443\", \"0.0.0.0:443\" or \"[::]:443\"";
+        file.error(
+            text,
+            format!("{:?} is not an address and port; write it as in {examples}", text.get_ref()),
+        )
+    })
 }

@@ -1,5 +1,6 @@
 //! `[server]` and `[session]`.
 
+pub mod acme;
 pub mod limits;
 pub mod pages;
 pub mod store;
@@ -18,9 +19,11 @@ use url::Url;
 use super::hosts::domain_covers;
 use super::load::file::{File, Result};
 use super::load::keys::{RawKeyPair, unusable};
-use super::load::values::{HttpUrl, Network, OneOrMore, Parsed, Secret, duration, read_secret};
+use super::load::values::{
+    HttpUrl, Network, OneOrMore, Parsed, Secret, duration, read_secret, socket_address,
+};
 use crate::crypto::x509::expiry;
-use crate::net::{self, OutboundProxy};
+use crate::net::{self, OutboundProxy, ServerCertificate};
 use crate::telemetry::log::{Format, LogLevel};
 
 pub const STATE_DIR: &str = "state";
@@ -35,7 +38,9 @@ pub struct Server {
     pub log_format: Format,
     pub log_level: LogLevel,
     pub admin_listen: Option<SocketAddr>,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Those of the `tls` key.
+    pub certificates: Vec<ServerCertificate>,
+    pub acme: Option<acme::Acme>,
     pub tls_expires: Option<jiff::Timestamp>,
     pub trusted_proxies: Vec<IpNet>,
     pub outbound_proxy: Option<Arc<OutboundProxy>>,
@@ -57,6 +62,7 @@ pub struct Raw {
     log_level: LogLevel,
     admin_listen: Option<Spanned<String>>,
     tls: Option<OneOrMore<RawKeyPair>>,
+    acme: Option<acme::Raw>,
     soap_listen: Option<Spanned<String>>,
     soap_tls: Option<RawKeyPair>,
     #[serde(default)]
@@ -95,9 +101,10 @@ impl Raw {
             (None, _) => None,
         };
         let loaded = pairs.iter().map(|raw| raw.load(file)).collect::<Result<Vec<_>>>()?;
-        let tls = pairs.first().map(|first| {
-            net::server_config(&loaded).map_err(|error| unusable(&first.key, error, file))
+        let certificates = loaded.iter().zip(&pairs).map(|(pair, raw)| {
+            ServerCertificate::new(pair).map_err(|error| unusable(&raw.key, error, file))
         });
+        let acme = self.acme.map(|raw| raw.check(&public_url, file)).transpose()?;
         let workers = match self.workers {
             Some(count) if (1..=1024).contains(count.get_ref()) => count.into_inner(),
             Some(count) => {
@@ -120,7 +127,8 @@ impl Raw {
                 .admin_listen
                 .map(|address| socket_address(&address, file))
                 .transpose()?,
-            tls: tls.transpose()?,
+            certificates: certificates.collect::<Result<_>>()?,
+            acme,
             tls_expires: loaded.iter().map(|pair| expiry(&pair.certificate)).min(),
             trusted_proxies: self
                 .trusted_proxies
@@ -150,16 +158,6 @@ fn outbound_proxy(
         Some(proxy) => Ok(Some(Arc::new(proxy))),
         None => Err(file.error(&url, "write this as in \"http://proxy.example.org:3128\" or \"http://user:password@proxy:3128\"")),
     }
-}
-
-fn socket_address(text: &Spanned<String>, file: &File) -> Result<SocketAddr> {
-    text.get_ref().trim().parse().map_err(|_| {
-        let examples = "\"127.0.0.1:8443\", \"0.0.0.0:443\" or \"[::]:443\"";
-        file.error(
-            text,
-            format!("{:?} is not an address and port; write it as in {examples}", text.get_ref()),
-        )
-    })
 }
 
 #[derive(Deserialize)]

@@ -19,11 +19,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use super::stall::{Responses, Stalls};
 use super::watchdog::{Action, Observed, Watchdog};
 use crate::net::limit::ConnectionPermit;
+use crate::net::tls::accept::accept;
 use crate::net::{
     Body, ConnectionLimiter, IdleTimeoutStream, ListenerSettings, Request, Response, SpkiPin,
     Workers,
@@ -184,9 +184,11 @@ impl<H: Handler> ServerConnection<H> {
             Box::pin(self.serve_http(stream)).await;
             return Ok(());
         };
-        let stream =
-            Box::pin(timeout(self.settings.header_timeout, TlsAcceptor::from(tls).accept(stream)))
-                .await??;
+        let accepting = accept(stream, tls, self.settings.acme_challenges.as_ref());
+        let Some(stream) = Box::pin(timeout(self.settings.header_timeout, accepting)).await??
+        else {
+            return Ok(());
+        };
         self.connection.certificate = stream
             .get_ref()
             .1

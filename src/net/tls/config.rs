@@ -1,12 +1,12 @@
 //! TLS settings for listeners and for outbound connections.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwapOption;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier};
 
 use super::PROVIDER;
 use super::pinning::{OptionalClientCert, PinnedServer};
@@ -51,6 +51,23 @@ impl KeyPair {
     }
 }
 
+/// A key pair that is known to be usable for TLS.
+#[derive(Clone)]
+pub struct ServerCertificate(Arc<CertifiedKey>);
+
+/// The same one, and not just an equal one.
+impl PartialEq for ServerCertificate {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl ServerCertificate {
+    pub fn new(pair: &KeyPair) -> Result<Self, BoxError> {
+        Ok(Self(Arc::new(pair.certified()?)))
+    }
+}
+
 /// Picks the first certificate that is valid for the name that a client asks for, else the first.
 #[derive(Debug)]
 struct SniResolver(Vec<Arc<CertifiedKey>>);
@@ -66,21 +83,37 @@ impl ResolvesServerCert for SniResolver {
     }
 }
 
-pub fn server_config(pairs: &[KeyPair]) -> Result<Arc<ServerConfig>, BoxError> {
-    let mut config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
-        .with_safe_default_protocol_versions()?
+#[expect(
+    clippy::expect_used,
+    reason = "aws-lc has the default versions, and every TLS test makes this"
+)]
+static SERVER_BUILDER: LazyLock<ConfigBuilder<ServerConfig, WantsVerifier>> = LazyLock::new(|| {
+    let builder = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER));
+    builder.with_safe_default_protocol_versions().expect("the default TLS versions")
+});
+
+/// With no certificate, every handshake fails.
+pub fn server_config(certificates: &[ServerCertificate]) -> Arc<ServerConfig> {
+    server_config_for(certificates, &[b"h2", b"http/1.1", b"http/1.0"])
+}
+
+pub(super) fn server_config_for(
+    certificates: &[ServerCertificate],
+    protocols: &[&[u8]],
+) -> Arc<ServerConfig> {
+    let keys = certificates.iter().map(|certificate| Arc::clone(&certificate.0));
+    let mut config = SERVER_BUILDER
+        .clone()
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(SniResolver(
-            pairs.iter().map(|pair| pair.certified().map(Arc::new)).collect::<Result<_, _>>()?,
-        )));
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    Ok(Arc::new(config))
+        .with_cert_resolver(Arc::new(SniResolver(keys.collect())));
+    config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+    Arc::new(config)
 }
 
 /// Asks callers for a certificate, which would make a browser prompt its user.
 pub fn back_channel_config(pair: &KeyPair) -> Result<Arc<ServerConfig>, BoxError> {
-    let config = ServerConfig::builder_with_provider(Arc::clone(&PROVIDER))
-        .with_safe_default_protocol_versions()?
+    let config = SERVER_BUILDER
+        .clone()
         .with_client_cert_verifier(Arc::new(OptionalClientCert))
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.certified()?)));
     Ok(Arc::new(config))

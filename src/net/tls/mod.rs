@@ -4,6 +4,7 @@ pub mod pinning;
 
 pub mod config;
 
+pub mod accept;
 pub mod legacy;
 
 use std::sync::{Arc, LazyLock};

@@ -8,6 +8,7 @@ mod lab;
 mod mock;
 mod nginx;
 mod operated;
+mod pebble;
 mod process;
 mod redis;
 mod saml;
@@ -15,6 +16,7 @@ mod saml2;
 mod sites;
 mod slapd;
 
+use std::io::Write;
 use std::path::PathBuf;
 
 pub use self::redis::*;
@@ -28,6 +30,7 @@ pub use lab::*;
 pub use mock::*;
 pub use nginx::*;
 pub use operated::*;
+pub use pebble::*;
 pub use process::*;
 pub use saml::*;
 pub use saml2::*;
@@ -40,7 +43,6 @@ pub fn repository() -> PathBuf {
 
 /// The folder of other products' messages, which is not part of this repository.
 pub fn corpus() -> Option<PathBuf> {
-    use std::io::Write;
     let folder = repository().join("../shared/corpus");
     if folder.is_dir() {
         return Some(folder);
