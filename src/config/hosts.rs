@@ -6,6 +6,7 @@ use http::HeaderValue;
 use url::{Position, Url};
 
 use crate::identity::{NormalizedPath, Prefixes};
+use crate::net::is_loopback;
 use crate::refusal::{Code, Refusal};
 
 /// Every cookie of ours is called this, alone or followed by `-` or `.` and more.
@@ -18,6 +19,8 @@ pub struct Host {
     pub origin: String,
     pub authority: HeaderValue,
     pub is_https: bool,
+    /// Whether browsers treat it as a secure context, and so heed `Clear-Site-Data`.
+    pub is_secure_context: bool,
     pub cookie_name: String,
     pub cookie_domain: Option<String>,
     /// Whether the cookie of the main host reaches this one. If not, sessions are handed off to it.
@@ -44,6 +47,7 @@ impl Host {
             authority: HeaderValue::from_str(url.authority())
                 .unwrap_or(HeaderValue::from_static("")),
             is_https,
+            is_secure_context: is_https || is_loopback(url),
             cookie_name: format!(
                 "{guard}{OWN_COOKIE_PREFIX}{}",
                 port.map(|port| format!("-{port}")).unwrap_or_default()

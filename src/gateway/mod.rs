@@ -1,5 +1,6 @@
 //! A request's life: clean, find the session, route, apply the rules, add identity, forward, log.
 
+mod app_logout;
 mod log;
 mod running;
 
@@ -31,6 +32,7 @@ use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
+use app_logout::AppLogout;
 
 pub use running::Running;
 
@@ -115,7 +117,7 @@ impl Gateway {
                 Err(refusal) => self.refuse(&refusal, &context),
             }
         };
-        context.add_cookies_to(response.headers_mut());
+        context.add_headers_to(response.headers_mut());
 
         let took = started.elapsed();
         let running = context.app.and_then(|index| self.apps.get(index));
@@ -170,12 +172,15 @@ impl Gateway {
             lookup.require_store()?;
         }
         let is_logout = app.is_logout(&route.paths, query);
+        let logout = is_logout.then(|| AppLogout::of(request.headers(), context.host));
         if is_logout {
             Box::pin(sso::local_logout(services, EndedBy::User, context)).await?;
         }
         let user = match access {
             Access::Allow(user) => user,
-            _ if is_logout => return sso::logged_out_page(services),
+            _ if let Some(logout) = logout => {
+                return Box::pin(logout.without_app(services, context)).await;
+            }
             Access::LogIn(_) => return Box::pin(sso::challenge(services, request, context)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
@@ -187,7 +192,11 @@ impl Gateway {
         let headers = running.delivery.prepare(&mut request, &route, user, context.now).await?;
         let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
         let forwarding = Forwarding { user, identity_lines, is_logout };
-        running.proxy.forward(request, app, context, &forwarding).await
+        let answer = running.proxy.forward(request, app, context, &forwarding).await;
+        match logout {
+            Some(logout) => Box::pin(logout.after_app(answer, services, context)).await,
+            None => answer,
+        }
     }
 
     async fn authenticate(&self, context: &mut RequestContext<'_>) -> SessionLookup {

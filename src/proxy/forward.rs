@@ -196,6 +196,10 @@ fn prepare_response(
         }
     }
 
+    if guard.is_some() && !context.host.is_secure_context {
+        // A logout cannot clear the cache here, but it does change the cookies.
+        headers.append(http::header::VARY, HeaderValue::from_static("Cookie"));
+    }
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         let Some(client) = prepared.websocket else {
             return Err(Code::AppUnreachable.because("the app switched protocols unasked"));

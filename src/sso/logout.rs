@@ -1,5 +1,7 @@
 //! `/_sso/logout`: ends the session, and then tells the identity provider.
 
+use url::Url;
+
 use super::Services;
 use super::login::logout::log_out_at_partner;
 use super::session::end::{EndedBy, local_logout};
@@ -43,6 +45,15 @@ pub async fn handle_logout(
             service.and_then(|text| cas_service(&services.config, text).ok()).map(|(.., url)| url)
         }
     };
+    log_out_elsewhere(services, target, context).await
+}
+
+/// What follows the end of our own session.
+pub async fn log_out_elsewhere(
+    services: &Services,
+    target: Option<Url>,
+    context: &RequestContext<'_>,
+) -> Answer {
     if let Some(user) = &context.user {
         match as_logout(log_out_at_partner(services, user, target.as_ref(), context)).await {
             Some(Ok(onward)) => return Ok(onward),

@@ -35,6 +35,7 @@ use next::Next;
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
+pub use logout::log_out_elsewhere;
 pub use services::Services;
 pub use session::end::{EndedBy, local_logout, log_logout};
 pub use session::find::find_session;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use cookie::{Cookie, SameSite};
 use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::{SignedDuration, Timestamp};
 
 use super::client_ip::Client;
@@ -35,7 +35,7 @@ pub struct RequestContext<'a> {
     partner: OnceLock<String>,
     /// Where a refusal's page may invite the person to go on to.
     retry_url: OnceLock<String>,
-    set_cookies: Mutex<Vec<HeaderValue>>,
+    added_headers: Mutex<Vec<(HeaderName, HeaderValue)>>,
 }
 
 #[derive(Clone)]
@@ -70,7 +70,7 @@ impl<'a> RequestContext<'a> {
             app: None,
             partner: OnceLock::new(),
             retry_url: OnceLock::new(),
-            set_cookies: Mutex::default(),
+            added_headers: Mutex::default(),
         }
     }
 
@@ -144,10 +144,15 @@ impl<'a> RequestContext<'a> {
         if let Some(domain) = &self.host.cookie_domain {
             cookie.set_domain(domain);
         }
-        if let (Ok(header), Ok(mut all)) =
-            (HeaderValue::try_from(cookie.to_string()), self.set_cookies.lock())
-        {
-            all.push(header);
+        if let Ok(header) = HeaderValue::try_from(cookie.to_string()) {
+            self.add_header(SET_COOKIE, header);
+        }
+    }
+
+    /// To whatever answer the request gets.
+    pub fn add_header(&self, name: HeaderName, value: HeaderValue) {
+        if let Ok(mut all) = self.added_headers.lock() {
+            all.push((name, value));
         }
     }
 
@@ -155,9 +160,9 @@ impl<'a> RequestContext<'a> {
         self.set_cookie(suffix, "", Some(SignedDuration::ZERO));
     }
 
-    pub fn add_cookies_to(&mut self, headers: &mut HeaderMap) {
-        for header in self.set_cookies.get_mut().map(std::mem::take).unwrap_or_default() {
-            headers.append(SET_COOKIE, header);
+    pub fn add_headers_to(&mut self, headers: &mut HeaderMap) {
+        for (name, value) in self.added_headers.get_mut().map(std::mem::take).unwrap_or_default() {
+            headers.append(name, value);
         }
     }
 }

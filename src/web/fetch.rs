@@ -1,12 +1,9 @@
 //! What a request's headers say about how a browser came to make it.
 
 use http::HeaderMap;
-use http::header::ACCEPT;
-use http::header::ORIGIN;
-use http::header::REFERER;
-use http::header::SEC_WEBSOCKET_KEY;
-use http::header::UPGRADE_INSECURE_REQUESTS;
-use http::header::USER_AGENT;
+use http::header::{
+    ACCEPT, ORIGIN, REFERER, SEC_WEBSOCKET_KEY, UPGRADE_INSECURE_REQUESTS, USER_AGENT,
+};
 
 use crate::config::Host;
 
@@ -32,6 +29,14 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
     accept.contains("html")
         || agent.contains("MSIE")
         || (matches!(accept, "" | "*/*") && !is_modern)
+}
+
+/// Whether the client says that it wants a page. [`is_navigation`] also takes silence for that.
+pub fn asks_for_page(headers: &HeaderMap) -> bool {
+    is_navigation(headers)
+        && (is_browser(headers)
+            || headers.contains_key("sec-fetch-mode")
+            || text(headers, ACCEPT).contains("html"))
 }
 
 /// Whether it is a page load by a browser, which can be trusted to follow a page that moves on

@@ -15,6 +15,7 @@ mod support;
 mod acme;
 mod active_directory;
 mod app_identity;
+mod app_logout;
 mod artifact_login;
 mod artifact_refusals;
 mod back_channel;

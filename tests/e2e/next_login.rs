@@ -132,15 +132,10 @@ fn two_people_in_turn_log_in_out_and_in_again_at_a_provider_on_another_site() {
         chromium.open(&page);
         chromium.wait_for(&greeting);
         chromium.click("#out");
-        chromium.wait_for(&format!("Goodbye {user}"));
-        chromium.open(&page);
-        chromium.wait_for(&greeting);
-
-        chromium.open(&gateway.at("/_sso/logout"));
         chromium.wait_for("and at your login provider");
     }
     let log = gateway.process.output();
-    assert_eq!(log.matches("INFO login").count(), 9, "{log}");
+    assert_eq!(log.matches("INFO login").count(), 6, "{log}");
     // The browser also asks for an icon.
     assert!(
         log.lines().all(|line| !line.contains("WARN refused") || line.contains("not-found")),

@@ -1,5 +1,6 @@
 //! Ends a browser's sessions, or those that a message names, at every instance.
 
+use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
@@ -103,8 +104,10 @@ pub async fn local_logout(
         revoke_everywhere(services, Revocation::Sessions(ids), context).await?;
     }
     context.remove_cookie("");
-    // A form still open in another tab is this person's, whoever logs in next.
     if let Some(user) = &context.user {
+        let cache = HeaderValue::from_static("\"cache\"");
+        context.add_header(HeaderName::from_static("clear-site-data"), cache);
+        // A form still open in another tab is this person's, whoever logs in next.
         context.set_cookie(
             LOGGED_OUT_COOKIE,
             &services.seal.seal_until(
