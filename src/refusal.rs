@@ -92,6 +92,7 @@ codes! {
         "This address could be read in more than one way, so it was not passed on.";
     AccessDenied "access-denied" 403 "Your account may not open this page.";
     CrossSite "cross-site" 403 "This form was sent from another site, so it was not accepted.";
+    Prefetch "prefetch" 403 "This page is not loaded ahead of time. Reload it.";
     ForeignTarget "foreign-target" 400
         "The address to go on to is not one that this site logs people in to.";
     UncheckableBody "uncheckable-body" 415 "This address takes only ordinary web forms.";

@@ -66,6 +66,7 @@ impl Gateway {
             Access::Deny(refusal) => Err(refusal),
             Access::LogIn(_) => {
                 lookup.require_store()?;
+                crate::web::fetch::refuse_prefetch(&original)?;
                 if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                     let cause = "by forward-auth, the gateway never sees a form";
                     return Err(sso::post_not_saved(context, &cause));

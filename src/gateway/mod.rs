@@ -31,6 +31,7 @@ use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
+use crate::web::fetch;
 use crate::web::pages::redirect;
 use app_logout::AppLogout;
 
@@ -174,6 +175,7 @@ impl Gateway {
         let is_logout = app.is_logout(&route.paths, query);
         let logout = is_logout.then(|| AppLogout::of(request.headers(), context.host));
         if is_logout {
+            fetch::refuse_prefetch(request.headers())?;
             Box::pin(sso::local_logout(services, EndedBy::User, context)).await?;
         }
         let user = match access {

@@ -73,6 +73,9 @@ async fn route(
         ref other => return Err(wrong_method(other)),
     };
     let uri = request.uri().clone();
+    if ![WHOAMI_PATH, JWKS_PATH, metadata::METADATA_PATH].contains(&uri.path()) {
+        fetch::refuse_prefetch(request.headers())?;
+    }
     let query = || Form::of_query(&uri);
     let answer = match (uri.path(), verb) {
         // The back channel.

@@ -6,6 +6,7 @@ use http::header::{
 };
 
 use crate::config::Host;
+use crate::refusal::{Code, Refusal};
 
 pub fn text(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> &str {
     headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
@@ -43,6 +44,20 @@ pub fn asks_for_page(headers: &HeaderMap) -> bool {
 /// by itself. Other clients are served with redirects alone.
 pub fn is_browser(headers: &HeaderMap) -> bool {
     headers.contains_key(UPGRADE_INSECURE_REQUESTS)
+}
+
+/// For a request that would log someone in or out, which only a person's own choice may do.
+pub fn refuse_prefetch(headers: &HeaderMap) -> Result<(), Refusal> {
+    let is_prefetch =
+        ["sec-purpose", "purpose", "x-purpose", "x-sec-purpose", "x-moz"].into_iter().any(|name| {
+            let purpose = text(headers, name).to_ascii_lowercase();
+            ["prefetch", "preview"].iter().any(|word| purpose.contains(word))
+        });
+    if is_prefetch {
+        Err(Code::Prefetch.because("a prefetch may not log anyone in or out"))
+    } else {
+        Ok(())
+    }
 }
 
 /// Whether a page of `host` made the request, if the browser says.

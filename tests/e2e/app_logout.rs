@@ -75,3 +75,36 @@ fn chromium_shows_no_cached_file_after_a_logout() {
         chromium.wait_for("User name");
     }
 }
+
+#[test]
+fn a_prefetch_logs_nobody_in_or_out() {
+    let site = Destination::plain("logout = ['/wiki/out']");
+    for header in [
+        "Sec-Purpose: prefetch;prerender",
+        "Purpose: prefetch",
+        "X-Moz: prefetch",
+        "X-Sec-Purpose: prefetch",
+    ] {
+        let mut alice = site.log_in(&assertion("alice"));
+        for path in ["/wiki/out", "/_sso/logout"] {
+            site.gateway.assert_refused(
+                &alice.send("GET", &site.at(path), &[header], ""),
+                "prefetch",
+                "",
+            );
+        }
+        assert_eq!(alice.send("GET", &site.at("/wiki/"), &[header], "").text(), "app");
+
+        site.will_answer(&assertion("bob"));
+        let arrival = site.consumer_url(&site.at("/wiki/"), &artifact_of(ISSUER));
+        let at_the_app = swap(&arrival, "/amserver/SAMLAwareServlet", "/wiki/");
+        for url in [&site.at("/wiki/"), &site.at("/_sso/login"), &arrival, &at_the_app] {
+            site.gateway.assert_refused(
+                &Browser::default().send("GET", url, &[header], ""),
+                "prefetch",
+                "",
+            );
+        }
+        assert_eq!(site.account_after(&Browser::default().get(&arrival)), "bob");
+    }
+}

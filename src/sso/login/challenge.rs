@@ -18,6 +18,7 @@ pub async fn challenge(
     request: Request,
     context: &RequestContext<'_>,
 ) -> Answer {
+    fetch::refuse_prefetch(request.headers())?;
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
     let mut url = format!("{}{path}", context.host.origin);
     if !fetch::is_navigation(request.headers()) {

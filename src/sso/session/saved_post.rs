@@ -124,6 +124,7 @@ pub async fn restore_post(
     {
         return Ok(request);
     }
+    fetch::refuse_prefetch(request.headers())?;
     let lost = |why: &str| Code::FormLost.because(why);
     flow_state::<()>(&services.seal, PURPOSE, id, context)
         .ok_or_else(|| lost("the form was sent from another browser, or over 30 minutes ago"))?;

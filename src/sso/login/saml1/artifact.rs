@@ -17,11 +17,11 @@ use crate::sso::Services;
 use crate::sso::login::finish::Login;
 use crate::sso::session::open::resume;
 use crate::store::{Key, Kind};
-use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
 use crate::web::return_url::ReturnUrl;
+use crate::web::{Answer, fetch};
 
 /// Whether a request for an app is really a login, arriving at the app's own URL.
 pub fn carries_artifact(services: &Services, request: &Request) -> bool {
@@ -43,6 +43,7 @@ pub async fn intercept_artifacts(
     request: Request,
     context: &RequestContext<'_>,
 ) -> Answer {
+    fetch::refuse_prefetch(request.headers())?;
     if !context.host.shares_session {
         let mut consumer = services.config.site.artifact_url.clone();
         consumer.set_query(request.uri().query());
