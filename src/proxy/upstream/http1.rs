@@ -6,19 +6,11 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::Mutex;
-use std::sync::MutexGuard;
-use std::sync::PoisonError;
-use std::task::Context;
-use std::task::Poll;
-use std::task::ready;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, ready};
 
-use memchr::memchr;
-use memchr::memmem;
-use tokio::io::AsyncRead;
-use tokio::io::AsyncWrite;
-use tokio::io::ReadBuf;
+use memchr::{memchr, memmem};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// How much of a body may share a write with its head.
 const BODY_WITH_HEAD: usize = 16 * 1024;
@@ -107,7 +99,7 @@ impl<S: AsyncWrite + Unpin> HeaderInjector<S> {
 
     fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         while !self.unwritten.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.unwritten))? {
+            match ready!(poll_write_or_discard(&mut self.stream, context, &self.unwritten))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => drop(self.unwritten.drain(..written)),
             }
@@ -134,14 +126,17 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for HeaderInjector<S> {
             }
         }
         ready!(this.poll_drain(context))?;
-        Pin::new(&mut this.stream).poll_write(context, bytes)
+        poll_write_or_discard(&mut this.stream, context, bytes)
     }
 
     /// hyper calls this only once its own buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         if self.has_written {
             ready!(self.poll_drain(context))?;
-            ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+            match ready!(Pin::new(&mut self.stream).poll_flush(context)) {
+                Err(error) if !has_closed(&error) => return Poll::Ready(Err(error)),
+                _ => {}
+            }
             self.has_written = false;
             self.pending_head.lock().stage = Stage::Idle;
         }
@@ -162,6 +157,23 @@ impl<S: AsyncRead + Unpin> AsyncRead for HeaderInjector<S> {
     ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(context, buffer)
     }
+}
+
+/// An app may answer and close in the middle of an upload (RFC 9112, section 9.5). hyper would
+/// give up at the failed write, so the error is left for the reading side to meet.
+fn poll_write_or_discard(
+    stream: &mut (impl AsyncWrite + Unpin),
+    context: &mut Context,
+    bytes: &[u8],
+) -> Poll<io::Result<usize>> {
+    Poll::Ready(match ready!(Pin::new(stream).poll_write(context, bytes)) {
+        Err(error) if has_closed(&error) => Ok(bytes.len()),
+        written => written,
+    })
+}
+
+fn has_closed(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset)
 }
 
 /// `value` must be fit for a header.

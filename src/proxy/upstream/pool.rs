@@ -20,6 +20,7 @@ use crate::telemetry::dependency::Dependency;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_IDLE_PER_WORKER: usize = 256;
+const MAX_RESPONSE_HEADERS: usize = 1000;
 
 pub struct Pool {
     pub endpoint: Endpoint,
@@ -85,6 +86,8 @@ impl Pool {
             .title_case_headers(true)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(MAX_RESPONSE_HEADERS)
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;

@@ -1,0 +1,55 @@
+//! What becomes of an app's answer on its way to the browser.
+
+use crate::support::*;
+
+#[test]
+fn odd_headers_are_relayed_and_odd_framing_is_not() {
+    let app = Mock::start();
+    let gateway = local_gateway(&app.url(), PUBLIC);
+    let fetch = |head: String| {
+        app.answer(move |_| format!("{head}\r\n\r\nhi"));
+        Browser::default().get(&gateway.at("/"))
+    };
+    let cookies: String = (0..120).map(|number| format!("Set-Cookie: c{number}=1\r\n")).collect();
+    let many = fetch(format!("HTTP/1.1 200 OK\r\n{cookies}Content-Length: 2"));
+    assert_eq!(many.all("Set-Cookie").len(), 120);
+    for odd in [
+        "no colon",
+        ": no name",
+        "Bad Name: x",
+        "Näme: x",
+        "A : b",
+        "A: b\r\n c",
+        "A: \x01",
+        "Content-Length: 2",
+    ] {
+        let answer = fetch(format!("HTTP/1.1 200\r\n{odd}\r\nX-Kept: yes\nContent-Length: 2"));
+        assert_eq!((answer.header("X-Kept"), answer.text().as_str()), (Some("yes"), "hi"), "{odd}");
+    }
+    for framing in
+        ["Content-Length: 2\r\nContent-Length: 3", "Content-Length: -2", "Content-Length: 2x"]
+    {
+        gateway.assert_refused(
+            &fetch(format!("HTTP/1.1 200 OK\r\n{framing}")),
+            "app-unreachable",
+            "",
+        );
+    }
+}
+
+#[test]
+fn an_answer_before_the_end_of_an_upload_reaches_the_client() {
+    let app = Mock::raw(|mut wire| {
+        wire.head();
+        wire.exactly(100_000);
+        wire.send(reply("413 Too Large", &["Connection: close"], "too much"));
+    });
+    let gateway = local_gateway(&app.url(), "");
+    let mut browser = gateway.log_in("alice");
+    for _ in 0..20 {
+        assert_eq!(
+            browser.send("POST", &gateway.at("/"), &[], vec![0; 8 << 20]).text(),
+            "too much"
+        );
+    }
+}
