@@ -196,6 +196,13 @@ fn prepare_response(
         }
     }
 
+    for (name, value) in &app.response_headers {
+        if value.is_empty() {
+            headers.remove(name)
+        } else {
+            headers.insert(name, value.clone())
+        };
+    }
     if guard.is_some() && !context.host.is_secure_context {
         // A logout cannot clear the cache here, but it does change the cookies.
         headers.append(http::header::VARY, HeaderValue::from_static("Cookie"));

@@ -127,7 +127,12 @@ fn cookie(header: &str, app: &App) -> String {
             _ => Some(attribute.to_owned()),
         }
     });
-    std::iter::once(pair.to_owned()).chain(attributes).collect::<Vec<_>>().join(";")
+    let mut parts: Vec<_> = std::iter::once(pair.to_owned()).chain(attributes).collect();
+    let is_secure = parts.iter().skip(1).any(|part| part.trim().eq_ignore_ascii_case("secure"));
+    if app.url.scheme() == "https" && !is_secure {
+        parts.push(" Secure".to_owned());
+    }
+    parts.join(";")
 }
 
 fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {

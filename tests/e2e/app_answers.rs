@@ -53,3 +53,32 @@ fn an_answer_before_the_end_of_an_upload_reaches_the_client() {
         );
     }
 }
+
+#[test]
+fn configured_headers_replace_the_apps_and_cookies_are_secure_under_https() {
+    let app = Mock::start();
+    app.answer(|_| {
+        reply(
+            "200 OK",
+            &["X-A: 1", "x-a: 2", "Server: old", "Set-Cookie: a=secure", "Set-Cookie: b=1; SECURE"],
+            "",
+        )
+    });
+    for (scheme, cookie) in [("http", "a=secure"), ("https", "a=secure; Secure")] {
+        let mut setup = Setup::new();
+        setup.url = format!("{scheme}://sso.test");
+        let settings =
+            format!("response_headers = {{ X-A = '3', Server = '', X-New = 'yes' }}\n{PUBLIC}");
+        let gateway = setup.serve(&local_config(&app.url(), &settings));
+        let answer = exchange(gateway.port(), "GET / HTTP/1.1\r\nHost: sso.test\r\n\r\n");
+        assert_eq!(
+            ["X-A", "Server", "X-New"].map(|name| answer.header(name)),
+            [Some("3"), None, Some("yes")]
+        );
+        assert_eq!(answer.all("Set-Cookie"), [cookie, "b=1; SECURE"]);
+        assert_contains(
+            &gateway.reload(|text| swap(text, "X-New", "Content-Length")),
+            "does not frame",
+        );
+    }
+}

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use http::HeaderName;
 use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
 use regex::Regex;
 use serde::Deserialize;
 use toml::Spanned;
@@ -121,6 +121,34 @@ pub fn check(raws: BTreeMap<Spanned<String>, Short<Raw>>, file: &File) -> Result
         });
     }
     Ok(headers)
+}
+
+/// An empty value means that the header is removed.
+pub fn check_response_headers(
+    raws: BTreeMap<Spanned<String>, String>,
+    file: &File,
+) -> Result<Vec<(HeaderName, HeaderValue)>> {
+    const FRAMING: [&str; 7] = [
+        "connection",
+        "content-encoding",
+        "content-length",
+        "keep-alive",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    ];
+    let check = |(at, value): (Spanned<String>, String)| {
+        let name = HeaderName::try_from(at.get_ref())
+            .ok()
+            .filter(|name| !FRAMING.contains(&name.as_str()));
+        name.zip(HeaderValue::try_from(value).ok()).ok_or_else(|| {
+            file.error(
+                &at,
+                "this must be a header that does not frame the answer, with a value of one line",
+            )
+        })
+    };
+    raws.into_iter().map(check).collect()
 }
 
 /// The headers that are removed from every request, whichever app it is for.

@@ -7,6 +7,7 @@ pub mod delivery;
 
 use std::collections::BTreeMap;
 
+use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
@@ -40,6 +41,7 @@ pub struct App {
     /// The names of its own cookies that are bound to our session. A final `*` matches any rest.
     pub cookies: Vec<String>,
     pub rules: Rules,
+    pub response_headers: Vec<(HeaderName, HeaderValue)>,
     logout: Vec<Url>,
 }
 
@@ -111,6 +113,8 @@ pub struct Raw {
     #[serde(default)]
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     basic_auth: Option<RawBasicAuth>,
+    #[serde(default)]
+    response_headers: BTreeMap<Spanned<String>, String>,
     jwt_audience: Option<String>,
     #[serde(default)]
     jwt_claims: BTreeMap<String, Parsed<Template>>,
@@ -147,12 +151,13 @@ impl Raw {
         let deliveries = self.deliveries(&url, file)?;
         let needs_upstream = !self.cookies.is_empty()
             || !self.logout.is_empty()
+            || !self.response_headers.is_empty()
             || !deliveries.iter().all(Delivery::works_by_forward_auth);
         if upstreams.is_empty() && needs_upstream {
             return Err(file.error(
                 &self.upstream,
-                "post_to_target, cookies, logout and basic_auth do not work by forward-auth; \
-                 name an upstream",
+                "post_to_target, cookies, logout, basic_auth, response_headers, rewrite_links and \
+                 cors_origins do not work by forward-auth; name an upstream",
             ));
         }
         if let Some(path) = &self.upstream_path
@@ -177,6 +182,7 @@ impl Raw {
             jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
             jwt_claims: jwt_claims.collect(),
             cookies: self.cookies,
+            response_headers: header::check_response_headers(self.response_headers, file)?,
             logout: logout.collect::<Result<_>>()?,
             rules: rule::check(self.rule, url.path(), file)?,
             url,
