@@ -79,7 +79,7 @@ async fn try_all(config: &Config) -> Outcome {
     for app in &config.apps {
         for upstream in &app.upstreams {
             report(
-                format!("app `{}` at {}", app.name, upstream.url),
+                format!("app `{}` at {upstream}", app.name),
                 call(upstream, SignedDuration::MAX).await,
             )?;
         }

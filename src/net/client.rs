@@ -1,6 +1,7 @@
 //! Connections to apps and partners.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use http::{HeaderValue, Uri};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
@@ -32,6 +33,8 @@ pub struct Endpoint {
     pub authority: HeaderValue,
     host: String,
     port: u16,
+    /// In place of the host and port.
+    socket: Option<PathBuf>,
     security: Security,
     proxy: Option<Arc<OutboundProxy>>,
 }
@@ -63,7 +66,15 @@ impl Endpoint {
             "https" => Security::Modern(ServerName::try_from(host.clone())?, tls.config()?),
             _ => Security::None,
         };
-        Ok(Self { url, authority, host, port, security, proxy: None })
+        Ok(Self { url, authority, host, port, socket: None, security, proxy: None })
+    }
+
+    /// Plain HTTP to a server that takes itself for `localhost`.
+    pub fn at_socket(path: PathBuf) -> Result<Self, BoxError> {
+        Ok(Self {
+            socket: Some(path),
+            ..Self::new("http://localhost/".parse()?, &ClientTls::default())?
+        })
     }
 
     /// For a partner's URL. Apps are always called directly.
@@ -88,6 +99,9 @@ impl Endpoint {
     }
 
     pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
+        if let Some(path) = &self.socket {
+            return Ok(Box::new(UnixStream::connect(path).await?));
+        }
         let stream = self.connect_tcp().await?;
         stream.set_nodelay(true)?;
         Ok(match &self.security {
@@ -170,6 +184,15 @@ impl Endpoint {
         };
         // The connection ends once the sender is dropped, and its errors reach the answer.
         tokio::join!(answer, connection).0
+    }
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.socket {
+            Some(path) => write!(formatter, "unix:{}", path.display()),
+            None => self.url.fmt(formatter),
+        }
     }
 }
 

@@ -156,3 +156,17 @@ fn an_idle_connection_is_closed_after_keepalive_timeout() {
     assert_eq!(Browser::default().get(&gateway.at("/")).text(), "app");
     was_closed.recv_timeout(PATIENCE / 2).unwrap();
 }
+
+#[test]
+fn nginx_is_reached_by_a_unix_socket() {
+    let setup = Setup::new();
+    let socket = setup.folder.path().join("app.sock");
+    let server =
+        format!("listen unix:{}; return 302 http://$host/$http_x_remote_user;", socket.display());
+    let gateway = setup.serve(&local_config("unix:app.sock", "upstream_host = 'internal'"));
+    let mut browser = gateway.log_in("alice");
+    gateway.assert_refused(&browser.get(&gateway.at("/")), "app-unreachable", "unix:app.sock");
+    let _nginx = Nginx::start(Port::reserve(), &server);
+    assert_eq!(browser.get(&gateway.at("/")).location(), gateway.at("/alice"));
+    run(gateway.setup.command().args(["check", "--online"]), "").success();
+}

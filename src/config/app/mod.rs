@@ -2,6 +2,7 @@
 
 pub mod header;
 pub mod rule;
+mod upstream;
 
 pub mod delivery;
 
@@ -13,7 +14,7 @@ use toml::Spanned;
 use url::Url;
 
 use super::load::file::{File, Result};
-use super::load::keys::{RawClientTls, client_tls, endpoint};
+use super::load::keys::{RawClientTls, client_tls};
 use super::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret, Short, read_secret};
 use super::providers::{AllowedProviders, Logins};
 use super::{Header, Hosts};
@@ -97,7 +98,7 @@ pub enum UpstreamHost {
 pub struct Raw {
     name: Spanned<Name>,
     url: Spanned<HttpUrl>,
-    upstream: Spanned<OneOrMore<HttpUrl>>,
+    upstream: Spanned<OneOrMore<String>>,
     upstream_tls: Option<Spanned<RawClientTls>>,
     #[serde(default)]
     upstream_host: UpstreamHost,
@@ -217,18 +218,10 @@ impl Raw {
 
     fn upstreams(&mut self, file: &File) -> Result<Vec<Endpoint>> {
         let tls = client_tls(self.upstream_tls.take(), file)?;
-        let mut upstreams = Vec::new();
-        for address in &self.upstream.get_ref().0 {
-            if address.0.path() != "/" || address.0.query().is_some() {
-                return Err(file.error(
-                    &self.upstream,
-                    "an upstream is a scheme, host and port; move the path to upstream_path",
-                ));
-            }
-            let address = Spanned::new(self.upstream.span(), address.clone());
-            upstreams.push(endpoint(&address, &tls, file)?);
-        }
-        Ok(upstreams)
+        let check = |text: &String| {
+            upstream::check(&Spanned::new(self.upstream.span(), text.clone()), &tls, file)
+        };
+        self.upstream.get_ref().0.iter().map(check).collect()
     }
 
     fn deliveries(&mut self, url: &Url, file: &File) -> Result<Vec<Delivery>> {

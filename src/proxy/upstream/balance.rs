@@ -169,5 +169,5 @@ fn refusal(pool: &Pool, error: &(dyn Error + 'static)) -> Refusal {
         return ours.clone();
     }
     let code = if timed_out(error) { Code::AppTimeout } else { Code::AppUnreachable };
-    code.because(format!("upstream {}: {}", pool.endpoint.url, explain(error)))
+    code.because(format!("upstream {}: {}", pool.endpoint, explain(error)))
 }

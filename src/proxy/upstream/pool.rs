@@ -57,7 +57,7 @@ impl Pool {
             push_line(&mut host_line, "Host", &[endpoint.authority.as_bytes()]);
         }
         Self {
-            health: Dependency::register("upstream", &format!("{} {}", app.name, endpoint.url)),
+            health: Dependency::register("upstream", &format!("{} {endpoint}", app.name)),
             endpoint,
             read_timeout: app.timeout,
             keepalive_timeout: app.keepalive_timeout,
