@@ -184,7 +184,7 @@ fn prepare_response(
     prepared: Prepared,
     guard: Option<SessionGuard>,
 ) -> Result<Response, Refusal> {
-    let UpstreamResponse { mut response, pool, connection } = answered;
+    let UpstreamResponse { mut response, connection } = answered;
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     remove_hop_by_hop(headers);
@@ -216,7 +216,7 @@ fn prepare_response(
         tokio::spawn(tunnel(client, upstream, guard, context.connection.draining()));
         return Ok(response.map(|_| Body::default()));
     }
-    let connection = prepared.may_reuse_connection.then(|| (Arc::clone(pool), connection));
+    let connection = connection.filter(|_| prepared.may_reuse_connection);
     let is_event_stream = is_event_stream(&response);
     Ok(response.map(|body| {
         let body = ResponseBody::new(body, connection, guard);
@@ -228,7 +228,7 @@ fn prepare_response(
     }))
 }
 
-fn is_event_stream(response: &http::Response<Incoming>) -> bool {
+fn is_event_stream(response: &Response) -> bool {
     if response.body().size_hint().exact().is_some() {
         return false;
     }

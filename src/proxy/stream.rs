@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use jiff::{SignedDuration, Timestamp};
@@ -55,7 +55,7 @@ impl SessionGuard {
 
 /// A response body, which gives its connection back when it has been read to the end.
 pub struct ResponseBody {
-    body: Incoming,
+    body: crate::net::Body,
     connection: Option<(Arc<Pool>, UpstreamConnection)>,
     guard: Option<SessionGuard>,
     /// Made only for a body that takes more than one read, since most do not.
@@ -66,7 +66,7 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     pub fn new(
-        body: Incoming,
+        body: crate::net::Body,
         connection: Option<(Arc<Pool>, UpstreamConnection)>,
         guard: Option<SessionGuard>,
     ) -> Self {
@@ -97,7 +97,7 @@ impl Body for ResponseBody {
             this.guard_over = None;
             return Poll::Ready(Some(Err("the session has ended".into())));
         }
-        poll.map_err(Into::into)
+        poll
     }
 
     fn is_end_stream(&self) -> bool {

@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::pool::{Pool, UpstreamConnection};
 use crate::config::App;
-use crate::net::{Body, Request, explain};
+use crate::net::{Body, Request, Response, explain};
 use crate::refusal::{Code, Refusal};
 use crate::store::SessionFamily;
 
@@ -26,10 +26,10 @@ pub struct Upstreams {
     next: AtomicUsize,
 }
 
-pub struct UpstreamResponse<'a> {
-    pub response: http::Response<Incoming>,
-    pub pool: &'a Arc<Pool>,
-    pub connection: UpstreamConnection,
+pub struct UpstreamResponse {
+    pub response: Response,
+    /// To give back once the body has been read.
+    pub connection: Option<(Arc<Pool>, UpstreamConnection)>,
 }
 
 /// Marks a stand-in request: this head goes out in place of its own.
@@ -61,7 +61,7 @@ impl Upstreams {
         added: &[u8],
         family: Option<SessionFamily>,
         now: Timestamp,
-    ) -> Result<UpstreamResponse<'_>, Refusal> {
+    ) -> Result<UpstreamResponse, Refusal> {
         let first = match family {
             Some(SessionFamily([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
             None => self.next.fetch_add(1, Ordering::Relaxed),
@@ -74,9 +74,9 @@ impl Upstreams {
         let mut refusal = None;
         for pool in ready.chain(ejected.iter().copied()) {
             let (why, unsent) = match send_to(pool, request, added, count > 1).await {
-                Ok((response, connection)) => {
+                Ok(answered) => {
                     pool.health.set_up(true);
-                    return Ok(UpstreamResponse { response, pool, connection });
+                    return Ok(answered);
                 }
                 Err(failure) => failure,
             };
@@ -100,11 +100,11 @@ impl Upstreams {
 }
 
 async fn send_to(
-    pool: &Pool,
+    pool: &Arc<Pool>,
     mut request: Request,
     added: &[u8],
     has_others: bool,
-) -> Result<(http::Response<Incoming>, UpstreamConnection), Failure> {
+) -> Result<UpstreamResponse, Failure> {
     let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
     if let Some(connection) =
         pool.reuse(if is_repeatable { Duration::MAX } else { IDLE_IF_UNREPEATABLE })
@@ -124,16 +124,19 @@ async fn send_to(
 
 async fn send_on(
     mut connection: UpstreamConnection,
-    pool: &Pool,
+    pool: &Arc<Pool>,
     request: Request,
     added: &[u8],
     may_repeat: bool,
-) -> Result<(http::Response<Incoming>, UpstreamConnection), Failure> {
+) -> Result<UpstreamResponse, Failure> {
     let retry = request.extensions().get().map(|RetryHead(head)| head.as_slice());
     connection.pending_head.prepare(&pool.host_line, added, retry);
     let method = request.method().clone();
     match connection.send(request).await {
-        Ok(response) => Ok((response, connection)),
+        Ok(response) => Ok(UpstreamResponse {
+            response: response.map(Body::Incoming),
+            connection: Some((Arc::clone(pool), connection)),
+        }),
         Err(mut failure) => {
             // An app that is slow, or answers nonsense, has had the request and would do so again.
             let may_repeat =

@@ -14,25 +14,24 @@ use jiff::Timestamp;
 use tokio::time::timeout;
 
 use super::http1::{HeaderInjector, PendingHead, push_line};
+use super::idle::IdleConnections;
 use crate::config::{App, UpstreamHost};
-use crate::net::{Body, Endpoint, IdleTimeoutStream, Request, current_worker};
+use crate::net::{Body, Endpoint, IdleTimeoutStream, Request};
 use crate::telemetry::dependency::Dependency;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_IDLE_PER_WORKER: usize = 256;
 const MAX_RESPONSE_HEADERS: usize = 1000;
 
 pub struct Pool {
     pub endpoint: Endpoint,
     pub health: Arc<Dependency>,
     read_timeout: Duration,
-    keepalive_timeout: Duration,
+
     /// The second until which it is tried last.
     ejected_until: AtomicI64,
     /// Empty unless the app is sent its own name.
     pub host_line: Vec<u8>,
-    /// One list for each worker, the longest idle first.
-    idle: Vec<Mutex<VecDeque<(UpstreamConnection, Instant)>>>,
+    idle: IdleConnections<UpstreamConnection>,
 }
 
 /// One HTTP/1.1 connection.
@@ -60,10 +59,10 @@ impl Pool {
             health: Dependency::register("upstream", &format!("{} {endpoint}", app.name)),
             endpoint,
             read_timeout: app.timeout,
-            keepalive_timeout: app.keepalive_timeout,
+
             ejected_until: 0.into(),
             host_line,
-            idle: std::iter::repeat_with(Mutex::default).take(workers).collect(),
+            idle: IdleConnections::new(workers, app.keepalive_timeout),
         }
     }
 
@@ -97,45 +96,25 @@ impl Pool {
 
     /// The most recently used connection, unless it has been idle for longer than `limit`.
     pub fn reuse(&self, limit: Duration) -> Option<UpstreamConnection> {
-        let limit = limit.min(self.keepalive_timeout);
-        let mut idle = self.own_list()?;
-        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| since.elapsed() < limit))
-            .map(|(connection, _)| connection)
-            .find(|connection| connection.sender.is_ready() && connection.pending_head.is_clear())
+        self.idle.take(limit, |connection| {
+            connection.sender.is_ready() && connection.pending_head.is_clear()
+        })
     }
 
     pub fn close_idle(&self) {
-        for mut idle in self.idle.iter().filter_map(|list| list.lock().ok()) {
-            while idle
-                .pop_front_if(|(_, since)| since.elapsed() >= self.keepalive_timeout)
-                .is_some()
-            {}
-        }
+        self.idle.close_expired();
     }
 
     /// Takes a connection back once its response has been read to the end.
     pub fn release(self: Arc<Self>, mut connection: UpstreamConnection) {
         if connection.sender.is_ready() {
-            self.keep(connection);
+            self.idle.keep(connection);
         } else if !connection.sender.is_closed() {
             tokio::spawn(async move {
                 if connection.sender.ready().await.is_ok() {
-                    self.keep(connection);
+                    self.idle.keep(connection);
                 }
             });
         }
-    }
-
-    fn keep(&self, connection: UpstreamConnection) {
-        if let Some(mut idle) = self.own_list() {
-            if idle.len() >= MAX_IDLE_PER_WORKER {
-                idle.pop_front();
-            }
-            idle.push_back((connection, Instant::now()));
-        }
-    }
-
-    fn own_list(&self) -> Option<MutexGuard<'_, VecDeque<(UpstreamConnection, Instant)>>> {
-        self.idle.get(current_worker())?.lock().ok()
     }
 }
