@@ -7,10 +7,11 @@ use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{CERTIFICATE_NOTICE, Config, FixedSettings, Partner};
+use crate::config::{App, CERTIFICATE_NOTICE, Config, FixedSettings, Partner};
 use crate::directory;
 use crate::gateway::control;
 use crate::net::{ClientTls, Endpoint, Request};
+use crate::proxy::fetch_from;
 use crate::store::probe_redis;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -78,10 +79,7 @@ async fn try_all(config: &Config) -> Outcome {
     };
     for app in &config.apps {
         for upstream in &app.upstreams {
-            report(
-                format!("app `{}` at {upstream}", app.name),
-                call(upstream, SignedDuration::MAX).await,
-            )?;
+            report(format!("app `{}` at {upstream}", app.name), try_app(app, upstream).await)?;
         }
     }
     for partner in config.partners.all() {
@@ -124,6 +122,23 @@ async fn try_all(config: &Config) -> Outcome {
     } else {
         Err(format!("the file is in order, but {failures} of its calls failed").into())
     }
+}
+
+async fn try_app(app: &App, upstream: &Endpoint) -> Tried {
+    if upstream.url.scheme() != "ajp" {
+        return call(upstream, SignedDuration::MAX).await;
+    }
+    let mut request = Request::default();
+    *request.method_mut() = Method::HEAD;
+    let answer = tokio::time::timeout(TIMEOUT, fetch_from(app, upstream, request)).await;
+    let answer = answer
+        .map_err(|_| format!("no answer within {TIMEOUT:?}"))?
+        .map_err(|error| error.to_string())?;
+    let is_refused = answer.status() == StatusCode::FORBIDDEN;
+    Ok(is_refused
+        .then(|| "it answers 403, as Tomcat does to a wrong ajp_secret".to_owned())
+        .into_iter()
+        .collect())
 }
 
 async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)> {

@@ -21,16 +21,17 @@ mod reload;
 
 use std::path::Path;
 
-use load::file::File;
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::net::forget_system_roots;
+use load::file::File;
 use local::login;
 use server::{pages, store};
 
 pub use app::delivery::{BasicAuth, Delivery};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
+pub use app::upstream::Ajp;
 pub use app::{App, UpstreamHost};
 pub use expiry::CERTIFICATE_NOTICE;
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};

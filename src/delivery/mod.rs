@@ -15,6 +15,7 @@ use crate::config::{App, Config, Delivery};
 use crate::crypto::jwt::JwtSigner;
 use crate::identity::Identity;
 use crate::net::Request;
+use crate::proxy::split_lines;
 use crate::refusal::Refusal;
 use crate::web::access::Route;
 use crate::web::context::UserSession;
@@ -99,10 +100,8 @@ impl IdentityHeaders {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
-            let (name, rest) =
-                line.strip_suffix(b"\r")?.split_at_checked(memchr::memchr(b':', line)?)?;
-            HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(rest.get(2..)?).ok())
+        split_lines(&self.0).filter_map(|(name, value)| {
+            HeaderName::from_bytes(name).ok().zip(HeaderValue::from_bytes(value).ok())
         })
     }
 }

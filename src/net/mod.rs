@@ -16,7 +16,7 @@ mod client;
 mod server;
 
 pub use body::{Body, BodyError, BoxError, full, read_body};
-pub use client::{CallError, Endpoint};
+pub use client::{CallError, Endpoint, Stream};
 pub use connect::{connect, is_loopback};
 pub use idle::IdleTimeoutStream;
 pub use limit::{ConnectionLimiter, ListenerSettings};

@@ -14,7 +14,8 @@ use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
 use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel};
-use super::upstream::balance::{UpstreamResponse, Upstreams};
+use super::upstream::ajp::Peer;
+use super::upstream::balance::{Additions, UpstreamResponse, Upstreams};
 use crate::config::{App, Config, UpstreamHost};
 use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
@@ -73,8 +74,10 @@ impl Proxy {
     ) -> Result<Response, Refusal> {
         let prepared = self.prepare_request(&mut request, app, context, forwarding)?;
         let affinity = forwarding.user.map(|user| user.token.family);
-        let answered =
-            self.upstreams.send(request, &prepared.added_lines, affinity, context.now).await?;
+        let user = forwarding.user.map(|user| user.identity().account());
+        let peer = Peer { address: context.client.address, server: &context.host.url, user };
+        let additions = Additions { lines: &prepared.added_lines, peer };
+        let answered = self.upstreams.send(request, &additions, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
         prepare_response(answered, app, context, prepared, guard)

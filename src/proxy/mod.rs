@@ -12,4 +12,5 @@ mod forward;
 
 pub use clean::clean;
 pub use forward::{Forwarding, Proxy};
-pub use upstream::http1::push_line;
+pub use upstream::fetch::fetch_from;
+pub use upstream::http1::{push_line, split_lines};

@@ -14,6 +14,7 @@ mod support;
 
 mod acme;
 mod active_directory;
+mod ajp;
 mod app_answers;
 mod app_identity;
 mod app_logout;

@@ -2,7 +2,7 @@
 
 pub mod header;
 pub mod rule;
-mod upstream;
+pub mod upstream;
 
 pub mod delivery;
 
@@ -27,6 +27,8 @@ pub struct App {
     pub url: Url,
     /// None where the app is reached through another proxy, by forward-auth.
     pub upstreams: Vec<Endpoint>,
+    /// Present if one of them speaks AJP.
+    pub ajp: Option<upstream::Ajp>,
     pub upstream_host: UpstreamHost,
     pub upstream_path: Option<String>,
     /// How long the app may be silent.
@@ -100,6 +102,8 @@ pub struct Raw {
     url: Spanned<HttpUrl>,
     upstream: Spanned<OneOrMore<String>>,
     upstream_tls: Option<Spanned<RawClientTls>>,
+    ajp_secret: Option<Spanned<Secret>>,
+    ajp_packet_size: Option<Spanned<usize>>,
     #[serde(default)]
     upstream_host: UpstreamHost,
     upstream_path: Option<Spanned<String>>,
@@ -149,6 +153,8 @@ impl Raw {
         }
         let url = self.mount(context, hosts)?;
         let upstreams = self.upstreams(file)?;
+        let ajp =
+            upstream::ajp_settings(self.ajp_secret.as_ref(), self.ajp_packet_size.as_ref(), file)?;
         let deliveries = self.deliveries(&url, file)?;
         let needs_upstream = !self.cookies.is_empty()
             || !self.logout.is_empty()
@@ -171,6 +177,7 @@ impl Raw {
         let logout = self.logout.iter().map(|entry| logout_url(entry, &url, file));
         Ok(App {
             name,
+            ajp: upstreams.iter().any(|upstream| upstream.url.scheme() == "ajp").then_some(ajp),
             upstreams,
             upstream_host: self.upstream_host,
             upstream_path: self.upstream_path.map(Spanned::into_inner),

@@ -9,6 +9,7 @@ use std::time::Duration;
 use hyper::body::{Body as _, Incoming};
 use jiff::{SignedDuration, Timestamp};
 
+use super::ajp::{AjpClient, Peer};
 use super::pool::{Pool, UpstreamConnection};
 use crate::config::App;
 use crate::net::{Body, Request, Response, explain};
@@ -24,6 +25,13 @@ const EJECTION_TIME: SignedDuration = SignedDuration::from_secs(10);
 pub struct Upstreams {
     pools: Vec<Arc<Pool>>,
     next: AtomicUsize,
+}
+
+/// What goes with a request.
+pub struct Additions<'a> {
+    /// Whole header lines.
+    pub lines: &'a [u8],
+    pub peer: Peer<'a>,
 }
 
 pub struct UpstreamResponse {
@@ -52,13 +60,11 @@ impl Upstreams {
         self.pools.iter().for_each(|pool| pool.close_idle());
     }
 
-    /// `added` has our header lines.
-    ///
     /// A session always starts with the same upstream; other requests take turns.
     pub async fn send(
         &self,
         mut request: Request,
-        added: &[u8],
+        additions: &Additions<'_>,
         family: Option<SessionFamily>,
         now: Timestamp,
     ) -> Result<UpstreamResponse, Refusal> {
@@ -73,7 +79,7 @@ impl Upstreams {
         let ready = in_turn().filter(|pool| !ejected.iter().any(|other| Arc::ptr_eq(pool, other)));
         let mut refusal = None;
         for pool in ready.chain(ejected.iter().copied()) {
-            let (why, unsent) = match send_to(pool, request, added, count > 1).await {
+            let (why, unsent) = match send_to(pool, request, additions, count > 1).await {
                 Ok(answered) => {
                     pool.health.set_up(true);
                     return Ok(answered);
@@ -99,12 +105,16 @@ impl Upstreams {
     }
 }
 
-async fn send_to(
+pub(super) async fn send_to(
     pool: &Arc<Pool>,
     mut request: Request,
-    added: &[u8],
+    additions: &Additions<'_>,
     has_others: bool,
 ) -> Result<UpstreamResponse, Failure> {
+    if let Some(ajp) = &pool.ajp {
+        return Box::pin(send_by_ajp(ajp, pool, request, additions)).await;
+    }
+    let added = additions.lines;
     let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
     if let Some(connection) =
         pool.reuse(if is_repeatable { Duration::MAX } else { IDLE_IF_UNREPEATABLE })
@@ -119,6 +129,23 @@ async fn send_to(
             Box::pin(send_on(connection, pool, request, added, is_repeatable && has_others)).await
         }
         Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
+    }
+}
+
+async fn send_by_ajp(
+    ajp: &AjpClient,
+    pool: &Pool,
+    request: Request,
+    additions: &Additions<'_>,
+) -> Result<UpstreamResponse, Failure> {
+    let connection = match ajp.connection(pool.open_stream()).await {
+        Ok(connection) => connection,
+        Err(error) => return Err((refusal(pool, &error), Some(Box::new(request)))),
+    };
+    let lines = [&pool.host_line, additions.lines].concat();
+    match ajp.send(connection, request, &lines, &additions.peer).await {
+        Ok(response) => Ok(UpstreamResponse { response, connection: None }),
+        Err(error) => Err((refusal(pool, &*error), None)),
     }
 }
 

@@ -184,6 +184,14 @@ pub fn push_line(lines: &mut Vec<u8>, name: &str, value: &[&[u8]]) {
     lines.extend_from_slice(b"\r\n");
 }
 
+/// The names and values in lines that [`push_line`] wrote.
+pub fn split_lines(lines: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    lines.split(|&byte| byte == b'\n').filter_map(|line| {
+        let (name, rest) = line.strip_suffix(b"\r")?.split_at_checked(memchr(b':', line)?)?;
+        Some((name, rest.get(2..)?))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};

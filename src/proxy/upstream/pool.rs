@@ -1,10 +1,9 @@
 //! Connections to one upstream, kept for the next request.
 
-use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
@@ -13,10 +12,11 @@ use hyper_util::rt::TokioIo;
 use jiff::Timestamp;
 use tokio::time::timeout;
 
+use super::ajp::AjpClient;
 use super::http1::{HeaderInjector, PendingHead, push_line};
 use super::idle::IdleConnections;
 use crate::config::{App, UpstreamHost};
-use crate::net::{Body, Endpoint, IdleTimeoutStream, Request};
+use crate::net::{Body, Endpoint, IdleTimeoutStream, Request, Stream};
 use crate::telemetry::dependency::Dependency;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,6 +25,8 @@ const MAX_RESPONSE_HEADERS: usize = 1000;
 pub struct Pool {
     pub endpoint: Endpoint,
     pub health: Arc<Dependency>,
+    /// Present if the upstream speaks AJP, and not HTTP.
+    pub ajp: Option<AjpClient>,
     read_timeout: Duration,
 
     /// The second until which it is tried last.
@@ -55,7 +57,11 @@ impl Pool {
         if app.upstream_host == UpstreamHost::Internal {
             push_line(&mut host_line, "Host", &[endpoint.authority.as_bytes()]);
         }
+        let ajp = app.ajp.clone().filter(|_| endpoint.url.scheme() == "ajp");
         Self {
+            ajp: ajp.map(|settings| {
+                AjpClient::new(settings, IdleConnections::new(workers, app.keepalive_timeout))
+            }),
             health: Dependency::register("upstream", &format!("{} {endpoint}", app.name)),
             endpoint,
             read_timeout: app.timeout,
@@ -74,11 +80,14 @@ impl Pool {
         self.ejected_until.store(time.as_second(), Ordering::Relaxed);
     }
 
-    pub async fn connect(&self) -> io::Result<UpstreamConnection> {
+    pub async fn open_stream(&self) -> io::Result<IdleTimeoutStream<Box<dyn Stream>>> {
         let stream = timeout(CONNECT_TIMEOUT, self.endpoint.connect()).await??;
+        Ok(IdleTimeoutStream::both_ways(stream, self.read_timeout))
+    }
+
+    pub async fn connect(&self) -> io::Result<UpstreamConnection> {
         let pending_head = PendingHead::default();
-        let stream = IdleTimeoutStream::both_ways(stream, self.read_timeout);
-        let stream = HeaderInjector::new(stream, pending_head.clone());
+        let stream = HeaderInjector::new(self.open_stream().await?, pending_head.clone());
         let (sender, driver) = Builder::new()
             .writev(false)
             .preserve_header_case(true)
@@ -103,6 +112,7 @@ impl Pool {
 
     pub fn close_idle(&self) {
         self.idle.close_expired();
+        self.ajp.iter().for_each(|ajp| ajp.idle.close_expired());
     }
 
     /// Takes a connection back once its response has been read to the end.

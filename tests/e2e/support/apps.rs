@@ -25,13 +25,22 @@ impl RealApp {
 
     /// With `\` and `%2F` taken for slashes, as legacy apps often need.
     pub fn tomcat() -> Self {
+        Self::tomcat_in("tomcat")
+    }
+
+    /// On an AJP port, with the manager.
+    pub fn tomcat_by_ajp() -> Self {
+        Self::tomcat_in("tomcat-ajp")
+    }
+
+    fn tomcat_in(base: &str) -> Self {
         Self::start("java", |port| {
             let home = "/usr/share/tomcat10";
             vec![
                 "-XX:TieredStopAtLevel=1".to_owned(),
                 format!("-Dport={port}"),
                 format!("-Dcatalina.home={home}"),
-                "-Dcatalina.base=tomcat".to_owned(),
+                format!("-Dcatalina.base={base}"),
                 format!("--class-path={home}/lib/*:{home}/bin/*"),
                 "org.apache.catalina.startup.Bootstrap".to_owned(),
             ]
