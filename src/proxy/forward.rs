@@ -13,6 +13,7 @@ use super::app_cookies::CookieBinding;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
+use super::rewrite::url_map::UrlMap;
 use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::ajp::Peer;
 use super::upstream::balance::{Additions, UpstreamResponse, Upstreams};
@@ -27,6 +28,7 @@ use crate::web::cookies::drop_forged_set_cookies;
 /// The way to one app.
 pub struct Proxy {
     upstreams: Upstreams,
+    url_map: Arc<UrlMap>,
     seal: Sealer,
     idle_timeout: SignedDuration,
     body_bytes: u64,
@@ -45,6 +47,7 @@ pub struct Forwarding<'a> {
 /// What the response's side needs to know of the request.
 struct Prepared<'a> {
     added_lines: Vec<u8>,
+    url_map: &'a Arc<UrlMap>,
     binding: Option<CookieBinding<'a>>,
     websocket: Option<OnUpgrade>,
     may_reuse_connection: bool,
@@ -54,6 +57,7 @@ impl Proxy {
     pub fn new(app: &App, config: &Config, seal: &Sealer) -> Self {
         Self {
             upstreams: Upstreams::new(app, config.server.workers),
+            url_map: Arc::new(UrlMap::new(app)),
             seal: seal.clone(),
             idle_timeout: config.sessions.idle_timeout,
             body_bytes: config.limits.body_bytes.map_or(u64::MAX, Into::into),
@@ -127,7 +131,13 @@ impl Proxy {
             *request.body_mut() =
                 Body::Stream(RequestBody { body, guard, remaining: self.body_bytes }.boxed());
         }
-        Ok(Prepared { added_lines, binding, websocket, may_reuse_connection })
+        Ok(Prepared {
+            added_lines,
+            url_map: &self.url_map,
+            binding,
+            websocket,
+            may_reuse_connection,
+        })
     }
 
     /// Takes others' session IDs out of the URL. Returns whether it changed.
@@ -191,9 +201,9 @@ fn prepare_response(
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     remove_hop_by_hop(headers);
-    if headers.keys().any(|name| rewrite::REWRITTEN.contains(name)) {
+    if headers.keys().any(|name| rewrite::headers::REWRITTEN.contains(name)) {
         drop_forged_set_cookies(headers);
-        rewrite::response_headers(headers, app);
+        rewrite::headers::response_headers(headers, app, prepared.url_map);
         if let Some(binding) = &prepared.binding {
             binding.add_mac_cookies(headers);
         }
@@ -259,9 +269,9 @@ fn take_websocket(
 fn to_origin_form(request: &mut Request, app: &App) -> Result<(), Refusal> {
     *request.version_mut() = Version::HTTP_11;
     if let Some(upstream_path) = &app.upstream_path {
-        *request.uri_mut() = rewrite::request_path(request.uri(), app, upstream_path)
+        *request.uri_mut() = rewrite::headers::request_path(request.uri(), app, upstream_path)
             .ok_or_else(|| Code::BadRequest.because("the path is too long"))?;
-        rewrite::destination_header(request.headers_mut(), app, upstream_path);
+        rewrite::headers::destination_header(request.headers_mut(), app, upstream_path);
     } else if request.uri().authority().is_some() {
         *request.uri_mut() =
             request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();

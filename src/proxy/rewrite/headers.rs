@@ -1,9 +1,10 @@
-//! For an app that thinks it lives at another host or path than the public one.
+//! The addresses in the path and headers of a request, and in the headers of its answer.
 
 use http::header::{CONTENT_LOCATION, Entry, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::Url;
 
+use super::url_map::{UrlMap, stem};
 use crate::config::{App, domain_covers};
 use crate::identity::NormalizedPath;
 use crate::web::access::{DESTINATION, DavDestination};
@@ -36,18 +37,18 @@ fn inner_path(path: &str, app: &App, upstream_path: &str) -> String {
     }
 }
 
-pub fn response_headers(headers: &mut HeaderMap, app: &App) {
+pub fn response_headers(headers: &mut HeaderMap, app: &App, map: &UrlMap) {
     for name in &REWRITTEN {
         let Entry::Occupied(mut entry) = headers.entry(name) else { continue };
         for value in entry.iter_mut() {
             // One character for each byte, so that text in any encoding survives.
             let text: String = value.as_bytes().iter().copied().map(char::from).collect();
             let changed = match *name {
-                SET_COOKIE => Some(cookie(&text, app)),
+                SET_COOKIE => Some(cookie(&text, app, map)),
                 REFRESH => text.split_once('=').and_then(|(delay, url)| {
-                    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"']), app)?))
+                    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"']), map)?))
                 }),
-                _ => location(&text, app),
+                _ => location(&text, map),
             };
             let bytes = changed.map(|text| {
                 text.chars()
@@ -61,57 +62,17 @@ pub fn response_headers(headers: &mut HeaderMap, app: &App) {
     }
 }
 
-fn location(text: &str, app: &App) -> Option<String> {
-    if text.starts_with('/') && !text.starts_with("//") {
-        let path = public_path(text, app)?;
-        // A browser skips tabs, and takes what follows `//` or `/\` for a host.
-        let may_name_host = path.get(1..).is_some_and(|rest| rest.starts_with(['/', '\\', '\t']));
-        let origin = if may_name_host { &app.url[..url::Position::BeforePath] } else { "" };
-        return Some(format!("{origin}{path}"));
-    }
-    let (_, after_scheme) = text.split_once("//")?;
-    let rest =
-        after_scheme.find(['/', '?', '#']).and_then(|at| after_scheme.get(at..)).unwrap_or("/");
-    let url =
-        Url::options().base_url(Some(&app.url)).parse(text).ok().filter(|url| url.has_host())?;
-    let is_upstream = |upstream: &Url| {
-        // An app that is sent the public Host may add its own scheme or port to it.
-        url.origin() == upstream.origin()
-            || (url.host() == app.url.host()
-                && url.scheme() == upstream.scheme()
-                && [app.url.port(), upstream.port()].contains(&url.port()))
-    };
-    let is_absolute = text.starts_with("//")
-        || text.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http"));
-    (is_absolute
-        && (url.origin() == app.url.origin()
-            || app.upstreams.iter().any(|upstream| is_upstream(&upstream.url))))
-    .then(|| {
-        format!(
-            "{}{}",
-            &app.url[..url::Position::BeforePath],
-            public_path(rest, app).as_deref().unwrap_or(rest)
-        )
-    })
-}
-
-fn public_path(path: &str, app: &App) -> Option<String> {
-    let inner = stem(app.upstream_path.as_deref()?);
-    let outer = stem(app.url.path());
-    // An app that heeds X-Forwarded-Prefix has done this already.
-    let is_public = outer.len() > inner.len() && below(path, outer).is_some();
-    if is_public || path.starts_with("/_sso/") {
-        return None;
-    }
-    let rest = below(path, inner)?;
-    Some(if outer.is_empty() && !rest.starts_with('/') {
-        format!("/{rest}")
+fn location(text: &str, map: &UrlMap) -> Option<String> {
+    let is_origin_alone =
+        text.split_once("//").is_some_and(|(_, rest)| !rest.contains(['/', '?', '#']));
+    if is_origin_alone && !text.starts_with('/') {
+        map.public_url(&format!("{text}/"))
     } else {
-        format!("{outer}{rest}")
-    })
+        map.public_url(text)
+    }
 }
 
-fn cookie(header: &str, app: &App) -> String {
+fn cookie(header: &str, app: &App, map: &UrlMap) -> String {
     let mut parts = header.split(';');
     let pair = parts.next().unwrap_or_default();
     let attributes = parts.filter_map(|attribute| {
@@ -121,7 +82,7 @@ fn cookie(header: &str, app: &App) -> String {
             "domain" if !domain_covers(&value.trim().to_ascii_lowercase(), &app.url) => None,
             // A browser drops such a cookie unless its path is `/`.
             "path" if !pair.trim_start().starts_with("__Host-") => Some(
-                public_path(value.trim(), app)
+                map.public_path(value.trim())
                     .map_or(attribute.to_owned(), |path| format!("{name}={path}")),
             ),
             _ => Some(attribute.to_owned()),
@@ -133,13 +94,4 @@ fn cookie(header: &str, app: &App) -> String {
         parts.push(" Secure".to_owned());
     }
     parts.join(";")
-}
-
-fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
-    path.strip_prefix(prefix)
-        .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#', ';']))
-}
-
-fn stem(path: &str) -> &str {
-    path.trim_end_matches('/')
 }

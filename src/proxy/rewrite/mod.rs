@@ -1,0 +1,5 @@
+//! For an app that thinks it lives at another host or path than the public one.
+
+pub mod url_map;
+
+pub mod headers;
