@@ -2,7 +2,6 @@
 
 use http::header::{CONTENT_LOCATION, Entry, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
-use url::Url;
 
 use super::url_map::{UrlMap, stem};
 use crate::config::{App, domain_covers};
@@ -45,9 +44,7 @@ pub fn response_headers(headers: &mut HeaderMap, app: &App, map: &UrlMap) {
             let text: String = value.as_bytes().iter().copied().map(char::from).collect();
             let changed = match *name {
                 SET_COOKIE => Some(cookie(&text, app, map)),
-                REFRESH => text.split_once('=').and_then(|(delay, url)| {
-                    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"']), map)?))
-                }),
+                REFRESH => refresh(&text, map),
                 _ => location(&text, map),
             };
             let bytes = changed.map(|text| {
@@ -60,6 +57,12 @@ pub fn response_headers(headers: &mut HeaderMap, app: &App, map: &UrlMap) {
             }
         }
     }
+}
+
+/// The value of a Refresh header, or of the `<meta>` that stands for one.
+pub fn refresh(text: &str, map: &UrlMap) -> Option<String> {
+    let (delay, url) = text.split_once('=')?;
+    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"', ' ']), map)?))
 }
 
 fn location(text: &str, map: &UrlMap) -> Option<String> {

@@ -3,3 +3,6 @@
 pub mod url_map;
 
 pub mod headers;
+pub mod text;
+
+pub mod html;
