@@ -29,10 +29,10 @@ use load::file::File;
 use local::login;
 use server::{pages, store};
 
+pub use app::App;
 pub use app::delivery::{BasicAuth, Delivery};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
-pub use app::upstream::Ajp;
-pub use app::{App, UpstreamHost};
+pub use app::upstream::{Ajp, RewriteLinks, UpstreamHost};
 pub use expiry::CERTIFICATE_NOTICE;
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use jiff::SignedDuration;
 
@@ -13,11 +13,13 @@ use super::app_cookies::CookieBinding;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
+use super::rewrite::inward::InwardHeaders;
+use super::rewrite::links::LinkRewriting;
 use super::rewrite::url_map::UrlMap;
 use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::ajp::Peer;
 use super::upstream::balance::{Additions, UpstreamResponse, Upstreams};
-use crate::config::{App, Config, UpstreamHost};
+use crate::config::{App, Config, RewriteLinks, UpstreamHost};
 use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
@@ -48,6 +50,7 @@ pub struct Forwarding<'a> {
 struct Prepared<'a> {
     added_lines: Vec<u8>,
     url_map: &'a Arc<UrlMap>,
+    links: Option<LinkRewriting>,
     binding: Option<CookieBinding<'a>>,
     websocket: Option<OnUpgrade>,
     may_reuse_connection: bool,
@@ -80,7 +83,8 @@ impl Proxy {
         let affinity = forwarding.user.map(|user| user.token.family);
         let user = forwarding.user.map(|user| user.identity().account());
         let peer = Peer { address: context.client.address, server: &context.host.url, user };
-        let additions = Additions { lines: &prepared.added_lines, peer };
+        let inward = prepared.links.is_some().then(|| InwardHeaders::of(request.headers(), app));
+        let additions = Additions { lines: &prepared.added_lines, peer, inward };
         let answered = self.upstreams.send(request, &additions, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
@@ -99,6 +103,8 @@ impl Proxy {
         }
         let websocket = take_websocket(request, forwarding)?;
         to_origin_form(request, app)?;
+        let links = (app.rewrite_links != RewriteLinks::No)
+            .then(|| LinkRewriting::prepare(request, app.rewrite_links));
 
         let headers = request.headers_mut();
         if app.sets_authorization {
@@ -133,6 +139,7 @@ impl Proxy {
         }
         Ok(Prepared {
             added_lines,
+            links,
             url_map: &self.url_map,
             binding,
             websocket,
@@ -231,14 +238,18 @@ fn prepare_response(
     }
     let connection = connection.filter(|_| prepared.may_reuse_connection);
     let is_event_stream = is_event_stream(&response);
-    Ok(response.map(|body| {
+    let response = response.map(|body| {
         let body = ResponseBody::new(body, connection, guard);
         if is_event_stream {
             let draining = Box::pin(context.connection.draining());
             return Body::Stream(EventStream { body, draining, is_drained: false }.boxed());
         }
         Body::Stream(body.boxed())
-    }))
+    });
+    Ok(match prepared.links {
+        Some(links) => links.apply(response, prepared.url_map),
+        None => response,
+    })
 }
 
 fn is_event_stream(response: &Response) -> bool {

@@ -1,7 +1,7 @@
 //! Tells the app who the client is, and by which address it came.
 
 use super::upstream::http1::push_line;
-use crate::config::{App, Host};
+use crate::config::{App, Host, RewriteLinks};
 use crate::web::client_ip::Client;
 
 pub fn add_forwarded_headers(client: Client, host: &Host, app: &App, lines: &mut Vec<u8>) {
@@ -20,7 +20,7 @@ pub fn add_forwarded_headers(client: Client, host: &Host, app: &App, lines: &mut
     push_line(lines, "X-Forwarded-For", &[address]);
     push_line(lines, "X-Forwarded-Host", &[authority]);
     push_line(lines, "X-Forwarded-Proto", &[proto]);
-    if app.upstream_path.as_deref() == Some("/") {
+    if app.upstream_path.as_deref() == Some("/") && app.rewrite_links == RewriteLinks::No {
         push_line(lines, "X-Forwarded-Prefix", &[app.url.path().trim_end_matches('/').as_bytes()]);
     }
 }

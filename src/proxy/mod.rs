@@ -3,6 +3,7 @@
 mod app_cookies;
 mod clean;
 mod rewrite;
+
 mod upstream;
 
 mod forwarded;

@@ -45,6 +45,7 @@ mod interop_saml1;
 mod ldap;
 mod ldap_servers;
 mod limits;
+mod links;
 mod local_login;
 mod log_level;
 mod lost_work;

@@ -21,6 +21,7 @@ use super::{Header, Hosts};
 use crate::identity::{LOCAL, NormalizedPath, Rules, Template};
 use crate::net::Endpoint;
 use delivery::{BasicAuth, Delivery};
+use upstream::RewriteLinks;
 
 pub struct App {
     pub name: String,
@@ -31,6 +32,7 @@ pub struct App {
     pub ajp: Option<upstream::Ajp>,
     pub upstream_host: UpstreamHost,
     pub upstream_path: Option<String>,
+    pub rewrite_links: RewriteLinks,
     /// How long the app may be silent.
     pub timeout: std::time::Duration,
     /// How long an idle connection to it is kept.
@@ -64,6 +66,12 @@ impl App {
         listed.unwrap_or_default()
     }
 
+    /// Whether its paths have another prefix at the upstream.
+    pub fn is_moved(&self) -> bool {
+        let public = self.url.path().trim_end_matches('/');
+        self.upstream_path.as_ref().is_some_and(|inner| inner.trim_end_matches('/') != public)
+    }
+
     /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash
     /// and more.
     pub fn path_below<'p>(&self, path: &'p str) -> &'p str {
@@ -86,15 +94,6 @@ impl App {
     }
 }
 
-/// Which Host header the app is sent.
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum UpstreamHost {
-    #[default]
-    Public,
-    Internal,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
@@ -107,6 +106,8 @@ pub struct Raw {
     #[serde(default)]
     upstream_host: UpstreamHost,
     upstream_path: Option<Spanned<String>>,
+    #[serde(default)]
+    rewrite_links: RewriteLinks,
     timeout: Option<Duration>,
     keepalive_timeout: Option<Duration>,
     login: Spanned<Vec<Spanned<String>>>,
@@ -158,6 +159,7 @@ impl Raw {
         let deliveries = self.deliveries(&url, file)?;
         let needs_upstream = !self.cookies.is_empty()
             || !self.logout.is_empty()
+            || self.rewrite_links != RewriteLinks::No
             || !self.response_headers.is_empty()
             || !deliveries.iter().all(Delivery::works_by_forward_auth);
         if upstreams.is_empty() && needs_upstream {
@@ -180,6 +182,7 @@ impl Raw {
             ajp: upstreams.iter().any(|upstream| upstream.url.scheme() == "ajp").then_some(ajp),
             upstreams,
             upstream_host: self.upstream_host,
+            rewrite_links: self.rewrite_links,
             upstream_path: self.upstream_path.map(Spanned::into_inner),
             timeout: Duration::or_seconds(self.timeout, 300),
             keepalive_timeout: Duration::or_seconds(self.keepalive_timeout, 60),

@@ -1,5 +1,6 @@
-//! The entries of an app's `upstream`.
+//! How an app is reached, and what it knows of its public address.
 
+use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
@@ -61,4 +62,36 @@ fn ajp_address(text: &str, tls: &ClientTls) -> Option<HttpUrl> {
         url.set_path("/");
     }
     Some(HttpUrl(url))
+}
+
+/// Which Host header the app is sent.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamHost {
+    #[default]
+    Public,
+    Internal,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub enum RewriteLinks {
+    #[default]
+    No,
+    /// Listings alone. Files stay as they are, since a client may store them again.
+    WebDav,
+    All,
+}
+
+impl TryFrom<toml::Value> for RewriteLinks {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> std::result::Result<Self, Self::Error> {
+        match (value.as_bool(), value.as_str()) {
+            (Some(true), _) => Ok(Self::All),
+            (Some(false), _) => Ok(Self::No),
+            (_, Some("webdav")) => Ok(Self::WebDav),
+            _ => Err("write true, false or \"webdav\""),
+        }
+    }
 }

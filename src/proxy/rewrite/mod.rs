@@ -3,6 +3,11 @@
 pub mod url_map;
 
 pub mod headers;
+pub mod inward;
 pub mod text;
 
-pub mod html;
+mod html;
+
+pub mod body;
+
+pub mod links;

@@ -2,7 +2,7 @@
 
 use url::{Position, Url};
 
-use crate::config::App;
+use crate::config::{App, RewriteLinks, UpstreamHost};
 use crate::net::Endpoint;
 
 pub struct UrlMap {
@@ -11,6 +11,17 @@ pub struct UrlMap {
     prefixes: Option<(String, String)>,
     /// The schemes and authorities by which the app may call itself.
     own_origins: Vec<(String, String)>,
+    awareness: Awareness,
+}
+
+/// Which of the addresses that an app writes may have the public prefix already.
+#[derive(Clone, Copy, PartialEq)]
+enum Awareness {
+    /// It may heed X-Forwarded-Prefix, or have been told its address.
+    Any,
+    /// It is sent its own Host, so a person or its settings wrote those with the public origin.
+    WithPublicOrigin,
+    None,
 }
 
 impl UrlMap {
@@ -28,7 +39,17 @@ impl UrlMap {
             .upstream_path
             .as_deref()
             .map(|inner| (stem(app.url.path()).to_owned(), stem(inner).to_owned()));
-        Self { public_origin: app.url[..Position::BeforePath].to_owned(), prefixes, own_origins }
+        let awareness = match (app.rewrite_links, app.upstream_host) {
+            (RewriteLinks::No, _) => Awareness::Any,
+            (_, UpstreamHost::Internal) => Awareness::WithPublicOrigin,
+            (_, UpstreamHost::Public) => Awareness::None,
+        };
+        Self {
+            awareness,
+            public_origin: app.url[..Position::BeforePath].to_owned(),
+            prefixes,
+            own_origins,
+        }
     }
 
     /// `None` for a relative or foreign address, which stays as it is.
@@ -52,13 +73,25 @@ impl UrlMap {
             own_authority.eq_ignore_ascii_case(authority)
                 && scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(own_scheme))
         })?;
-        Some(format!("{}{}", self.public_origin, self.public_path(rest).as_deref().unwrap_or(rest)))
+        let may_be_public = match self.awareness {
+            Awareness::Any => true,
+            Awareness::WithPublicOrigin => below(text, &self.public_origin).is_some(),
+            Awareness::None => false,
+        };
+        Some(format!(
+            "{}{}",
+            self.public_origin,
+            self.add_prefix(rest, may_be_public).as_deref().unwrap_or(rest)
+        ))
     }
 
     pub fn public_path(&self, path: &str) -> Option<String> {
+        self.add_prefix(path, self.awareness == Awareness::Any)
+    }
+
+    fn add_prefix(&self, path: &str, may_be_public: bool) -> Option<String> {
         let (outer, inner) = self.prefixes.as_ref()?;
-        // An app that heeds X-Forwarded-Prefix has done this already.
-        let is_public = outer.len() > inner.len() && below(path, outer).is_some();
+        let is_public = may_be_public && outer.len() > inner.len() && below(path, outer).is_some();
         if is_public || path.starts_with("/_sso/") {
             return None;
         }
@@ -69,7 +102,7 @@ impl UrlMap {
     }
 }
 
-fn http_scheme(upstream: &Url) -> &'static str {
+pub fn http_scheme(upstream: &Url) -> &'static str {
     if upstream.scheme() == "https" { "https" } else { "http" }
 }
 
@@ -89,4 +122,17 @@ pub fn below<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
 
 pub fn stem(path: &str) -> &str {
     path.trim_end_matches('/')
+}
+
+#[cfg(test)]
+impl UrlMap {
+    /// For `http://app:8080/`, published at `https://sso.test/wiki/` with `rewrite_links`.
+    pub fn example() -> Self {
+        Self {
+            public_origin: "https://sso.test".to_owned(),
+            prefixes: Some(("/wiki".to_owned(), String::new())),
+            own_origins: spellings("http", "app", Some(8080)),
+            awareness: Awareness::None,
+        }
+    }
 }

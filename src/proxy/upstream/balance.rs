@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use jiff::{SignedDuration, Timestamp};
 
 use super::ajp::{AjpClient, Peer};
 use super::pool::{Pool, UpstreamConnection};
 use crate::config::App;
 use crate::net::{Body, Request, Response, explain};
+use crate::proxy::rewrite::inward::InwardHeaders;
 use crate::refusal::{Code, Refusal};
 use crate::store::SessionFamily;
 
@@ -32,6 +33,7 @@ pub struct Additions<'a> {
     /// Whole header lines.
     pub lines: &'a [u8],
     pub peer: Peer<'a>,
+    pub inward: Option<InwardHeaders<'a>>,
 }
 
 pub struct UpstreamResponse {
@@ -79,6 +81,9 @@ impl Upstreams {
         let ready = in_turn().filter(|pool| !ejected.iter().any(|other| Arc::ptr_eq(pool, other)));
         let mut refusal = None;
         for pool in ready.chain(ejected.iter().copied()) {
+            if let Some(inward) = &additions.inward {
+                inward.map_for(&pool.endpoint, request.headers_mut());
+            }
             let (why, unsent) = match send_to(pool, request, additions, count > 1).await {
                 Ok(answered) => {
                     pool.health.set_up(true);

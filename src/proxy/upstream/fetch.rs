@@ -21,6 +21,7 @@ pub async fn fetch_from(
     }
     let pool = Arc::new(Pool::new(upstream.clone(), app, 1));
     let peer = Peer { address: Ipv4Addr::LOCALHOST.into(), server: &app.url, user: None };
-    let answered = send_to(&pool, request, &Additions { lines: b"", peer }, false).await;
+    let answered =
+        send_to(&pool, request, &Additions { lines: b"", peer, inward: None }, false).await;
     Ok(answered.map_err(|(refusal, _)| refusal.cause)?.response)
 }
