@@ -3,6 +3,7 @@
 mod app_logout;
 mod log;
 mod running;
+mod stray;
 
 mod acme;
 mod admin;
@@ -149,7 +150,10 @@ impl Gateway {
             return sso::whoami(services, &request, context);
         }
 
-        let route = self.route(&mut request, context.host, context)?;
+        let route = match self.route(&mut request, context.host, context) {
+            Ok(route) => route,
+            Err(refusal) => return stray::answer(config, context.host, &request, refusal),
+        };
         context.app = Some(route.index);
         let context = &*context;
         let app = route.app;

@@ -13,5 +13,7 @@ mod forward;
 
 pub use clean::clean;
 pub use forward::{Forwarding, Proxy};
+pub use rewrite::body::{ContentKind, Rewriter};
+pub use rewrite::url_map::UrlMap;
 pub use upstream::fetch::fetch_from;
 pub use upstream::http1::{push_line, split_lines};

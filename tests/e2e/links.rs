@@ -139,3 +139,29 @@ fn our_origin_is_mapped_inward_and_no_other_is_made_to_look_like_it() {
         assert_eq!(app.last().header(name).unwrap(), fill(seen));
     }
 }
+
+#[test]
+fn a_link_that_misses_the_prefix_names_the_setting_and_with_it_is_redirected() {
+    let app = Mock::start();
+    let gateway = prefixed(&app.url(), "");
+    let check = |page: &'static str| {
+        app.answer(move |request| match request.target() {
+            "/" => reply("302 Found", &["Location: /start"], ""),
+            _ => reply("200 OK", &[HTML], page),
+        });
+        run(gateway.setup.command().args(["check", "--online"]), "").success()
+    };
+    assert_contains(&check("<a href='/x'>"), "set rewrite_links = true");
+    assert_contains(&check("<a href='/wiki/x'><a href='x'>"), "ok       app");
+
+    let from = |page: &str, path| {
+        Browser::default().send("POST", &gateway.at(path), &[&format!("Referer: {page}")], "x")
+    };
+    let page = gateway.at("/wiki/a?b");
+    gateway.assert_refused(&from(&page, "/api?c"), "not-found", "set its rewrite_links = true");
+    gateway.reload(|text| swap(text, "upstream_path", "rewrite_links = true\nupstream_path"));
+    let answer = from(&page, "/api?c");
+    assert_eq!((answer.status(), answer.location()), (307, gateway.at("/wiki/api?c").as_str()));
+    assert_eq!(from("http://evil.test/wiki/", "/api").status(), 404);
+    assert_eq!(from(&page, "/a/../../api").status(), 404);
+}

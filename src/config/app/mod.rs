@@ -21,7 +21,7 @@ use super::{Header, Hosts};
 use crate::identity::{LOCAL, NormalizedPath, Rules, Template};
 use crate::net::Endpoint;
 use delivery::{BasicAuth, Delivery};
-use upstream::RewriteLinks;
+use upstream::{RewriteLinks, UpstreamHost};
 
 pub struct App {
     pub name: String,

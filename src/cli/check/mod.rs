@@ -1,5 +1,9 @@
 //! `samlgate check`, and with `--online`, a call to everything that the configuration names.
 
+mod server;
+
+mod app;
+
 use std::time::Duration;
 
 use http::header::DATE;
@@ -7,16 +11,13 @@ use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{App, CERTIFICATE_NOTICE, Config, FixedSettings, Partner};
+use crate::config::{Config, FixedSettings, Partner};
 use crate::directory;
 use crate::gateway::control;
-use crate::net::{ClientTls, Endpoint, Request};
-use crate::proxy::fetch_from;
+use crate::net::{ClientTls, Endpoint};
 use crate::store::probe_redis;
-
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// A Date header has whole seconds and takes a while to arrive.
-const DRIFT_WORTH_A_WORD: SignedDuration = SignedDuration::from_secs(5);
+use app::try_app;
+use server::{call, Tried, drift, head};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -29,9 +30,6 @@ pub struct Options {
     #[arg(long)]
     reload: bool,
 }
-
-/// The warnings about something that works, or why it does not.
-type Tried = Result<Vec<String>, String>;
 
 pub fn check(options: &Options) -> Outcome {
     let path = &options.file.config;
@@ -124,23 +122,6 @@ async fn try_all(config: &Config) -> Outcome {
     }
 }
 
-async fn try_app(app: &App, upstream: &Endpoint) -> Tried {
-    if upstream.url.scheme() != "ajp" {
-        return call(upstream, SignedDuration::MAX).await;
-    }
-    let mut request = Request::default();
-    *request.method_mut() = Method::HEAD;
-    let answer = tokio::time::timeout(TIMEOUT, fetch_from(app, upstream, request)).await;
-    let answer = answer
-        .map_err(|_| format!("no answer within {TIMEOUT:?}"))?
-        .map_err(|error| error.to_string())?;
-    let is_refused = answer.status() == StatusCode::FORBIDDEN;
-    Ok(is_refused
-        .then(|| "it answers 403, as Tomcat does to a wrong ajp_secret".to_owned())
-        .into_iter()
-        .collect())
-}
-
 async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)> {
     let skew = config.site.clock_skew;
     let mut all = Vec::new();
@@ -172,45 +153,4 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
         all.push((format!("login page at {}", endpoint.url), tried));
     }
     all
-}
-
-async fn call(endpoint: &Endpoint, skew: SignedDuration) -> Tried {
-    let (status, time) = head(endpoint).await?;
-    let mut warnings = time.map_or(Ok(Vec::new()), |time| drift(time, skew))?;
-    // A responder may well turn HEAD down, but should know its own path.
-    if (status == StatusCode::NOT_FOUND && endpoint.url.path() != "/")
-        || (502..=504).contains(&status.as_u16())
-    {
-        warnings.push(format!("it answers {status}"));
-    }
-    let expiry = tokio::time::timeout(TIMEOUT, endpoint.certificate_expiry()).await.ok().flatten();
-    let soon = expiry.filter(|end| end.duration_since(Timestamp::now()) < CERTIFICATE_NOTICE);
-    warnings.extend(soon.map(|end| format!("its TLS certificate ends at {end:.0}")));
-    Ok(warnings)
-}
-
-/// Returns the status, and the server's time, if it tells.
-async fn head(endpoint: &Endpoint) -> Result<(StatusCode, Option<Timestamp>), String> {
-    let mut request = Request::default();
-    *request.method_mut() = Method::HEAD;
-    let answer =
-        endpoint.call(request, TIMEOUT, 1 << 20).await.map_err(|error| error.to_string())?;
-    let date = answer.headers().get(DATE);
-    let parser = jiff::fmt::rfc2822::DateTimeParser::new();
-    Ok((answer.status(), date.and_then(|date| parser.parse_timestamp(date.as_bytes()).ok())))
-}
-
-fn drift(theirs: Timestamp, skew: SignedDuration) -> Tried {
-    let drift = theirs.duration_since(Timestamp::now());
-    let words = format!(
-        "its clock is {}s {} ours",
-        drift.abs().as_secs(),
-        if drift.is_negative() { "behind" } else { "ahead of" }
-    );
-    match drift.abs() {
-        size if size > skew => {
-            Err(format!("{words}, and site.clock_skew is {}s; set both by NTP", skew.as_secs()))
-        }
-        size => Ok((size > DRIFT_WORTH_A_WORD).then_some(words).into_iter().collect()),
-    }
 }
