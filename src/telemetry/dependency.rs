@@ -15,11 +15,17 @@ pub struct Dependency {
 }
 
 impl Dependency {
-    /// It counts as up until a call fails.
+    /// It counts as up until a call fails, unless it was down before a reload.
     pub fn register(kind: &'static str, name: &str) -> Arc<Self> {
-        let dependency = Arc::new(Self { kind, name: name.to_owned(), is_up: true.into() });
         let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         all.retain(|earlier| earlier.strong_count() > 0);
+        let earlier = all
+            .iter()
+            .rev()
+            .filter_map(Weak::upgrade)
+            .find(|one| one.kind == kind && one.name == name);
+        let is_up = earlier.is_none_or(|earlier| earlier.is_up.load(Relaxed));
+        let dependency = Arc::new(Self { kind, name: name.to_owned(), is_up: is_up.into() });
         all.push(Arc::downgrade(&dependency));
         dependency
     }

@@ -115,9 +115,10 @@ fn people_log_in_at_a_domain_controller() {
         "ok       LDAP",
     );
 
-    let by_guid = controller.gateway("account_attribute = 'objectGUID'");
+    let by_guid = controller.gateway("account_attribute = 'objectGUID'\ngroups = { base_dn = 'DC=corp,DC=test', filter = '(&(cn=team)(member={dn}))' }");
     let mut browser = Browser::default();
     by_guid.try_password(&mut browser, "bob", PASSWORD);
+    assert_eq!(by_guid.whoami(&mut browser)["attributes"]["groups"], serde_json::json!(["team"]));
     assert_eq!(by_guid.whoami(&mut browser)["account"], between(&bob, "objectGUID: ", "\n"));
 }
 

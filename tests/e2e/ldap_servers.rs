@@ -85,3 +85,16 @@ fn check_names_the_setting_that_would_fail_logins() {
     setup.configure("[login.ldap]\nurl = 'ldaps://[::1]'\nbase_dn = 'dc=org'");
     assert_contains(&run(setup.command().arg("check"), "").errors(), "use the server's name");
 }
+
+#[test]
+fn a_server_that_answers_with_errors_is_passed_over() {
+    let good = Slapd::start("");
+    for operation in ["bind", "search"] {
+        let broken = Slapd::with_entries("", &format!("restrict {operation}"), "");
+        assert_eq!(dora_logs_in(&node_for(&[&broken, &good], "")).status(), 302);
+        let node = node_for(&[&broken], "");
+        node.gateway.assert_refused(&dora_logs_in(&node), "directory-failed", "rc=53");
+        node.gateway.reload(str::to_owned);
+        assert!(node.reports_failing("ldap"));
+    }
+}

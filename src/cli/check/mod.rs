@@ -17,7 +17,7 @@ use crate::gateway::control;
 use crate::net::{ClientTls, Endpoint};
 use crate::store::probe_redis;
 use app::try_app;
-use server::{call, Tried, drift, head};
+use server::{Tried, call, drift, head};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -86,6 +86,7 @@ pub struct LdapServer {
 
 pub struct Groups {
     pub base_dn: String,
+    pub has_default_filter: bool,
     pub filter: Filter,
     pub attribute: String,
 }
@@ -150,6 +151,7 @@ impl Raw {
         let groups = self.groups.or(whole_domain).map(|raw| {
             Ok(Groups {
                 base_dn: raw.base_dn,
+                has_default_filter: raw.filter.is_none(),
                 filter: Filter::check(raw.filter, defaults.group_filter, &["dn", "account"], file)?,
                 attribute: raw.attribute.unwrap_or_else(|| defaults.group_attribute.to_owned()),
             })

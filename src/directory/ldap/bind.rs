@@ -10,14 +10,15 @@ use crate::directory::password::wrong_password;
 use crate::refusal::{Code, Refusal};
 
 /// The result codes with which servers turn down a wrong password or a locked account.
-const BIND_REFUSED: [u32; 4] = [19, 48, 49, 53];
+const BIND_REFUSED: [u32; 3] = [19, 48, 49];
 /// draft-behera-ldap-password-policy, section 6.
 const PASSWORD_POLICY: &str = "1.3.6.1.4.1.42.2.27.8.5.1";
 /// draft-vchu-ldap-pwd-policy, which 389 Directory Server follows.
 const PASSWORD_EXPIRED: &str = "2.16.840.1.113730.3.4.4";
 
-/// Active Directory's reasons. It reports a lockout for any password, so that one is not shown.
-const WINDOWS_ERRORS: [(&str, Code, &str); 7] = [
+/// The reasons that Active Directory, and last 389 Directory Server, give as text. The last two
+/// come for any password, so they are not shown.
+const STATED_REASONS: [(&str, Code, &str); 8] = [
     ("data 530,", Code::AccountDisabled, "the account may not log in at this hour"),
     ("data 531,", Code::AccountDisabled, "the account may log in only at certain workstations"),
     ("data 532,", Code::PasswordExpired, "the password has expired"),
@@ -25,6 +26,7 @@ const WINDOWS_ERRORS: [(&str, Code, &str); 7] = [
     ("data 701,", Code::AccountDisabled, "the account has expired"),
     ("data 773,", Code::PasswordExpired, "the password must be changed"),
     ("data 775,", Code::BadPassword, "the account is locked"),
+    ("Account inactivated", Code::BadPassword, "the account is disabled"),
 ];
 
 pub async fn check_password(
@@ -43,7 +45,7 @@ pub async fn check_password(
         let control = RawControl { ctype: PASSWORD_POLICY.to_owned(), crit: false, val: None };
         let result =
             connection.with_controls(control).simple_bind(dn, password).await.map_err(failed)?;
-        if BIND_REFUSED.contains(&result.rc) {
+        if BIND_REFUSED.contains(&result.rc) || reason_in(&result).is_some() {
             Ok(result)
         } else {
             result.success().map_err(failed)
@@ -68,7 +70,7 @@ fn reason_in(result: &LdapResult) -> Option<(Code, &'static str)> {
     let by_expiry =
         || control(PASSWORD_EXPIRED).map(|_| (Code::PasswordExpired, "the password has expired"));
     let by_text = || {
-        let known = WINDOWS_ERRORS.iter().find(|(sign, ..)| result.text.contains(sign));
+        let known = STATED_REASONS.iter().find(|(sign, ..)| result.text.contains(sign));
         known.map(|&(_, code, reason)| (code, reason))
     };
     by_policy().or_else(by_expiry).or_else(by_text)

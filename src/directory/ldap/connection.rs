@@ -8,9 +8,6 @@ use crate::config::{Ldap, LdapServer};
 use crate::net;
 use crate::refusal::{Code, Refusal};
 
-/// `busy` and `unavailable` (RFC 4511, appendix A.2).
-const CANNOT_SERVE: [u32; 2] = [51, 52];
-
 pub type Connection = ldap3::Ldap;
 
 #[derive(Debug, thiserror::Error)]
@@ -24,14 +21,9 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// Even an error such as `noSuchObject` may be that of one replica alone.
     pub fn of(step: &str, error: &LdapError) -> Self {
-        let text = format!("{step}: {error}");
-        match error {
-            LdapError::LdapResult { result } if !CANNOT_SERVE.contains(&result.rc) => {
-                Self::Answer(text)
-            }
-            _ => Self::Server(text),
-        }
+        Self::Server(format!("{step}: {error}"))
     }
 }
 
@@ -105,7 +97,8 @@ fn with_hint(error: LdapError) -> String {
             "StartTLS failed: {error}; to send passwords unencrypted, set allow_plain = true"
         ),
         other if other.to_string().contains("certificate") => format!(
-            "{other}; to trust this server, set `ca` in `tls`, or `pin` if it is self-signed"
+            "{other}; to trust this server, set `ca` in `tls`, or `pin` if it is self-signed or has no \
+             subjectAltName"
         ),
         other => other.to_string(),
     }

@@ -103,8 +103,11 @@ async fn describe(
         if config.preset == Some(Preset::ActiveDirectory)
             && let Some(primary) = active_directory::primary_group(connection, entry).await?
         {
-            let itself = ldap3::ldap_escape(&primary);
-            filter = format!("(|{filter}{}(distinguishedName={itself}))", has_member(&primary));
+            filter = format!("(|{filter}{})", has_member(&primary));
+            // No test of membership matches that group itself, so a configured filter cannot choose it.
+            if groups.has_default_filter {
+                filter = format!("(|{filter}(distinguishedName={}))", ldap3::ldap_escape(&primary));
+            }
         }
         let found = search(connection, &groups.base_dn, &filter, &[&groups.attribute]).await?;
         let names = found.iter().flat_map(|group| group.values(&groups.attribute));
