@@ -67,3 +67,17 @@ fn a_backup_of_a_node_says_that_the_store_is_in_redis() {
     let node = Node::start(&format!("[store]\nredis = '{}'", redis.url()));
     assert_contains(&back_up(&node).success(), "The store is in Redis");
 }
+
+#[test]
+fn a_backup_follows_no_link() {
+    let node = Node::start("");
+    let folder = node.gateway.setup.folder.path();
+    std::os::unix::fs::symlink(folder, folder.join("state/metadata")).unwrap();
+    assert_contains(&back_up(&node).failure(), "cannot open metadata");
+    assert!(!folder.join("saved").exists());
+    std::fs::remove_file(folder.join("state/metadata")).unwrap();
+    std::fs::create_dir(folder.join("state/metadata")).unwrap();
+    node.gateway.setup.write("state/metadata/idp.xml", "kept");
+    back_up(&node).success();
+    assert_eq!(node.gateway.setup.read("saved/metadata/idp.xml"), "kept");
+}

@@ -21,6 +21,7 @@ use crate::net::BoxError;
 pub use sessions::{Listed, SessionQuery, end_untrusted};
 
 const SOCKET: &str = "control.sock";
+const SNAPSHOT_PREFIX: &str = "snapshot-";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -58,6 +59,12 @@ pub fn ask<T: DeserializeOwned>(state_dir: &Path, command: &Command) -> Result<T
 }
 
 pub(super) fn bind(state_dir: &Path) -> io::Result<UnixListener> {
+    // A backup that was interrupted leaves its snapshot.
+    for file in state_dir.read_dir()?.flatten() {
+        if file.file_name().to_string_lossy().starts_with(SNAPSHOT_PREFIX) {
+            let _ = std::fs::remove_file(file.path());
+        }
+    }
     at_socket(state_dir, |path| {
         let _ = std::fs::remove_file(path);
         let listener = UnixListener::bind(path)?;
@@ -107,7 +114,7 @@ async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>,
 
 async fn snapshot(gateway: &Gateway) -> Result<Option<String>, BoxError> {
     let state_dir = &gateway.config.server.state_dir;
-    let file = tempfile::Builder::new().prefix("snapshot-").tempfile_in(state_dir)?;
+    let file = tempfile::Builder::new().prefix(SNAPSHOT_PREFIX).tempfile_in(state_dir)?;
     if !gateway.services.store.copy_to(file.path().to_owned()).await? {
         return Ok(None);
     }
