@@ -80,11 +80,14 @@ impl Admin {
             }
             .set(expiry.at.as_second());
         }
-        for issued in self.0.acme_certificates.load().iter() {
-            METRICS
-                .certificate_expiry
-                .with_label_values(&["tls", &issued.name])
-                .set(issued.expires.as_second());
+        let issued = self.0.acme_certificates.load();
+        for name in gateway.config.acme_names() {
+            // Zero for a name with none, so that an alert on the expiry fires.
+            let expires = issued
+                .iter()
+                .find(|issued| issued.name == name)
+                .map_or(0, |issued| issued.expires.as_second());
+            METRICS.certificate_expiry.with_label_values(&["tls", name]).set(expires);
         }
         METRICS.text()
     }

@@ -146,3 +146,22 @@ fn settings_that_could_get_no_certificate_are_refused() {
         assert_contains(&run(setup.command().arg("check"), "").failure(), cause);
     }
 }
+
+#[test]
+fn a_node_that_dies_during_its_order_is_reported_and_orders_again() {
+    let redis = Redis::start("");
+    let setup = Setup::new();
+    let admin = Port::reserve();
+    let ca = Pebble::start(json!({ "tlsPort": setup.port.number }));
+    let server = format!("admin_listen = '127.0.0.1:{}'", admin.number);
+    ca.process.signal("STOP");
+    let mut gateway =
+        setup.serve(&format!("{}[store]\nredis = '{}'", config(&server, &ca.keys()), redis.url()));
+    eventually("it holds the lease", || redis.ask("keys *r7:*").contains("samlgate"));
+    gateway.restart();
+    let metrics = Browser::default().get(&format!("{}/metrics", admin.url())).text();
+    assert_contains(&metrics, "{kind=\"acme\",name=\"sso.test\"} 0");
+    assert_contains(&metrics, "{kind=\"tls\",owner=\"sso.test\"} 0");
+    ca.process.signal("CONT");
+    new_certificate(&ca, &gateway, "sso.test", "");
+}

@@ -10,12 +10,12 @@ use super::stored::{AcmeStore, Issued};
 use crate::config::Acme;
 use crate::gateway::Gateway;
 use crate::net::BoxError;
-use crate::store::{Key, Kind};
+use crate::store::{Key, Kind, Store};
 use crate::telemetry::dependency::Dependency;
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(4 * 60);
 /// How long other nodes wait for one that died during its order.
-const LEASE: SignedDuration = SignedDuration::from_mins(5);
+const LEASE: SignedDuration = SignedDuration::from_secs(15);
 /// How often a certificate that is not due is compared with the store's.
 const COMPARE_EVERY: SignedDuration = SignedDuration::from_secs(60);
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_secs(2);
@@ -36,6 +36,8 @@ pub struct Renewal {
 
 impl Renewal {
     pub fn new(name: &str) -> Self {
+        let health = Dependency::register("acme", name);
+        health.set_up(false);
         Self {
             name: name.to_owned(),
             current: None,
@@ -43,7 +45,7 @@ impl Renewal {
             compared_at: Timestamp::MIN,
             next_order: Timestamp::MIN,
             pause: SignedDuration::ZERO,
-            health: Dependency::register("acme", name),
+            health,
         }
     }
 
@@ -92,7 +94,10 @@ impl Renewal {
         if store.count(lease, 1, now, now + LEASE).await? > 1 {
             return Ok(());
         }
-        let outcome = self.order_under_lease(acme, gateway, now).await;
+        let outcome = tokio::select! {
+            outcome = self.order_under_lease(acme, gateway, now) => outcome,
+            never = keep_lease(store, lease) => match never {},
+        };
         store.take::<i64>(lease, now).await?;
         outcome
     }
@@ -148,7 +153,7 @@ impl Renewal {
             name = self.name,
             cause = error.to_string(),
             retry_in = format!("{:#}", self.pause),
-            "no certificate was issued; any earlier one stays in use"
+            "no certificate was issued"
         );
     }
 
@@ -162,6 +167,13 @@ impl Renewal {
 
     fn entry_name(&self, acme: &Acme) -> String {
         format!("certificate {} {}", acme.directory, self.name)
+    }
+}
+
+async fn keep_lease(store: &Store, lease: Key) -> std::convert::Infallible {
+    loop {
+        tokio::time::sleep((LEASE / 3).unsigned_abs()).await;
+        let _ = store.put(lease, &1, Timestamp::now() + LEASE).await;
     }
 }
 
