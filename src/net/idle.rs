@@ -12,6 +12,8 @@ use super::limit::ConnectionPermit;
 
 const JOINED_UP_TO: usize = 4096;
 const LINGER: Duration = Duration::from_secs(5);
+/// The next process's connections wait for the last of ours.
+const LINGER_WHILE_DRAINING: Duration = Duration::from_millis(200);
 
 /// Fails a stream on which no byte has moved, either way, for a while.
 pub struct IdleTimeoutStream<S> {
@@ -21,7 +23,7 @@ pub struct IdleTimeoutStream<S> {
     reads_time_out: bool,
     last_moved: Instant,
     is_lingering: bool,
-    _permit: Option<ConnectionPermit>,
+    permit: Option<ConnectionPermit>,
     /// Moved only when it goes off, since moving it for every read would cost more than the read.
     timer: Pin<Box<Sleep>>,
 }
@@ -34,13 +36,13 @@ impl<S> IdleTimeoutStream<S> {
             reads_time_out: true,
             last_moved: Instant::now(),
             is_lingering: false,
-            _permit: None,
+            permit: None,
             timer: Box::pin(sleep(limit)),
         }
     }
 
     pub fn writes_only(stream: S, limit: Duration, permit: ConnectionPermit) -> Self {
-        Self { reads_time_out: false, _permit: Some(permit), ..Self::both_ways(stream, limit) }
+        Self { reads_time_out: false, permit: Some(permit), ..Self::both_ways(stream, limit) }
     }
 
     fn watch<T>(
@@ -124,7 +126,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for IdleTimeoutStream<S> {
             let poll = Pin::new(&mut self.stream).poll_shutdown(context);
             ready!(self.watch(context, poll))?;
             self.is_lingering = true;
-            self.timer.as_mut().reset(Instant::now() + LINGER);
+            let is_draining = self.permit.as_ref().is_some_and(ConnectionPermit::is_draining);
+            self.timer
+                .as_mut()
+                .reset(Instant::now() + if is_draining { LINGER_WHILE_DRAINING } else { LINGER });
         }
         // Closing on a client that is still sending makes it drop our answer for a reset.
         let mut discarded = [0; 4096];

@@ -82,6 +82,12 @@ impl ConnectionLimiter {
     }
 }
 
+impl ConnectionPermit {
+    pub fn is_draining(&self) -> bool {
+        self.0.is_closing()
+    }
+}
+
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         if self.0.open.fetch_sub(1, SeqCst) == 1 {

@@ -118,3 +118,15 @@ fn systemds_own_activator_starts_the_gateway_with_one_socket_but_not_two() {
     let _process = activate(&ports[..1]);
     assert_eq!(exchange(ports[0].number, "GET /_sso/jwks HTTP/1.1\r\n\r\n").status(), 200);
 }
+
+#[test]
+fn a_client_that_never_closes_does_not_use_up_the_drain() {
+    let mut node = Node::start("[limits]\ndrain_timeout = '4s'");
+    let mut idle = Wire::connect(node.gateway.port());
+    idle.send("GET /_sso/jwks HTTP/1.1\r\n\r\n");
+    idle.message().unwrap();
+    node.gateway.process.signal("TERM");
+    node.gateway.process.wait_for(&["stopped"]);
+    assert!(node.gateway.process.wait().success());
+    assert!(!node.gateway.process.output().contains("drain_timeout has passed"));
+}
