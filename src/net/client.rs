@@ -82,6 +82,10 @@ impl Endpoint {
         Self { proxy: proxy.filter(|proxy| proxy.is_for(&self.url)).cloned(), ..self }
     }
 
+    pub fn is_proxied(&self) -> bool {
+        self.proxy.is_some()
+    }
+
     async fn connect_tcp(&self) -> io::Result<TcpStream> {
         match &self.proxy {
             Some(proxy) if self.is_tls() => {

@@ -40,10 +40,15 @@ impl std::str::FromStr for Exception {
         if let Ok(range) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
             return Ok(Self::Range(range));
         }
+        let text = text
+            .rsplit_once(':')
+            .filter(|(_, port)| port.parse::<u16>().is_ok())
+            .map_or(text, |(host, _)| host);
         match Host::parse(text.trim_start_matches("*.").trim_start_matches('.')) {
             Ok(Host::Domain(name)) if !name.contains('*') => Ok(Self::Domain(name)),
+            Ok(Host::Ipv4(address)) => Ok(Self::Range(IpAddr::from(address).into())),
             Ok(Host::Ipv6(address)) => Ok(Self::Range(IpAddr::from(address).into())),
-            _ => Err(format!("{text:?} is not a domain, an address or a range; it takes no port")),
+            _ => Err(format!("{text:?} is not a domain, an address or a range")),
         }
     }
 }
@@ -141,6 +146,7 @@ mod tests {
             ("proxy:3128", "10.0.0.0/8", "https://10.1.2.3/", false),
             ("proxy:3128", "10.0.0.0/8", "https://11.1.2.3/", true),
             ("proxy:3128", "[2001:db8::1]", "https://[2001:db8::1]/", false),
+            ("proxy:3128", "10.1.2.3:443", "https://10.1.2.3/", false),
             ("proxy:3128", "*", "https://example.org/", false),
             ("proxy:3128", "example.org", "http://localhost/", false),
             ("http://127.0.0.1:3128", "example.org", "http://localhost/", true),

@@ -31,9 +31,7 @@ fn check_passes_exactly_the_acls_under_which_the_gateway_works() {
             node.lets_in(&cookie) && node.get("/_sso/logout", &cookie).status() == 200
         });
         assert_eq!(serves, works, "{rules}");
-        if works {
-            assert_eq!(redis.ask("keys *check*").trim(), "");
-        }
+        assert_eq!(redis.ask(if works { "keys *check*" } else { "keys *check*secret" }).trim(), "");
     }
 }
 

@@ -226,5 +226,6 @@ fn check_knows_what_the_running_gateway_would_refuse() {
     assert_contains(&warned.errors(), "warning: server.workers has changed");
     assert_contains(&check(&node, &["--reload"]).failure(), "a reload would be refused");
     node.gateway.process.kill();
-    check(&node, &["--reload"]).success();
+    check(&node, &[]).success();
+    assert_contains(&check(&node, &["--reload"]).failure(), "it must be running");
 }

@@ -4,10 +4,6 @@ mod server;
 
 mod app;
 
-use std::time::Duration;
-
-use http::header::DATE;
-use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
@@ -39,7 +35,16 @@ pub fn check(options: &Options) -> Outcome {
     } else {
         warn_of(&config);
     }
-    if let Some(setting) = needs_restart(&config) {
+    let running =
+        control::ask::<FixedSettings>(&config.server.state_dir, &control::Command::FixedSettings);
+    let changed = match running {
+        Ok(running) => running.changed_in(&config.fixed_settings()),
+        Err(error) if options.reload => {
+            return Err(format!("{error}\nA change of state_dir takes a restart.").into());
+        }
+        Err(_) => None,
+    };
+    if let Some(setting) = changed {
         let problem =
             format!("{setting} has changed, so a reload would be refused; restart the gateway");
         if options.reload {
@@ -48,13 +53,6 @@ pub fn check(options: &Options) -> Outcome {
         eprintln!("warning: {problem}");
     }
     say(format_args!("{} can be served.", path.display()))
-}
-
-/// `None` too if no gateway runs in this `state_dir`.
-fn needs_restart(config: &Config) -> Option<String> {
-    let running: FixedSettings =
-        control::ask(&config.server.state_dir, &control::Command::FixedSettings).ok()?;
-    running.changed_in(&config.fixed_settings())
 }
 
 fn warn_of(config: &Config) {

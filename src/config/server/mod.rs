@@ -147,7 +147,10 @@ fn outbound_proxy(
     let mut exceptions = Vec::new();
     if let Some(at) = no_proxy {
         for secret in &at.get_ref().0 {
-            let list = read_secret(&Spanned::new(at.span(), secret.clone()), file)?;
+            let list = match secret {
+                Secret::Environment { env } => std::env::var(env).unwrap_or_default(),
+                other => read_secret(&Spanned::new(at.span(), other.clone()), file)?,
+            };
             for entry in list.split([',', ' ']).filter(|entry| !entry.is_empty()) {
                 exceptions.push(entry.parse().map_err(|problem| file.error(&at, problem))?);
             }

@@ -20,8 +20,7 @@ pub async fn probe(
 ) -> Result<(Option<Timestamp>, Vec<&'static str>), Error> {
     let mut store = RedisStore::new(config.clone(), String::new());
     // Inside the site's own prefix, so that the same ACL applies, and apart from its sessions.
-    store.prefix += "check:";
-    store.listen(now).await?;
+    store.prefix += &format!("check-{}:", random::hex::<8>());
     let outcome = exercise(&store, now).await;
     for name in ["secret", "ended", "sessions"] {
         let _ = store.run::<()>(cmd("DEL").arg(store.name(name, &[]))).await;
@@ -30,10 +29,13 @@ pub async fn probe(
     // With a key, so that a cluster picks one server.
     let second = store.run(&script("return redis.call('TIME')[1]", store.name("time", &[]))).await;
     let time = second.ok().and_then(|second| Timestamp::from_second(second).ok());
-    Ok((time, store.unwise_settings().await))
+    let mut warnings = store.unwise_settings().await;
+    warnings.extend(time.is_none().then_some("TIME is not allowed, so its clock was not compared"));
+    Ok((time, warnings))
 }
 
 async fn exercise(store: &RedisStore, now: Timestamp) -> Result<(), Error> {
+    store.listen(now).await?;
     let until = now + LIFETIME;
     let key = Key::new(Kind::Used, &["check"]);
     store.count(key, 1, now, until).await?;

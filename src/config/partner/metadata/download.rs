@@ -96,12 +96,20 @@ impl Download {
                 }
                 (status, Some(next)) if status.is_redirection() => {
                     if !self.is_safe(&next) || (url.scheme(), next.scheme()) == ("https", "http") {
-                        return Err(format!("HTTP {status} leads to {next}, which is not https, so it was not followed").into());
+                        let problem = "is not https, so it was not followed";
+                        return Err(
+                            format!("HTTP {status} leads to {next}, which {problem}").into()
+                        );
                     }
                     url = next;
                 }
                 (StatusCode::NOT_FOUND, _) if self.is_mdq => {
                     return Err("HTTP 404; the server knows no entity with this `issuer`".into());
+                }
+                (status, _) if endpoint.is_proxied() && !endpoint.is_tls() => {
+                    return Err(
+                        format!("HTTP {status}, from the server or from outbound_proxy").into()
+                    );
                 }
                 (status, _) => return Err(format!("HTTP {status}").into()),
             }
@@ -128,7 +136,7 @@ fn decompress(response: http::Response<Bytes>) -> Result<Vec<u8>, BoxError> {
     let coding =
         head.headers.get(CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase());
     match coding.as_deref() {
-        None | Some(b"identity") => Ok(body.into()),
+        None | Some(b"" | b"identity") => Ok(body.into()),
         Some(b"gzip" | b"x-gzip") => read_within_limit(flate2::read::MultiGzDecoder::new(&*body))
             .map_err(|error| format!("unpacking its gzip: {error}").into()),
         Some(other) => {
