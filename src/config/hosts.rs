@@ -25,6 +25,8 @@ pub struct Host {
     pub cookie_domain: Option<String>,
     /// Whether the cookie of the main host reaches this one. If not, sessions are handed off to it.
     pub shares_session: bool,
+    /// The apps on hosts with sessions of their own that list this host in `cors_origins`.
+    pub called_apps: Vec<usize>,
     apps: Prefixes,
 }
 
@@ -54,6 +56,7 @@ impl Host {
             ),
             cookie_domain: cookie_domain.map(str::to_owned),
             shares_session: cookie_domain.is_some() || url.origin() == public_url.origin(),
+            called_apps: Vec::new(),
             apps: Prefixes::default(),
         }
     }
@@ -110,6 +113,19 @@ impl Hosts {
             Some(_) => Err("another app has this url; give each its own path or host"),
             None => Ok(()),
         }
+    }
+
+    /// Notes that pages of these origins call the app, which is at `url`.
+    pub(super) fn note_callers(&mut self, url: &Url, app: usize, origins: &[String]) {
+        let Some(called) =
+            self.of(url).filter(|host| !host.shares_session).map(|host| host.origin.clone())
+        else {
+            return;
+        };
+        let hosts = std::iter::once(&mut self.main).chain(self.others.values_mut());
+        hosts
+            .filter(|host| host.origin != called && origins.contains(&host.origin))
+            .for_each(|host| host.called_apps.push(app));
     }
 
     /// The host that a request names. An unknown or absent name means the main one.

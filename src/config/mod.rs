@@ -137,6 +137,9 @@ impl Config {
             let context = app::Context { file: &file, logins: &logins, earlier: &apps };
             apps.push(app.check(&context, &mut hosts)?);
         }
+        for (index, app) in apps.iter().enumerate() {
+            hosts.note_callers(&app.url, index, &app.cors_origins);
+        }
         let reserved_headers = Reserved::new(apps.iter().flat_map(App::headers));
         let redis = raw.store.map(|store| store.check(&file, &server.public_url)).transpose()?;
         let branding = raw.pages.check(&file)?;

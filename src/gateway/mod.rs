@@ -32,8 +32,8 @@ use crate::telemetry::metrics::{AppMetrics, METRICS};
 use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
-use crate::web::fetch;
 use crate::web::pages::redirect;
+use crate::web::{Answer, cors, fetch};
 use app_logout::AppLogout;
 
 pub use running::Running;
@@ -119,6 +119,9 @@ impl Gateway {
                 Err(refusal) => self.refuse(&refusal, &context),
             }
         };
+        if let Some(origin) = context.cors_origin.take() {
+            cors::allow_reading(origin, response.headers_mut());
+        }
         context.add_headers_to(response.headers_mut());
 
         let took = started.elapsed();
@@ -155,9 +158,39 @@ impl Gateway {
             Err(refusal) => return stray::answer(config, context.host, &request, refusal),
         };
         context.app = Some(route.index);
-        let context = &*context;
+        context.cors_origin = cors::listed_origin(route.app, request.headers());
+        if context.cors_origin.is_some() && cors::is_preflight(&request, &route) {
+            context.cors_origin = None;
+            return Box::pin(self.pass_preflight(request, &route, context)).await;
+        }
+        self.answer_at_app(request, &route, lookup, context).await
+    }
+
+    async fn pass_preflight(
+        &self,
+        mut request: Request,
+        route: &Route<'_>,
+        context: &RequestContext<'_>,
+    ) -> Answer {
+        cors::remove_credentials(&mut request);
+        let running = self.running(route)?;
+        running.delivery.prepare(&mut request, route, None, context.now).await?;
+        let anonymous = Forwarding { user: None, identity_lines: b"", is_logout: false };
+        Ok(cors::preflight_answer(
+            &running.proxy.forward(request, route.app, context, &anonymous).await?,
+        ))
+    }
+
+    async fn answer_at_app(
+        &self,
+        mut request: Request,
+        route: &Route<'_>,
+        lookup: SessionLookup,
+        context: &mut RequestContext<'_>,
+    ) -> Answer {
+        let services = &self.services;
         let app = route.app;
-        if self.intercepts_artifact(&request, &route, context.now) {
+        if self.intercepts_artifact(&request, route, context.now) {
             return Box::pin(sso::intercept_artifacts(services, request, context)).await;
         }
         if sso::is_saved_post_url(&request) {
@@ -170,8 +203,8 @@ impl Gateway {
 
         let query = request.uri().query();
         let action =
-            Action::of_request(&route, request.method().as_str(), query, request.headers())?;
-        let access = access::decide(&route, &action, context.user.as_ref(), context.now);
+            Action::of_request(route, request.method().as_str(), query, request.headers())?;
+        let access = access::decide(route, &action, context.user.as_ref(), context.now);
         log::decision(context, app, &access);
         if !access.is_allowed() {
             lookup.require_store()?;
@@ -194,11 +227,18 @@ impl Gateway {
             return redirect(&url);
         }
 
-        let running = self.running(&route)?;
-        let headers = running.delivery.prepare(&mut request, &route, user, context.now).await?;
+        if !context.host.called_apps.is_empty()
+            && !is_logout
+            && let Some(url) = sso::hand_off_to_called_host(services, &request, context)
+        {
+            return redirect(&url);
+        }
+        let running = self.running(route)?;
+        let headers = running.delivery.prepare(&mut request, route, user, context.now).await?;
         let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
         let forwarding = Forwarding { user, identity_lines, is_logout };
         let answer = running.proxy.forward(request, app, context, &forwarding).await;
+        context.cors_origin.take_if(|_| answer.is_ok());
         match logout {
             Some(logout) => Box::pin(logout.after_app(answer, services, context)).await,
             None => answer,

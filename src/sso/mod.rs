@@ -37,6 +37,7 @@ pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use logout::log_out_elsewhere;
 pub use services::Services;
+pub use session::cross_host::hand_off_to_called_host;
 pub use session::end::{EndedBy, local_logout, log_logout};
 pub use session::find::find_session;
 pub use session::pages::logged_out_page;

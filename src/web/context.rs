@@ -31,6 +31,8 @@ pub struct RequestContext<'a> {
     pub user: Option<UserSession>,
     /// The index of the app that it was routed to.
     pub app: Option<usize>,
+    /// An origin that may read the answer, for as long as that will be the gateway's own.
+    pub cors_origin: Option<HeaderValue>,
     /// The partner that this request turned out to concern, for the log.
     partner: OnceLock<String>,
     /// Where a refusal's page may invite the person to go on to.
@@ -68,6 +70,7 @@ impl<'a> RequestContext<'a> {
             cookies: OwnCookies::default(),
             user: None,
             app: None,
+            cors_origin: None,
             partner: OnceLock::new(),
             retry_url: OnceLock::new(),
             added_headers: Mutex::default(),
@@ -161,6 +164,9 @@ impl<'a> RequestContext<'a> {
     }
 
     pub fn add_headers_to(&mut self, headers: &mut HeaderMap) {
+        if let Some(origin) = self.cors_origin.take() {
+            super::cors::allow_reading(origin, headers);
+        }
         for (name, value) in self.added_headers.get_mut().map(std::mem::take).unwrap_or_default() {
             headers.append(name, value);
         }

@@ -14,6 +14,7 @@ pub mod pages;
 pub mod return_url;
 pub mod state;
 
+pub mod cors;
 pub mod repost;
 
 /// What a handler gives: a response, or the refusal that is shown in its place.

@@ -27,6 +27,7 @@ mod cluster;
 mod commands;
 mod configuration;
 mod corpus;
+mod cors;
 mod cost;
 mod demo;
 mod docs;

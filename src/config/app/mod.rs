@@ -46,6 +46,8 @@ pub struct App {
     /// The names of its own cookies that are bound to our session. A final `*` matches any rest.
     pub cookies: Vec<String>,
     pub rules: Rules,
+    /// As browsers write them in `Origin`.
+    pub cors_origins: Vec<String>,
     pub response_headers: Vec<(HeaderName, HeaderValue)>,
     logout: Vec<Url>,
 }
@@ -120,6 +122,8 @@ pub struct Raw {
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     basic_auth: Option<RawBasicAuth>,
     #[serde(default)]
+    cors_origins: Vec<Spanned<HttpUrl>>,
+    #[serde(default)]
     response_headers: BTreeMap<Spanned<String>, String>,
     jwt_audience: Option<String>,
     #[serde(default)]
@@ -159,6 +163,7 @@ impl Raw {
         let deliveries = self.deliveries(&url, file)?;
         let needs_upstream = !self.cookies.is_empty()
             || !self.logout.is_empty()
+            || !self.cors_origins.is_empty()
             || self.rewrite_links != RewriteLinks::No
             || !self.response_headers.is_empty()
             || !deliveries.iter().all(Delivery::works_by_forward_auth);
@@ -193,6 +198,11 @@ impl Raw {
             jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
             jwt_claims: jwt_claims.collect(),
             cookies: self.cookies,
+            cors_origins: self
+                .cors_origins
+                .iter()
+                .map(|entry| origin(entry, file))
+                .collect::<Result<_>>()?,
             response_headers: header::check_response_headers(self.response_headers, file)?,
             logout: logout.collect::<Result<_>>()?,
             rules: rule::check(self.rule, url.path(), file)?,
@@ -264,6 +274,16 @@ impl Raw {
         }
         Ok(login)
     }
+}
+
+fn origin(entry: &Spanned<HttpUrl>, file: &File) -> Result<String> {
+    let url = &entry.get_ref().0;
+    if url.path() != "/" || url.query().is_some() || url.authority().contains('*') {
+        return Err(
+            file.error(entry, "an origin is a scheme, host and port, with no path or wildcard")
+        );
+    }
+    Ok(url.origin().ascii_serialization())
 }
 
 fn logout_url(entry: &Spanned<String>, app: &Url, file: &File) -> Result<Url> {

@@ -3,27 +3,32 @@
 //! The other host gives the browser a flow cookie and sends it to the main host, which sends it
 //! back with a code. The code works once, and only beside that cookie.
 
+use http::Method;
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
+use url::Url;
 
 use super::cookies::{CROSS_HOST_COOKIE, set_session_cookie};
 use super::find::session_of;
 use super::open::go_to;
-use crate::config::Host;
-use crate::crypto::digest::fingerprint;
+use crate::config::{Config, Host};
+use crate::crypto::base64;
+use crate::crypto::digest::{fingerprint, sha256};
+use crate::net::Request;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::next::{LoginRequest, Next};
 use crate::store::Token;
-use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::redirect;
 use crate::web::paths::{CROSS_HOST_PATH, cross_host_url};
 use crate::web::return_url::ReturnUrl;
 use crate::web::state::{begin_flow, end_flow, flow_state};
+use crate::web::{Answer, fetch};
 
 const PURPOSE: &str = "hand-off";
+const HANDED_OFF_COOKIE: &str = ".sent.";
 const CODE_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
@@ -42,7 +47,16 @@ pub async fn cross_host_sso(
         return redeem_code(services, code, context).await.map(Next::Respond);
     }
     let target = ReturnUrl::validate(&services.config, form.required("target")?, None)?;
-    match (form.optional("flow")?, target.host.filter(|host| !host.shares_session)) {
+    let is_caller = |host: &&Host| {
+        called_hosts(&services.config, &target).any(|called| std::ptr::eq(called, *host))
+    };
+    let receiver = match form.optional("for")? {
+        Some(origin) => {
+            Url::parse(origin).ok().and_then(|url| services.config.hosts.of(&url)).filter(is_caller)
+        }
+        None => target.host.filter(|host| !host.shares_session),
+    };
+    match (form.optional("flow")?, receiver) {
         (Some(flow), Some(host)) if context.host.shares_session => {
             issue_code(services, flow, host, &target, context).await
         }
@@ -53,8 +67,55 @@ pub async fn cross_host_sso(
     }
 }
 
+fn called_hosts<'a>(
+    config: &'a Config,
+    page: &ReturnUrl<'a>,
+) -> impl Iterator<Item = &'a Host> + use<'a> {
+    let apps = page
+        .host
+        .into_iter()
+        .flat_map(|host| &host.called_apps)
+        .filter_map(|index| config.apps.get(*index));
+    apps.filter_map(|app| config.hosts.of(&app.url))
+}
+
+/// Where a page load must go first, so that its scripts find a session at a host that they call.
+pub fn hand_off_to_called_host(
+    services: &Services,
+    request: &Request,
+    context: &RequestContext,
+) -> Option<Url> {
+    let headers = request.headers();
+    let is_page_load = request.method() == Method::GET
+        && fetch::is_browser(headers)
+        && fetch::refuse_prefetch(headers).is_ok();
+    let user = context.user.as_ref().filter(|_| is_page_load)?;
+    let page = format!("{}{}", context.host.origin, request.uri().path_and_query()?);
+    let page = ReturnUrl::validate(&services.config, &page, None)
+        .ok()
+        .filter(|page| !page.is_posted_to)?;
+    page.check_provider(user.identity().partner()).ok()?;
+    let done = user.session.opened.as_millisecond().to_string();
+    let cookie_of = |host: &Host| {
+        format!(
+            "{HANDED_OFF_COOKIE}{}",
+            base64::encode_url(sha256(host.origin.as_bytes()).split_at(6).0)
+        )
+    };
+    let host = called_hosts(&services.config, &page)
+        .find(|host| context.cookie(&cookie_of(host)) != Some(&done))?;
+    // Set beforehand, so that a hand-off which fails is not tried for ever.
+    context.set_cookie(&cookie_of(host), &done, None);
+    let mut url = cross_host_url(host, &page.url);
+    url.query_pairs_mut().append_pair("for", &host.origin);
+    Some(url)
+}
+
 pub fn ask_main_host(services: &Services, target: &ReturnUrl, context: &RequestContext) -> Answer {
     let mut url = cross_host_url(&services.config.hosts.main, &target.url);
+    if !is_here(target, context) {
+        url.query_pairs_mut().append_pair("for", &context.host.origin);
+    }
     url.query_pairs_mut().append_pair("flow", &begin_flow(&services.seal, PURPOSE, &(), context)?);
     redirect(&url)
 }
@@ -126,7 +187,15 @@ async fn redeem_code(services: &Services, code: &str, context: &RequestContext<'
     let user = session_of(services, stored.token, context.now)
         .await?
         .ok_or_else(|| Code::Expired.because("the session ended during its hand-off"))?;
-    let response = go_to(services, &target, user.identity(), context)?;
+    let response = if is_here(&target, context) {
+        go_to(services, &target, user.identity(), context)?
+    } else {
+        redirect(&target.url)?
+    };
     set_session_cookie(services, stored.token, context)?;
     Ok(response)
+}
+
+fn is_here(target: &ReturnUrl, context: &RequestContext) -> bool {
+    target.host.is_some_and(|host| std::ptr::eq(host, context.host))
 }
