@@ -33,7 +33,7 @@ pub async fn handle_logout(
                 .finish()
         });
         let action = &format!("{LOGOUT_PATH}{}", query.unwrap_or_default());
-        return services.pages.show("Log out?", &ConfirmLogout { action, target });
+        return services.pages.ask("Log out?", &ConfirmLogout { action, target });
     }
     // Even with a bad target, the session must end.
     local_logout(services, EndedBy::User, context).await?;

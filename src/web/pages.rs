@@ -93,6 +93,15 @@ struct CarryFragment<'a> {
     url: &'a Url,
 }
 
+/// It decides who may frame a page.
+enum Purpose {
+    /// A frame could trick someone into answering.
+    Ask,
+    Tell,
+    /// With the script that does it. Like a redirect, it has nothing to trick anyone with.
+    PassOn(&'static str),
+}
+
 pub struct Pages {
     branding: Branding,
     style: String,
@@ -104,7 +113,7 @@ impl Pages {
         let style = format!("{STYLE}{}", branding.stylesheet);
         // No `form-action`: browsers apply it to the redirects after a form, which go to partners.
         let policy = format!(
-            "default-src 'none'; base-uri 'none'; frame-ancestors 'self'; img-src data:; \
+            "default-src 'none'; base-uri 'none'; img-src data:; \
              font-src data:; style-src {}",
             hash_source(&style)
         );
@@ -112,16 +121,24 @@ impl Pages {
     }
 
     pub fn show(&self, title: &str, content: &impl Template) -> Answer {
-        self.show_with_script(title, content, None)
+        self.render(title, content, Purpose::Tell)
+    }
+
+    pub fn ask(&self, title: &str, content: &impl Template) -> Answer {
+        self.render(title, content, Purpose::Ask)
     }
 
     pub fn self_submitting(&self, action: &str, fields: Vec<(&str, String)>) -> Answer {
-        self.show_with_script("One moment", &SelfSubmitting { action, fields }, Some(SUBMIT_SCRIPT))
+        self.render(
+            "One moment",
+            &SelfSubmitting { action, fields },
+            Purpose::PassOn(SUBMIT_SCRIPT),
+        )
     }
 
     /// Goes on to `url`, with the page's own #fragment added to its last parameter.
     pub fn carry_fragment(&self, url: &Url) -> Answer {
-        self.show_with_script("One moment", &CarryFragment { url }, Some(FRAGMENT_SCRIPT))
+        self.render("One moment", &CarryFragment { url }, Purpose::PassOn(FRAGMENT_SCRIPT))
     }
 
     pub fn refused(&self, refusal: &Refusal, context: &RequestContext) -> Response {
@@ -141,21 +158,20 @@ impl Pages {
         page
     }
 
-    fn show_with_script(
-        &self,
-        title: &str,
-        content: &impl Template,
-        script: Option<&str>,
-    ) -> Answer {
+    fn render(&self, title: &str, content: &impl Template, purpose: Purpose) -> Answer {
+        let (script, directive) = match purpose {
+            Purpose::Ask => (None, "frame-ancestors 'none'".to_owned()),
+            Purpose::Tell => (None, "frame-ancestors 'self'".to_owned()),
+            Purpose::PassOn(script) => {
+                (Some(script), format!("script-src {}", hash_source(script)))
+            }
+        };
         let html = content.render().and_then(|content| {
             Layout { title, style: &self.style, branding: &self.branding, content, script }.render()
         });
         let mut response =
             respond(StatusCode::OK, HTML, html.map_err(|error| Code::Internal.because(error))?);
-        let policy = match script {
-            Some(script) => format!("{}; script-src {}", self.policy, hash_source(script)),
-            None => self.policy.clone(),
-        };
+        let policy = format!("{}; {directive}", self.policy);
         response.headers_mut().insert(CONTENT_SECURITY_POLICY, header_value(&policy)?);
         Ok(response)
     }

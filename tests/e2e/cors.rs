@@ -95,3 +95,32 @@ fn a_session_is_handed_only_to_a_host_that_lists_the_page() {
     assert_eq!(load(&mut browser).text(), "app");
     assert_eq!(["api", "other"].map(|name| browser.get(&at(name, "/")).status()), [200, 302]);
 }
+
+#[test]
+fn a_foreign_frame_passes_through_our_pages_and_never_shows_the_password_form() {
+    let site = modern("saml2", "request_binding = 'post'", "");
+    site.responder.answer(|_| {
+        reply(
+            "200 OK",
+            &["Content-Type: text/html"],
+            "<script>top.postMessage('there', '*')</script>",
+        )
+    });
+    let portal = Mock::start();
+    let frame = format!(
+        "<script>onmessage = event => document.write(event.data)</script><iframe src='{}'></iframe>",
+        site.at("/wiki/")
+    );
+    portal.answer(move |_| reply("200 OK", &["Content-Type: text/html"], &frame));
+    let chromium = Chromium::start();
+    chromium.open(&format!("http://localhost:{}/", portal.port));
+    chromium.wait_for("there");
+
+    let gateway = local_gateway(&portal.url(), "");
+    for (mut browser, path) in
+        [(Browser::default(), "/_sso/login"), (gateway.log_in("bob"), "/_sso/logout")]
+    {
+        let page = browser.send("GET", &gateway.at(path), &["Sec-Fetch-Site: cross-site"], "");
+        assert_contains(page.header("Content-Security-Policy").unwrap(), "frame-ancestors 'none'");
+    }
+}

@@ -42,7 +42,7 @@ pub fn password_form(
     let action = login_url(context.host, target.url.as_str(), None);
     let form =
         PasswordForm { action: action.as_str(), username, problem: problem.map(Code::message) };
-    let mut page = services.pages.show("Log in", &form)?;
+    let mut page = services.pages.ask("Log in", &form)?;
     if let Some(code) = problem {
         *page.status_mut() = StatusCode::from_u16(code.status()).unwrap_or(StatusCode::FORBIDDEN);
     }

@@ -124,7 +124,7 @@ fn show_chooser(
     };
     services
         .pages
-        .show("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
+        .ask("Choose where to log in", &Chooser { choices: logins.iter().map(link).collect() })
 }
 
 async fn send_to(

@@ -14,7 +14,7 @@ pub fn whoami(services: &Services, request: &Request, context: &RequestContext) 
     match (&context.user, fetch::text(request.headers(), ACCEPT).contains("application/json")) {
         (Some(user), false) => services
             .pages
-            .show("You are logged in", &Whoami { identity: user.identity(), logout: LOGOUT_PATH }),
+            .ask("You are logged in", &Whoami { identity: user.identity(), logout: LOGOUT_PATH }),
         (Some(user), true) => {
             let identity = user.identity();
             let claims = user.identity().claims();
