@@ -46,7 +46,18 @@ pub use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;
 
 pub async fn serve(services: &Services, request: Request, context: &RequestContext<'_>) -> Answer {
-    match route(services, request, context).await? {
+    let asks_for_page = fetch::asks_for_page(request.headers());
+    let next = match route(services, request, context).await {
+        Err(refusal)
+            if asks_for_page
+                && let Some(login) = login::pending::login_to_restart(services, context).await =>
+        {
+            tracing::info!(request = %context.id, cause = refusal.cause, "a login is begun again");
+            Next::LogIn(login)
+        }
+        next => next?,
+    };
+    match next {
         Next::Respond(response) => Ok(response),
         Next::LogIn(login) => login::start::ask_to_log_in(services, &login, context).await,
     }

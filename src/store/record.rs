@@ -28,14 +28,20 @@ pub enum Kind {
     HeldForm = 5,
     /// The part of an unfinished login that does not fit in a cookie.
     Pending = 6,
-    /// A count of attempts. It is not worth a write to disk.
+    /// A count of attempts.
     Attempts = 7,
+    /// What an unfinished login is for, in case it ends in another browser.
+    Restart = 8,
 }
 
 impl Kind {
+    pub(super) fn is_worth_saving(self) -> bool {
+        !matches!(self, Self::Attempts | Self::Restart)
+    }
+
     pub(super) fn numbered(number: u8) -> Option<Self> {
         use Kind::*;
-        [Used, Artifact, Issued, Sent, HeldForm, Pending, Attempts]
+        [Used, Artifact, Issued, Sent, HeldForm, Pending, Attempts, Restart]
             .into_iter()
             .find(|kind| *kind as u8 == number)
     }
@@ -77,9 +83,13 @@ impl Quota {
         let (records, bytes) =
             lock(&self.0).get(&kind).map_or((0, 0), |taken| (taken.records, taken.bytes));
         match kind {
-            Kind::Pending | Kind::HeldForm if records >= i64::from(pending_logins) => Err(
-                Error::Full(format!("{pending_logins} unfinished logins (limits.pending_logins)")),
-            ),
+            Kind::Pending | Kind::HeldForm | Kind::Restart
+                if records >= i64::from(pending_logins) =>
+            {
+                Err(Error::Full(format!(
+                    "{pending_logins} unfinished logins (limits.pending_logins)"
+                )))
+            }
             // Only a verified login makes these.
             Kind::Used | Kind::Sent => Ok(()),
             _ if bytes >= BYTES_FOR_EACH_KIND => {

@@ -37,6 +37,8 @@ pub struct RequestContext<'a> {
     partner: OnceLock<String>,
     /// Where a refusal's page may invite the person to go on to.
     retry_url: OnceLock<String>,
+    /// The ID of a login whose answer this request brings, although its browser did not begin it.
+    pub foreign_flow: OnceLock<String>,
     added_headers: Mutex<Vec<(HeaderName, HeaderValue)>>,
 }
 
@@ -73,6 +75,7 @@ impl<'a> RequestContext<'a> {
             cors_origin: None,
             partner: OnceLock::new(),
             retry_url: OnceLock::new(),
+            foreign_flow: OnceLock::new(),
             added_headers: Mutex::default(),
         }
     }
@@ -164,9 +167,6 @@ impl<'a> RequestContext<'a> {
     }
 
     pub fn add_headers_to(&mut self, headers: &mut HeaderMap) {
-        if let Some(origin) = self.cors_origin.take() {
-            super::cors::allow_reading(origin, headers);
-        }
         for (name, value) in self.added_headers.get_mut().map(std::mem::take).unwrap_or_default() {
             headers.append(name, value);
         }

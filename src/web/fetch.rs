@@ -46,6 +46,12 @@ pub fn is_browser(headers: &HeaderMap) -> bool {
     headers.contains_key(UPGRADE_INSECURE_REQUESTS)
 }
 
+/// Office follows a link's redirects itself, and then opens the last address in a browser.
+pub fn is_office(headers: &HeaderMap) -> bool {
+    let agent = text(headers, USER_AGENT);
+    ["ms-office", "MSOffice", "Microsoft Office"].iter().any(|name| agent.contains(name))
+}
+
 /// For a request that would log someone in or out, which only a person's own choice may do.
 pub fn refuse_prefetch(headers: &HeaderMap) -> Result<(), Refusal> {
     let is_prefetch =

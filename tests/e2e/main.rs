@@ -56,6 +56,7 @@ mod metadata_fetch;
 mod methods;
 mod module_order;
 mod next_login;
+mod other_browser;
 mod outbound_proxy;
 mod post_profile;
 mod post_to_target;

@@ -24,12 +24,12 @@ pub async fn challenge(
     if !fetch::is_navigation(request.headers()) {
         return Ok(unauthorized(login_url(context.host, &url, None).as_str()));
     }
-    let is_browser = fetch::is_browser(request.headers());
+    let gets_page = fetch::is_browser(request.headers()) || fetch::is_office(request.headers());
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         url = save_post(services, request, url, context).await?;
     }
     // Only a script can see the URL's #fragment, which a partner's login form would lose.
-    if is_browser {
+    if gets_page {
         return services.pages.carry_fragment(&login_url(context.host, &url, None));
     }
     begin_login(services, &ReturnUrl::validate(&services.config, &url, None)?, None, context).await

@@ -11,12 +11,13 @@ use crate::identity::AuthnRequirements;
 use crate::protocol::{Protocol, Verified};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::next::LoginRequest;
 use crate::sso::session::open::{LogoutRef, go_to};
 use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
-use crate::web::return_url::ReturnUrl;
+use crate::web::return_url::{ReturnUrl, absolute};
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
 const PURPOSE: &str = "login";
@@ -58,6 +59,11 @@ pub async fn expect_login(
         state.1 = None;
     }
     let id = begin_flow(&services.seal, PURPOSE, &state, context)?;
+    // A login that was itself a restart gets none, or a browser without cookies would go round.
+    if context.foreign_flow.get().is_none() {
+        let restart = (&partner.name, &state.1);
+        let _ = services.store.put(restart_key(&id), &restart, context.now + FLOW_LIFETIME).await;
+    }
     if !is_short {
         match services
             .store
@@ -88,6 +94,7 @@ pub async fn find_pending<'a>(
     let Some(PendingLoginCookie(name, target, asked)) =
         flow_state(&services.seal, PURPOSE, id, context)
     else {
+        context.foreign_flow.get_or_init(|| id.to_owned());
         context.set_retry_url(services.config.hosts.main.url_of(LOGIN_PATH).as_str());
         return Err(if context.cookies.is_empty() {
             Code::NoCookie.because(
@@ -124,6 +131,33 @@ pub async fn find_pending<'a>(
         asked: asked.and_then(|asked| Timestamp::from_microsecond(asked).ok()),
         target,
     })
+}
+
+/// The login to begin in place of one that another browser began, if its page is known. It is
+/// given once.
+pub async fn login_to_restart(
+    services: &Services,
+    context: &RequestContext<'_>,
+) -> Option<LoginRequest> {
+    let id = context.foreign_flow.get()?;
+    let (partner, target): (String, Option<String>) =
+        services.store.take(restart_key(id), context.now).await.ok()??;
+    let target = match target {
+        Some(target) => target,
+        None => services
+            .store
+            .get(Key::new(Kind::Pending, &[PURPOSE, id]), context.now)
+            .await
+            .ok()??,
+    };
+    Some(LoginRequest {
+        return_to: absolute(&target, &services.config.hosts.main),
+        providers: vec![partner],
+    })
+}
+
+fn restart_key(id: &str) -> Key {
+    Key::new(Kind::Restart, &[id])
 }
 
 /// A login that began at the partner. `relay_state` may say where it is going.
@@ -182,6 +216,7 @@ pub async fn finish_pending(
             return Err(Code::Replayed.because("this login request was answered before"));
         }
         end_flow(id, context);
+        services.store.take::<(String, Option<String>)>(restart_key(id), context.now).await?;
     }
     let login = Login {
         partner: pending.partner,

@@ -17,7 +17,7 @@ use tokio::sync::oneshot;
 
 use super::record::{Quota, Record};
 use super::table::Table;
-use super::{Error, Health, Key, Kind, LookupKey, Session, SessionId, StateDir, lock};
+use super::{Error, Health, Key, LookupKey, Session, SessionId, StateDir, lock};
 use database::Database;
 
 pub const STORE_FILE: &str = "store.sqlite";
@@ -200,7 +200,7 @@ impl Embedded {
 
     async fn save(&self, key: Key) -> Result<(), Error> {
         self.memory.mark(Change::Record(key));
-        if key.kind == Kind::Attempts { Ok(()) } else { self.flush().await }
+        if key.kind.is_worth_saving() { self.flush().await } else { Ok(()) }
     }
 
     async fn in_background<T: Send + 'static>(
@@ -216,7 +216,7 @@ impl Embedded {
 
 impl Memory {
     fn mark(&self, change: Change) {
-        if !matches!(change, Change::Record(Key { kind: Kind::Attempts, .. })) {
+        if !matches!(change, Change::Record(key) if !key.kind.is_worth_saving()) {
             lock(&self.unsaved).insert(change);
         }
     }

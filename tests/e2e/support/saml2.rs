@@ -38,6 +38,10 @@ impl Begun {
 
     pub fn by(mut browser: Browser, site: &Destination, path: &str) -> Self {
         let redirect = browser.get(&site.at(path));
+        Self::from_redirect(browser, site, &redirect)
+    }
+
+    pub fn from_redirect(browser: Browser, site: &Destination, redirect: &Message) -> Self {
         let request = inflate(&parameter(redirect.location(), "SAMLRequest"));
         let id = between(&request, " ID=\"", "\"").to_owned();
         Self {

@@ -24,6 +24,7 @@ use crate::sso::transport::soap::{build_request, soap_call};
 use crate::sso::transport::verify::{Incoming, verify};
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form, PostedXml};
+use crate::web::paths::is_flow_id;
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
 
@@ -110,7 +111,7 @@ async fn consume_artifact(
         Code::UnknownPartner
             .because(format!("no SAML 2.0 partner has an issuer whose SHA-1 is {source}"))
     })?;
-    let pending = match relay_state.filter(|id| has_pending(services, id, context)) {
+    let pending = match relay_state.filter(|id| is_ours(services, partner, id, context)) {
         Some(id) => find_pending(services, Protocol::Saml2, id, context).await?,
         None => unsolicited(services, partner, relay_state, context)?,
     };
@@ -179,4 +180,16 @@ async fn finish(
 /// An XML ID may not begin with a digit.
 fn request_id(flow: &str) -> String {
     format!("_{flow}")
+}
+
+/// Whether the RelayState beside an artifact names a login that we began.
+fn is_ours(
+    services: &Services,
+    partner: &Partner,
+    relay_state: &str,
+    context: &RequestContext,
+) -> bool {
+    let must_be_asked =
+        partner.source.as_ref().is_some_and(|source| !source.protocol.allows_unsolicited());
+    has_pending(services, relay_state, context) || (must_be_asked && is_flow_id(relay_state))
 }
