@@ -135,3 +135,11 @@ fn aliases(attribute: &Attribute) -> Vec<&str> {
     aliases.retain(|alias| *alias != attribute.name);
     aliases
 }
+
+/// Entra ID sends a link in place of the groups of someone who has too many.
+pub fn missing_groups(attributes: &Attributes) -> Option<&'static str> {
+    attributes.contains_key("http://schemas.microsoft.com/claims/groups.link").then_some(
+        "Entra ID sent groups.link in place of the groups, since this person has too many; have it \
+         send only the groups assigned to the application",
+    )
+}

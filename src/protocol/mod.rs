@@ -27,6 +27,7 @@ use crate::identity::{Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read, SignatureError};
 
+pub use attributes::missing_groups;
 pub use checks::{Checks, Expected, Finding, MAX_ASSERTIONS};
 pub use summarise::summarise;
 pub use summary::Summary;
@@ -196,4 +197,15 @@ pub fn decode_artifact(text: &str) -> Result<Vec<u8>, Refusal> {
             if text.contains('%') { "; it has a %, so its sender escaped it twice" } else { "" };
         Code::BadArtifact.because(format!("the artifact is not base64{hint}"))
     })
+}
+
+/// All the text in a Status, since providers put their reason in many places there.
+fn status_message(status: Node) -> String {
+    let texts = status.descendants().filter(Node::is_text).filter_map(|piece| piece.text());
+    let words: Vec<_> = texts.map(str::trim).filter(|text| !text.is_empty()).collect();
+    if words.is_empty() {
+        String::new()
+    } else {
+        format!(", with the message {:?}", words.join(" "))
+    }
 }

@@ -46,6 +46,15 @@ pub fn sign_out_url(endpoint: &Url, realm: &str, reply: &Url) -> Url {
 
 /// The assertion in a `wresult`. Nothing around it is signed, so nothing around it is read.
 pub fn token(result: Node) -> Result<Node, Refusal> {
+    let is_envelope = ["Envelope", "Fault"].contains(&result.local_name());
+    if let Some(fault) =
+        result.descendants().find(|node| is_envelope && node.local_name() == "Fault")
+    {
+        return Err(Code::PartnerRefused.because(format!(
+            "the result is an unverified fault{}",
+            super::status_message(fault)
+        )));
+    }
     let namespace = TRUST.into_iter().find(|known| result.tag_name().namespace() == Some(known));
     let namespace = namespace.ok_or_else(|| {
         Code::BadXml.because(format!("<{}> is not a WS-Trust response", result.local_name()))

@@ -217,3 +217,8 @@ fn parse(config: &Config, text: &str) -> Result<Url, Refusal> {
 fn foreign(url: &Url, problem: &str) -> Refusal {
     Code::ForeignTarget.because(format!("the target {:?} {problem}", &url[..Position::AfterPath]))
 }
+
+/// Whether `text` is meant as an address. Some providers put a word or an ID of their own in its place.
+pub fn is_url(text: &str) -> bool {
+    text.starts_with(['/', '\\']) || Url::parse(text).is_ok_and(|url| url.has_host())
+}

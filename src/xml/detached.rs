@@ -20,7 +20,7 @@ impl Verifier {
         if LEGACY_METHODS.contains(&method) {
             self.allow_legacy(method)?;
         } else if !METHODS.contains(&method) {
-            return Err(SignatureError::Shape(format!("uses {method:?}, which is never accepted")));
+            return Err(super::signature::unknown_algorithm(method));
         }
         let digest = MessageDigest::from_name(method.rsplit('-').next().unwrap_or_default());
         let signer = self

@@ -45,8 +45,13 @@ pub trait Read<'a>: Copy {
         self.optional(name)?.ok_or_else(|| self.lacks(name.1))
     }
 
+    /// Some senders write an attribute empty where they mean to leave it out.
+    fn non_empty(self, attribute: &str) -> Option<&'a str> {
+        self.attr(attribute).filter(|value| !value.is_empty())
+    }
+
     fn required(self, attribute: &'static str) -> Result<&'a str, Error> {
-        self.attr(attribute).filter(|value| !value.is_empty()).ok_or_else(|| self.lacks(attribute))
+        self.non_empty(attribute).ok_or_else(|| self.lacks(attribute))
     }
 
     fn lacks(self, child: &'static str) -> Error {

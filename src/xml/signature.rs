@@ -184,7 +184,7 @@ impl Verifier {
             if legacy.contains(&name) {
                 self.allow_legacy(name)?;
             } else if !strong.contains(&name) {
-                return Err(shape(format!("uses {name:?}, which is never accepted")));
+                return Err(unknown_algorithm(name));
             }
             Ok(name)
         };
@@ -352,4 +352,13 @@ impl Signer<'_> {
             .child(Element::new("ds:SignatureValue").text(signature_value))
             .child(Element::new("ds:KeyInfo").child(Element::new("ds:X509Data").child(certificate)))
     }
+}
+
+pub(super) fn unknown_algorithm(name: &str) -> SignatureError {
+    if name.ends_with("-MGF1") || name.ends_with("#rsa-pss") {
+        return shape(format!(
+            "uses RSA-PSS ({name:?}), which is not supported; have it signed with RSA-SHA256"
+        ));
+    }
+    shape(format!("uses {name:?}, which is never accepted"))
 }

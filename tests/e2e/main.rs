@@ -61,6 +61,7 @@ mod outbound_proxy;
 mod post_profile;
 mod post_to_target;
 mod properties;
+mod provider_habits;
 mod queries;
 mod redis_acl;
 mod reload;

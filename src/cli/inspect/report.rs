@@ -10,7 +10,7 @@ use crate::cli::printable;
 use crate::config::{Config, Partner};
 use crate::crypto::x509::{expiry, parse_certificates};
 use crate::protocol::saml1::Origin;
-use crate::protocol::{Protocol, Summary, saml2, summarise};
+use crate::protocol::{Protocol, Summary, missing_groups, saml2, summarise};
 use crate::refusal::{Code, Refusal};
 use crate::sso::{DryRun, ReceivedForm, dry_run};
 use crate::xml::{self, Limits, Node, PublicKey, Verifier};
@@ -180,6 +180,7 @@ impl Inspector<'_> {
                 .filter(|start| *start > self.now)
                 .map(|start| format!("it is not valid until {start:.0}")),
         );
+        warnings.extend(missing_groups(&summary.attributes).map(str::to_owned));
         if summary.encrypted && summary.subject.is_none() {
             warnings.push(
                 "the assertion is encrypted; it is shown if it passes the checks of --config"

@@ -46,10 +46,7 @@ impl Assertion {
                 }
             } else if statement.is((SAML, "AttributeStatement")) {
                 StatementBody::Attributes(
-                    statement
-                        .all((SAML, "Attribute"))
-                        .map(read_attribute)
-                        .collect::<Result<_, _>>()?,
+                    statement.all((SAML, "Attribute")).filter_map(read_attribute).collect(),
                 )
             } else {
                 continue;
@@ -65,13 +62,13 @@ impl Assertion {
     }
 }
 
-fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
+fn read_attribute(attribute: Node) -> Option<Attribute> {
     let value = |node: Node| (node.content(), node.attr("Scope").map(str::to_owned));
-    let name = attribute.required("AttributeName")?;
+    let name = attribute.non_empty("AttributeName")?;
     // WS-Federation splits a claim's URI at its last slash.
     let claims =
         attribute.attr("AttributeNamespace").filter(|namespace| namespace.ends_with("/claims"));
-    Ok(Attribute {
+    Some(Attribute {
         name: name.to_owned(),
         other_name: claims.map(|namespace| format!("{namespace}/{name}")),
         values: attribute.all((SAML, "AttributeValue")).map(value).collect(),

@@ -46,9 +46,10 @@ pub(super) fn read(signed: Node, arrived: Node) -> Result<(bool, String), Refusa
         bound => bound,
     };
     let codes: Vec<_> = code.descendants().filter_map(|node| node.attr("Value")).collect();
-    let mut words = format!("{codes:?} in namespace {:?}", name.0.unwrap_or("none"));
-    if let Some(message) = status.optional((SAMLP, "StatusMessage"))? {
-        words.push_str(&format!(", with the message {:?}", message.content()));
-    }
+    let words = format!(
+        "{codes:?} in namespace {:?}{}",
+        name.0.unwrap_or("none"),
+        crate::protocol::status_message(status)
+    );
     Ok((name == (Some(SAMLP), "Success"), words))
 }

@@ -46,14 +46,25 @@ impl Artifact {
     }
 }
 
-/// The issuer and the request that a response claims. They select the checks, and prove nothing.
-pub fn claimed(response: Node) -> Result<(String, Option<String>), Refusal> {
+/// What a response says of itself. It selects the checks, and proves nothing.
+pub struct Claimed {
+    pub issuer: String,
+    pub in_response_to: Option<String>,
+    /// Its status, unless that is success.
+    pub failure: Option<String>,
+}
+
+pub fn claimed(response: Node) -> Result<Claimed, Refusal> {
     require_element(response, "Response")?;
     let inner = response.all((SAML, "Assertion")).next().map(issuer_of).transpose()?.flatten();
-    Ok((
-        issuer_of(response)?.or(inner).unwrap_or_default(),
-        response.attr("InResponseTo").map(str::to_owned),
-    ))
+    Ok(Claimed {
+        issuer: issuer_of(response)?.or(inner).unwrap_or_default(),
+        in_response_to: response.non_empty("InResponseTo").map(str::to_owned),
+        failure: status_of(response)
+            .ok()
+            .filter(|(is_success, _)| !is_success)
+            .map(|(_, words)| words),
+    })
 }
 
 /// SAML 2.0 Profiles, section 4.1.4.3.
@@ -77,7 +88,7 @@ pub fn accept_artifact_response(
     checks.within_signature(arrived, "ID", checks.vouching(channel, arrived), |covered, checks| {
         let outer = covered.unwrap_or(arrived);
         check_envelope(outer, checks)?;
-        checks.answers(outer.attr("InResponseTo"), resolve_id)?;
+        checks.answers(outer.non_empty("InResponseTo"), resolve_id)?;
         let inner = arrived.optional((SAMLP, "Response"))?.ok_or_else(|| {
             Code::ArtifactUnresolved.because(
                 "the partner sent no Response; it does so for an artifact that is unknown, used \
@@ -112,16 +123,16 @@ fn open_response(
     checks.within_signature(arrived, "ID", vouched, |covered, checks| {
         let response = covered.unwrap_or(arrived);
         check_envelope(response, checks)?;
-        if let Some(destination) = response.attr("Destination") {
+        if let Some(destination) = response.non_empty("Destination") {
             checks.addressed_to(delivery.consumer, "Destination", Some(destination))?;
         }
         checks.answers(
-            response.attr("InResponseTo"),
+            response.non_empty("InResponseTo"),
             delivery.request_id.unwrap_or("none: the login began at the partner"),
         )?;
         let subject_confirmation = SubjectConfirmation::Response {
             delivery,
-            is_bound: covered.is_some() && response.attr("InResponseTo").is_some(),
+            is_bound: covered.is_some() && response.non_empty("InResponseTo").is_some(),
         };
 
         let is_assertion =
@@ -296,7 +307,7 @@ fn confirm(
     let data = all_data()
         .find(|data| data.attr("Recipient") == Some(consumer.as_str()))
         .or(all_data().next());
-    let attribute = |name| data.and_then(|data| data.attr(name));
+    let attribute = |name| data.and_then(|data| data.non_empty(name));
     let time = |name| data.map(|data| read_time(data, name)).transpose().map(Option::flatten);
 
     if attribute("Recipient").is_some()

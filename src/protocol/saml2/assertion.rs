@@ -57,21 +57,23 @@ pub fn read_attributes(
     let mut attributes = Vec::new();
     for node in assertion.all((SAML, "AttributeStatement")).flat_map(Read::elements) {
         if node.is((SAML, "Attribute")) {
-            attributes.push(read_attribute(node)?);
+            attributes.extend(read_attribute(node));
         } else if let Some(keys) = keys
             && node.is((SAML, "EncryptedAttribute"))
         {
             let text = xml::decrypt(node, scope, keys)?;
-            attributes
-                .push(read_attribute(xml::parse(&text)?.root_element().one((SAML, "Attribute"))?)?);
+            attributes.extend(read_attribute(
+                xml::parse(&text)?.root_element().one((SAML, "Attribute"))?,
+            ));
         }
     }
     Ok(attributes)
 }
 
-fn read_attribute(attribute: Node) -> Result<Attribute, Refusal> {
-    Ok(Attribute {
-        name: attribute.required("Name")?.to_owned(),
+/// One with no name can be of no use, and so does no harm.
+fn read_attribute(attribute: Node) -> Option<Attribute> {
+    Some(Attribute {
+        name: attribute.non_empty("Name")?.to_owned(),
         other_name: attribute
             .attr("FriendlyName")
             .filter(|name| !name.is_empty())

@@ -68,7 +68,7 @@ pub fn read_logout(
         })?;
         check_version(message, checks)?;
         checks.issuer(&issuer_of(message)?.unwrap_or_default())?;
-        if let Some(destination) = message.attr("Destination") {
+        if let Some(destination) = message.non_empty("Destination") {
             checks.addressed_to(endpoint, "Destination", Some(destination))?;
         }
         if message.is((SAMLP, "LogoutResponse")) {

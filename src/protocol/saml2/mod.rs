@@ -9,15 +9,16 @@ mod summary;
 
 mod logout;
 
+use crate::refusal::{Code, Refusal};
+use crate::xml::{Node, Read};
+
 pub use accept::{
-    Artifact, ExpectedResponse, accept_artifact_response, accept_response, accept_token, claimed,
+    Artifact, Claimed, ExpectedResponse, accept_artifact_response, accept_response, accept_token,
+    claimed,
 };
 pub use issue::Draft;
 pub use logout::{Logout, LogoutRequest, read_logout};
 pub(super) use summary::summarise;
-
-use crate::refusal::{Code, Refusal};
-use crate::xml::{Node, Read};
 
 pub(super) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
 pub(super) const SAMLP: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
@@ -59,8 +60,5 @@ fn status_of(response: Node) -> Result<(bool, String), Refusal> {
     let status = response.one((SAMLP, "Status"))?;
     let code = status.one((SAMLP, "StatusCode"))?;
     let codes: Vec<_> = code.descendants().filter_map(|node| node.attr("Value")).collect();
-    let message = status
-        .optional((SAMLP, "StatusMessage"))?
-        .map(|message| format!(", with the message {:?}", message.content()));
-    Ok((code.attr("Value") == Some(SUCCESS), format!("{codes:?}{}", message.unwrap_or_default())))
+    Ok((code.attr("Value") == Some(SUCCESS), format!("{codes:?}{}", super::status_message(status))))
 }

@@ -12,10 +12,10 @@ use super::saml2::verify::Exchange;
 use super::wsfed;
 use crate::config::{Config, Partner, SourceProtocol};
 use crate::identity::Identity;
-use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, soap};
+use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml2, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::transport::verify::checks_for;
-use crate::web::return_url::ReturnUrl;
+use crate::web::return_url::{ReturnUrl, is_url};
 use crate::xml;
 
 #[derive(Default, Serialize)]
@@ -144,8 +144,10 @@ impl<'a> ReceivedForm<'a> {
                 .target
                 .map(Some)
                 .ok_or_else(|| Code::BadRequest.because("the parameter TARGET is missing")),
-            Protocol::Saml2 if !text.contains("InResponseTo") => {
-                Ok(self.relay_state.filter(|state| !state.is_empty()))
+            Protocol::Saml2
+                if saml2::claimed(xml::parse(text)?.root_element())?.in_response_to.is_none() =>
+            {
+                Ok(self.relay_state.filter(|state| is_url(state)))
             }
             Protocol::Saml1 | Protocol::Saml2 | Protocol::Cas | Protocol::Wsfed => Ok(None),
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::replay;
 use crate::config::Partner;
 use crate::identity::AccountRule;
-use crate::protocol::Verified;
+use crate::protocol::{Verified, missing_groups};
 use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::sso::session::open::{LogoutRef, NewSession, open_session};
@@ -76,6 +76,9 @@ pub async fn open(
             partner = partner.name,
             "the account is a name that changes at every login; set `account` to an attribute"
         );
+    }
+    if let Some(warning) = missing_groups(&user.identity().claims().attributes) {
+        tracing::warn!(partner = partner.name, account = user.identity().account(), "{warning}");
     }
     let session = NewSession { user, opened_by: message, logout_ref, ends };
     open_session(services, session, &return_to, context).await

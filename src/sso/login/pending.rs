@@ -17,7 +17,7 @@ use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
-use crate::web::return_url::{ReturnUrl, absolute};
+use crate::web::return_url::{ReturnUrl, absolute, is_url};
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
 const PURPOSE: &str = "login";
@@ -178,7 +178,7 @@ pub fn unsolicited<'a>(
     }
     let target = ReturnUrl::validate(
         &services.config,
-        relay_state.filter(|state| !state.is_empty()).unwrap_or(&home),
+        relay_state.filter(|state| is_url(state)).unwrap_or(&home),
         Some(partner),
     )?;
     Ok(Pending { partner, flow: None, asked: None, target })

@@ -79,15 +79,33 @@ async fn consume_response(
     if let Some(answer) = resume_at_default_app(services, &posted.fingerprint, context) {
         return answer;
     }
-    let (issuer, in_response_to) = posted.peek(saml2::claimed).await?;
-    let flow = match &in_response_to {
+    let claimed = posted.peek(saml2::claimed).await?;
+    let outcome = accept_posted(services, posted, &claimed, relay_state, context).await;
+    outcome.map_err(|mut refusal| {
+        // A provider that declines is often careless with the rest of its message.
+        if let Some(status) = claimed.failure.filter(|_| refusal.code != Code::PartnerRefused) {
+            refusal.cause = format!("its unverified status is {status}; {}", refusal.cause);
+        }
+        refusal
+    })
+}
+
+async fn accept_posted(
+    services: &Services,
+    posted: PostedXml,
+    claimed: &saml2::Claimed,
+    relay_state: Option<&str>,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let saml2::Claimed { issuer, in_response_to, .. } = claimed;
+    let flow = match in_response_to {
         Some(id) => Some(id.trim_start_matches('_')),
         None => relay_state.filter(|id| has_pending(services, id, context)),
     };
     let pending = match flow {
         Some(id) => find_pending(services, Protocol::Saml2, id, context).await?,
         None => {
-            let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
+            let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, issuer)?;
             unsolicited(services, partner, relay_state, context)?
         }
     };

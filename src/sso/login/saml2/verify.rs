@@ -32,7 +32,7 @@ impl Exchange {
     ) -> Result<Self, Refusal> {
         let answered_by = |name| {
             let mut named = message.descendants().filter(|node| node.local_name() == name);
-            named.find_map(|node| node.attr("InResponseTo"))
+            named.find_map(|node| node.non_empty("InResponseTo"))
         };
         let request_id = answered_by("Response").or_else(|| answered_by("SubjectConfirmationData"));
         checks.require(Code::NotBegun, request_id.is_some() || source.allow_unsolicited, || {
@@ -40,7 +40,7 @@ impl Exchange {
             format!("InResponseTo is {given:?}; without it, a login needs allow_unsolicited")
         })?;
         let resolution = (message.local_name() != "Response").then(|| Resolution {
-            request_id: message.attr("InResponseTo").unwrap_or_default().to_owned(),
+            request_id: message.non_empty("InResponseTo").unwrap_or_default().to_owned(),
             channel,
         });
         Ok(Self { request_id: request_id.map(str::to_owned), resolution })
