@@ -91,3 +91,44 @@ fn a_link_in_place_of_groups_and_rsa_pss_are_named() {
         "in place of the groups",
     );
 }
+
+#[test]
+fn several_assertions_are_merged_if_each_is_signed_and_about_the_same_subject() {
+    let site = modern("saml2", "", "");
+    let email = format!(
+        "{ATTRIBUTES}<saml:Attribute Name='email'><saml:AttributeValue>a@b</saml:AttributeValue></saml:Attribute>"
+    );
+    let attempt = |name, has_bearer: bool, signer: Option<&str>, signs_response: bool| {
+        let mut login = Begun::at(&site, "/wiki/");
+        let mut second = swap(&login.assertion(name), ATTRIBUTES, &email);
+        second = second.replace("saml:AuthnStatement", "saml:Advice");
+        if !has_bearer {
+            second = swap(&second, "cm:bearer", "cm:sender-vouches");
+        }
+        let second = signer.map_or(second.clone(), |key| sign(&second, key));
+        let response = login.response(&(second + &sign(&login.assertion("alice"), "burns")));
+        login.post(&if signs_response { sign(&response, "burns") } else { response })
+    };
+    for (has_bearer, signer, signs_response, email) in [
+        (true, Some("burns"), false, Some("a@b")),
+        (false, None, true, Some("a@b")),
+        (false, Some("burns"), false, None),
+    ] {
+        assert_eq!(
+            site.account_after(&attempt("alice", has_bearer, signer, signs_response)),
+            "alice"
+        );
+        assert_eq!(site.app.last().header("X-Email"), email);
+    }
+    site.gateway.assert_refused(
+        &attempt("bob", true, Some("burns"), false),
+        "wrong-subject",
+        "bob",
+    );
+    site.gateway.assert_refused(&attempt("alice", true, None, false), "unsigned", "");
+    site.gateway.assert_refused(
+        &attempt("alice", true, Some("stranger"), false),
+        "bad-signature",
+        "",
+    );
+}

@@ -1,26 +1,16 @@
 //! Decides whether a response logs someone in.
 
-use jiff::Timestamp;
 use url::Url;
 
-use super::assertion::{conditions_of, read_attributes, read_name, restricts_proxying};
-use super::{SAML, SAMLP, issuer_of, require_element, status_of};
+use super::confirm::{ExpectedResponse, SubjectConfirmation};
+use super::login::{CheckedAssertion, log_in, open_assertion};
+use super::{SAML, SAMLP, check_version, issuer_of, require_element, status_of};
 use crate::crypto::base64;
-use crate::identity::Claims;
+use crate::protocol::checks::MAX_ASSERTIONS;
 use crate::protocol::saml1::SourceId;
-use crate::protocol::{Channel, Checks, Verified, decode_artifact, read_time};
+use crate::protocol::{Channel, Checks, Verified, decode_artifact};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{self, Node, Read};
-
-const BEARER: &str = "urn:oasis:names:tc:SAML:2.0:cm:bearer";
-
-/// Where a response arrived, and in answer to what.
-#[derive(Clone, Copy)]
-pub struct ExpectedResponse<'a> {
-    pub consumer: &'a Url,
-    /// The request that this browser made. `None` for a login that began at the partner.
-    pub request_id: Option<&'a str>,
-}
 
 pub struct Artifact {
     pub source: SourceId,
@@ -110,7 +100,9 @@ pub fn accept_token(
     consumer: &Url,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
-    open_assertion(arrived, None, SubjectConfirmation::Token(consumer), checks)
+    let confirmation = SubjectConfirmation::Token(consumer);
+    let token = open_assertion(arrived, None, confirmation, checks)?;
+    log_in(vec![token], confirmation, checks)
 }
 
 fn open_response(
@@ -142,50 +134,51 @@ fn open_response(
             .filter(is_assertion)
             .zip(response.elements().filter(is_assertion))
             .collect();
-        let &[(as_arrived, enclosed)] = found.as_slice() else {
-            return Err(Code::AssertionCount
-                .because(format!("the response has {} assertions, not one", found.len())));
-        };
-        if enclosed.is((SAML, "Assertion")) {
-            return open_assertion(
+        if !(1..=MAX_ASSERTIONS).contains(&found.len()) {
+            let count = found.len();
+            return Err(Code::AssertionCount.because(format!(
+                "the response has {count} assertions, not 1 to {MAX_ASSERTIONS}"
+            )));
+        }
+        let mut assertions = Vec::new();
+        for (as_arrived, enclosed) in found {
+            assertions.push(open_enclosed(
                 as_arrived,
-                covered.and(Some(enclosed)),
+                enclosed,
+                covered.is_some(),
                 subject_confirmation,
                 checks,
-            );
+            )?);
         }
-        let text = xml::decrypt(enclosed, as_arrived, checks.expected.keys)?;
-        let document = xml::parse(&text)?;
-        let assertion = document.root_element().one((SAML, "Assertion")).map_err(Refusal::from);
-        assertion
-            .and_then(|assertion| {
-                open_assertion(
-                    assertion,
-                    covered.and(Some(assertion)),
-                    subject_confirmation,
-                    checks,
-                )
-            })
-            .map_err(|refusal| match refusal.code {
-                // Whoever can alter CBC ciphertext learns the plaintext from how the result fails.
-                Code::BadXml | Code::BadSignature | Code::Unsigned | Code::LegacyCrypto => {
-                    Code::Undecryptable.because(format!("once decrypted, {}", refusal.cause))
-                }
-                _ => refusal,
-            })
+        log_in(assertions, subject_confirmation, checks)
     })
 }
 
-fn open_assertion(
+/// `enclosed` is the assertion as the Response's signature has it, if `is_covered`.
+fn open_enclosed(
     arrived: Node,
-    vouched: Option<Node>,
-    subject_confirmation: SubjectConfirmation,
+    enclosed: Node,
+    is_covered: bool,
+    confirmation: SubjectConfirmation,
     checks: &mut Checks,
-) -> Result<Verified, Refusal> {
-    checks.within_signature(arrived, "ID", vouched, |covered, checks| {
-        checks.covered(covered.is_some())?;
-        log_in(covered.unwrap_or(arrived), arrived, subject_confirmation, checks)
-    })
+) -> Result<CheckedAssertion, Refusal> {
+    if enclosed.is((SAML, "Assertion")) {
+        return open_assertion(arrived, is_covered.then_some(enclosed), confirmation, checks);
+    }
+    let text = xml::decrypt(enclosed, arrived, checks.expected.keys)?;
+    let document = xml::parse(&text)?;
+    let assertion = document.root_element().one((SAML, "Assertion")).map_err(Refusal::from);
+    assertion
+        .and_then(|assertion| {
+            open_assertion(assertion, is_covered.then_some(assertion), confirmation, checks)
+        })
+        .map_err(|refusal| match refusal.code {
+            // Whoever can alter CBC ciphertext learns the plaintext from how the result fails.
+            Code::BadXml | Code::BadSignature | Code::Unsigned | Code::LegacyCrypto => {
+                Code::Undecryptable.because(format!("once decrypted, {}", refusal.cause))
+            }
+            _ => refusal,
+        })
 }
 
 /// SAML 2.0 Core, section 3.2.2.
@@ -196,145 +189,4 @@ fn check_envelope(response: Node, checks: &mut Checks) -> Result<(), Refusal> {
     }
     let (success, words) = status_of(response)?;
     checks.require(Code::PartnerRefused, success, || format!("the response's status is {words}"))
-}
-
-/// SAML 2.0 Core, section 4.1.
-pub(super) fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
-    let version = element.attr("Version").unwrap_or("?");
-    checks.require(Code::WrongVersion, version == "2.0", || {
-        format!("<{}> has version {version:?}; 2.0 is accepted", element.local_name())
-    })
-}
-
-/// What binds an assertion to this arrival.
-#[derive(Clone, Copy)]
-enum SubjectConfirmation<'a> {
-    /// `is_bound` says that a signed Response has named our request already.
-    Response {
-        delivery: ExpectedResponse<'a>,
-        is_bound: bool,
-    },
-    Token(&'a Url),
-}
-
-/// SAML 2.0 Profiles, section 4.1.4.2. `SessionNotOnOrAfter` is in Core, section 2.7.2.
-fn log_in(
-    assertion: Node,
-    arrived: Node,
-    subject_confirmation: SubjectConfirmation,
-    checks: &mut Checks,
-) -> Result<Verified, Refusal> {
-    check_version(assertion, checks)?;
-    let subject = assertion.one((SAML, "Subject"))?;
-    let mut conditions = conditions_of(assertion)?;
-    conditions.not_on_or_after =
-        [conditions.not_on_or_after, confirm(subject, subject_confirmation, checks)?]
-            .into_iter()
-            .flatten()
-            .min();
-    checks.conditions(&conditions)?;
-
-    let statements = || assertion.all((SAML, "AuthnStatement"));
-    let authenticated = statements()
-        .next()
-        .map(|statement| read_time(statement, "AuthnInstant"))
-        .transpose()?
-        .flatten();
-    checks.require(
-        Code::NoAuthentication,
-        authenticated.is_some() || matches!(subject_confirmation, SubjectConfirmation::Token(_)),
-        || "the assertion must have an AuthnStatement with its AuthnInstant".to_owned(),
-    )?;
-    let ends = statements()
-        .map(|statement| read_time(statement, "SessionNotOnOrAfter"))
-        .collect::<Result<Vec<_>, _>>()?;
-    let session_ends = ends.into_iter().flatten().min();
-    let now = checks.expected.now;
-    if let Some(end) = session_ends {
-        checks.require(Code::Expired, now < end, || {
-            format!("SessionNotOnOrAfter is {end:.0}; it is now {now:.0}")
-        })?;
-    }
-
-    let name = read_name(subject, arrived, checks.expected.keys)?;
-    let context = statements().take(1).flat_map(|statement| statement.all((SAML, "AuthnContext")));
-    let claims = Claims {
-        issuer: conditions.issuer,
-        subject: name.name.clone(),
-        auth_method: context
-            .flat_map(|context| context.all((SAML, "AuthnContextClassRef")))
-            .next()
-            .map(Read::content)
-            .unwrap_or_default(),
-        auth_time: authenticated.or(conditions.issued).unwrap_or_default(),
-        attributes: checks.attributes(&read_attributes(
-            assertion,
-            arrived,
-            Some(checks.expected.keys),
-        )?),
-        assertions: vec![checks.as_issued(arrived)?],
-        can_step_up: true,
-        is_from_users_file: false,
-        proxy_restricted: restricts_proxying(assertion),
-    };
-    let mut login = checks.conclude(name, claims)?;
-    login.session_index =
-        statements().find_map(|statement| statement.attr("SessionIndex")).map(str::to_owned);
-    login.session_ends = session_ends;
-    Ok(login)
-}
-
-/// Checks the bearer confirmation that is meant for us, and returns when it lapses.
-/// See SAML 2.0 Profiles, section 4.1.4.2.
-fn confirm(
-    subject: Node,
-    subject_confirmation: SubjectConfirmation,
-    checks: &mut Checks,
-) -> Result<Option<Timestamp>, Refusal> {
-    let consumer = match subject_confirmation {
-        SubjectConfirmation::Response { delivery, .. } => delivery.consumer,
-        SubjectConfirmation::Token(consumer) => consumer,
-    };
-    let bearers: Vec<_> = subject
-        .all((SAML, "SubjectConfirmation"))
-        .filter(|node| node.attr("Method") == Some(BEARER))
-        .collect();
-    checks.require(Code::WrongConfirmation, !bearers.is_empty(), || {
-        format!("the subject has {} confirmation(s) by {BEARER:?}", bearers.len())
-    })?;
-    let all_data =
-        || bearers.iter().flat_map(|bearer| bearer.all((SAML, "SubjectConfirmationData")));
-    let data = all_data()
-        .find(|data| data.attr("Recipient") == Some(consumer.as_str()))
-        .or(all_data().next());
-    let attribute = |name| data.and_then(|data| data.non_empty(name));
-    let time = |name| data.map(|data| read_time(data, name)).transpose().map(Option::flatten);
-
-    if attribute("Recipient").is_some()
-        || matches!(subject_confirmation, SubjectConfirmation::Response { .. })
-    {
-        checks.addressed_to(consumer, "Recipient", attribute("Recipient"))?;
-    }
-    if let SubjectConfirmation::Response { delivery, is_bound } = subject_confirmation {
-        let given = attribute("InResponseTo");
-        let ours = delivery.request_id;
-        checks.require(
-            Code::WrongRequest,
-            given == ours || (given.is_none() && is_bound),
-            || {
-                format!(
-                    "the assertion answers {:?}; this browser's request was {:?}",
-                    given.unwrap_or("no request"),
-                    ours.unwrap_or("none")
-                )
-            },
-        )?;
-        checks.require(Code::WrongConfirmation, attribute("NotOnOrAfter").is_some(), || {
-            "the bearer confirmation must have a NotOnOrAfter".to_owned()
-        })?;
-    }
-    if let Some(start) = time("NotBefore")? {
-        checks.window(start, Timestamp::MAX)?;
-    }
-    time("NotOnOrAfter")
 }

@@ -2,9 +2,8 @@
 
 use url::Url;
 
-use super::accept::check_version;
 use super::assertion::read_name;
-use super::{SAMLP, issuer_of, require_element, status_of};
+use super::{SAMLP, check_version, issuer_of, require_element, status_of};
 use crate::identity::Subject;
 use crate::protocol::{Checks, ReplayId, read_time};
 use crate::refusal::{Code, Refusal};

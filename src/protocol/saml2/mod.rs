@@ -1,7 +1,10 @@
 //! SAML 2.0, as a service provider.
 
 mod assertion;
+mod confirm;
 pub mod redirect;
+
+mod login;
 
 mod accept;
 mod issue;
@@ -9,13 +12,14 @@ mod summary;
 
 mod logout;
 
+use super::Checks;
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Node, Read};
 
 pub use accept::{
-    Artifact, Claimed, ExpectedResponse, accept_artifact_response, accept_response, accept_token,
-    claimed,
+    Artifact, Claimed, accept_artifact_response, accept_response, accept_token, claimed,
 };
+pub use confirm::ExpectedResponse;
 pub use issue::Draft;
 pub use logout::{Logout, LogoutRequest, read_logout};
 pub(super) use summary::summarise;
@@ -61,4 +65,12 @@ fn status_of(response: Node) -> Result<(bool, String), Refusal> {
     let code = status.one((SAMLP, "StatusCode"))?;
     let codes: Vec<_> = code.descendants().filter_map(|node| node.attr("Value")).collect();
     Ok((code.attr("Value") == Some(SUCCESS), format!("{codes:?}{}", super::status_message(status))))
+}
+
+/// SAML 2.0 Core, section 4.1.
+fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
+    let version = element.attr("Version").unwrap_or("?");
+    checks.require(Code::WrongVersion, version == "2.0", || {
+        format!("<{}> has version {version:?}; 2.0 is accepted", element.local_name())
+    })
 }
