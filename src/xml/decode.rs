@@ -13,7 +13,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
         Some(other) => return Err(Error::UnknownEncoding(other.to_owned())),
     };
     let text = text.trim_ascii_start();
-    Ok(split_declaration(text).map_or(text, |(_, rest)| rest).to_owned())
+    Ok(split_declaration(text).map_or(text, |(_, rest)| rest.trim_ascii_start()).to_owned())
 }
 
 fn split_declaration(text: &str) -> Option<(&str, &str)> {

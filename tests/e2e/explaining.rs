@@ -308,3 +308,27 @@ fn the_log_tells_a_wrong_certificate_and_an_artifact_that_was_escaped_twice() {
         "escaped it twice",
     );
 }
+
+#[test]
+fn inspect_reads_a_declaration_on_its_own_line_a_lone_assertion_and_a_cas_ticket() {
+    let inspect = |site: &Destination, input: &str| {
+        run(site.gateway.setup.command().args(["inspect", "-", "--config", "gateway.toml"]), input)
+            .success()
+    };
+    let site = modern("saml2", "", "");
+    let signed = sign(&Begun::at(&site, "/wiki/").assertion("alice"), "burns");
+    for line_break in ["", "\n", "\r\n "] {
+        let encoded = base64(format!("<?xml version=\"1.0\"?>{line_break}{signed}"));
+        assert_contains(&inspect(&site, &encoded), "accepted, as alice");
+    }
+    assert_contains(&inspect(&site, &assertion2("alice", &site.at(""), "")), "unsigned");
+    let old = Destination::strict();
+    assert_contains(&inspect(&old, &sign(&assertion("bob"), "burns")), "accepted, as bob");
+    assert_contains(&inspect(&old, &sign(&assertion("bob"), "stranger")), "refused");
+
+    for input in ["ST-1-abc-cas.example.edu", "https://sso.test/_sso/cas?flow=1&ticket=ST-1"] {
+        let report = inspect(&site, input);
+        assert_contains(&report, "cas-ticket");
+        assert_contains(&report, "no source has protocol");
+    }
+}

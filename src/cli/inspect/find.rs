@@ -8,8 +8,8 @@ use crate::net::BoxError;
 use crate::protocol::{saml1, saml2};
 use crate::xml;
 
-const FIELDS: [&str; 6] =
-    ["SAMLResponse", "SAMLRequest", "SAMLart", "wresult", "ASSERTION", "logoutRequest"];
+const FIELDS: [&str; 7] =
+    ["ticket", "SAMLResponse", "SAMLRequest", "SAMLart", "wresult", "ASSERTION", "logoutRequest"];
 
 pub struct Found {
     pub content: Content,
@@ -23,6 +23,7 @@ pub enum Content {
     Xml(String),
     Saml1Artifact(saml1::Artifact),
     Saml2Artifact(saml2::Artifact),
+    CasTicket,
     /// A field that should hold one of those, and why it does not.
     Damaged(String),
 }
@@ -81,8 +82,9 @@ fn in_form(form: &str) -> Vec<Found> {
     });
     known
         .map(|(field, value)| {
-            let content = in_value(value.trim())
-                .unwrap_or_else(|error| Content::Damaged(format!("{field}: {error}")));
+            let content =
+                if field == "ticket" { Ok(Content::CasTicket) } else { in_value(value.trim()) }
+                    .unwrap_or_else(|error| Content::Damaged(format!("{field}: {error}")));
             Found { content, carrier: Some((form.clone(), field)), sent_to: None }
         })
         .collect()
@@ -90,6 +92,9 @@ fn in_form(form: &str) -> Vec<Found> {
 
 fn in_value(value: &str) -> Result<Content, BoxError> {
     let unescaped = |text: &str| percent_decode_str(text).collect::<Vec<_>>();
+    if value.starts_with("ST-") {
+        return Ok(Content::CasTicket);
+    }
     if value.starts_with('<') {
         let decoded = if value.is_ascii() { xml::decode(value.as_bytes()).ok() } else { None };
         return Ok(Content::Xml(decoded.unwrap_or_else(|| value.to_owned())));

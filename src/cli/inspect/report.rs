@@ -43,6 +43,7 @@ impl Inspector<'_> {
         let report = match &found.content {
             Content::Damaged(cause) => return Err(Code::BadXml.because(cause)),
             Content::Xml(text) => self.of_message(text, found)?,
+            Content::CasTicket => self.of_ticket(found),
             Content::Saml1Artifact(artifact) => {
                 self.of_artifact("saml1-artifact", Protocol::Saml1, &artifact.origin)
             }
@@ -53,6 +54,26 @@ impl Inspector<'_> {
             ),
         };
         Ok(Report { sent_to: found.sent_to.clone(), ..report })
+    }
+
+    fn of_ticket(&self, found: &Found) -> Report {
+        let mut report = Report { signature: "none", ..Report::default() };
+        report.summary.kind = "cas-ticket";
+        report.warnings.push("a ticket says nothing itself, and validating it would use it up; the gateway's log has the outcome".to_owned());
+        if let Some(config) = self.config {
+            if !config.partners.all().iter().any(|partner| partner.speaks(Protocol::Cas)) {
+                report
+                    .warnings
+                    .push("unknown-partner: no source has protocol = \"cas\"".to_owned());
+            }
+            if found.carrier.as_ref().is_some_and(|(query, _)| !query.contains("flow=")) {
+                report.warnings.push(
+                    "bad-request: it has no `flow`, so the gateway did not begin this login"
+                        .to_owned(),
+                );
+            }
+        }
+        report
     }
 
     fn of_artifact(&self, kind: &'static str, protocol: Protocol, origin: &Origin) -> Report {

@@ -104,6 +104,21 @@ pub fn accept_token(arrived: Node, checks: &mut Checks) -> Result<Verified, Refu
     Ok(login)
 }
 
+/// For `inspect`: an assertion without its response, by the profile that it names itself.
+pub fn accept_lone_assertion(arrived: Node, checks: &mut Checks) -> Result<Verified, Refusal> {
+    if checks.expected.protocol == crate::protocol::Protocol::Wsfed {
+        return accept_token(arrived, checks);
+    }
+    let assertion = open_assertion(arrived, None, checks)?;
+    let mut methods = assertion.statements.iter().flat_map(|statement| &statement.confirmations);
+    let is_posted = methods.any(|method| method == Confirmation::Bearer.uri(Version::V1_1));
+    log_in(
+        vec![assertion],
+        if is_posted { Confirmation::Bearer } else { Confirmation::Artifact },
+        checks,
+    )
+}
+
 /// An assertion whose origin and conditions are in order.
 struct VerifiedAssertion {
     conditions: Conditions,

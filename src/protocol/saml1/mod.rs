@@ -11,8 +11,11 @@ mod summary;
 
 mod accept;
 
+use crate::xml::{Node, Read};
+
 pub use accept::{
-    accept_artifact_response, accept_attributes, accept_post_response, accept_token, claimed_issuer,
+    accept_artifact_response, accept_attributes, accept_lone_assertion, accept_post_response,
+    accept_token, claimed_issuer,
 };
 pub use artifact::{Artifact, Origin, ServerId, SourceId};
 pub use decision::{Action, Decision};
@@ -20,8 +23,6 @@ pub use issue::{AssertionDraft, Confirmation, RequestDraft, ResponseDraft, State
 pub use request::{Query, Request, RequestContent, RequestKind};
 pub use status::Status;
 pub(super) use summary::summarise;
-
-use crate::xml::{Node, Read};
 
 /// Both versions use the 1.0 namespaces.
 const SAML: &str = "urn:oasis:names:tc:SAML:1.0:assertion";

@@ -12,7 +12,7 @@ use super::saml2::verify::Exchange;
 use super::wsfed;
 use crate::config::{Config, Partner, SourceProtocol};
 use crate::identity::Identity;
-use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml2, soap};
+use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml1, saml2, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::transport::verify::checks_for;
 use crate::web::return_url::{ReturnUrl, is_url};
@@ -83,9 +83,12 @@ pub fn dry_run(
 /// `kind` is a [`Summary`]'s.
 fn logs_in_with(protocol: Protocol, kind: &str) -> bool {
     match protocol {
-        Protocol::Saml1 | Protocol::Cas => kind == "saml1-response",
-        Protocol::Saml2 => matches!(kind, "saml2-response" | "saml2-artifact-response"),
-        Protocol::Wsfed => kind == "wsfed-rstr",
+        Protocol::Saml1 => matches!(kind, "saml1-response" | "saml1-assertion"),
+        Protocol::Cas => kind == "saml1-response",
+        Protocol::Saml2 => {
+            matches!(kind, "saml2-response" | "saml2-artifact-response" | "saml2-assertion")
+        }
+        Protocol::Wsfed => matches!(kind, "wsfed-rstr" | "saml1-assertion" | "saml2-assertion"),
     }
 }
 
@@ -102,6 +105,14 @@ fn verify(
     let document = xml::parse(text)?;
     let root = document.root_element();
     let message = if summary.soap { soap::unwrap(root)? } else { root };
+    let protocol = partner.as_source()?.protocol.name();
+    match summary.kind {
+        "saml1-assertion" => return saml1::accept_lone_assertion(message, checks),
+        "saml2-assertion" => {
+            return saml2::accept_token(message, site.consumer_for(protocol), checks);
+        }
+        _ => {}
+    }
     let remote = partner.remote();
     let channel = remote.responder(None).map_or(Channel::Untrusted, |responder| responder.channel);
     match &partner.as_source()?.protocol {
