@@ -157,3 +157,18 @@ fn several_site_ids_become_instances_and_single_values_are_kept() {
         "no line is a Site ID",
     );
 }
+
+#[test]
+fn the_skew_and_default_versions_are_carried_over_and_a_missing_version_is_a_todo() {
+    let partner = format!("{SITE}\n{BURNS}|SOAPUrl=https://b.test/soap|issuer=b|target=b.test");
+    let defaults = "iplanet-am-saml-notbefore-timeskew=600\nDefaultAssertionVersion=1.0\nDefaultProtocolVersion=1.0";
+    for (own, version) in [("", "1.0"), ("|version=1.1", "1.1")] {
+        let (config, _, notes) = import(format!("{defaults}\n{partner}{own}"));
+        assert_eq!(config["site"]["clock_skew"].as_str(), Some("600s"));
+        for role in ["source", "destination"] {
+            assert_eq!(config["partner"][0][role]["version"].as_str(), Some(version));
+        }
+        assert!(!notes.contains("ersion") && !notes.contains("left out"), "{notes}");
+    }
+    assert_contains(&import(partner).2, "has no version");
+}

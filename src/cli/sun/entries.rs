@@ -10,6 +10,9 @@ use crate::crypto::base64;
 
 const LDIF_NAME: &str = "sunkeyvalue";
 const EXPORT_PREFIX: &str = "iplanet-am-saml-";
+/// The settings that have no such prefix.
+pub const ASSERTION_VERSION: &str = "DefaultAssertionVersion";
+pub const PROTOCOL_VERSION: &str = "DefaultProtocolVersion";
 
 #[derive(Default)]
 pub struct Input {
@@ -39,10 +42,10 @@ impl Input {
         for (number, line) in unfold(text) {
             let line = from_ldif(&line).unwrap_or(line);
             let line = line.trim();
-            if let Some((name, value)) =
-                line.strip_prefix(EXPORT_PREFIX).and_then(|rest| rest.split_once('='))
+            if let Some((name, value)) = line.split_once('=')
+                && let Some(name) = setting_name(name.trim())
             {
-                input.add(number, Some(name.trim()), value.trim());
+                input.add(number, Some(name), value.trim());
             } else if !line.starts_with('#') {
                 input.add(number, None, line);
             }
@@ -67,7 +70,7 @@ impl Input {
                 Ok(Event::Start(tag) | Event::Empty(tag)) => {
                     value.clear();
                     if let Ok(Some(name)) = tag.try_get_attribute("name") {
-                        setting = name.value.strip_prefix(EXPORT_PREFIX).map(str::to_owned);
+                        setting = setting_name(&name.value).map(str::to_owned);
                     }
                 }
                 Ok(Event::Text(piece)) => value.push_str(&piece),
@@ -110,6 +113,12 @@ impl Input {
             ));
         }
     }
+}
+
+fn setting_name(name: &str) -> Option<&str> {
+    let is_version =
+        [ASSERTION_VERSION, PROTOCOL_VERSION].iter().any(|known| name.eq_ignore_ascii_case(known));
+    name.strip_prefix(EXPORT_PREFIX).or(is_version.then_some(name))
 }
 
 /// Numbers the lines, and joins those that LDIF has folded.
@@ -176,6 +185,10 @@ impl Entry {
     pub fn take_as<T>(&mut self, key: &str, parse: impl Fn(&str) -> Option<T>) -> Option<T> {
         let parsed = parse(self.peek(key)?)?;
         self.take(key).map(|_| parsed)
+    }
+
+    pub fn take_version(&mut self, key: &str) -> Option<&'static str> {
+        self.take_as(key, |text| ["1.0", "1.1"].into_iter().find(|known| *known == text))
     }
 
     pub fn take_url(&mut self, key: &str) -> Option<Url> {

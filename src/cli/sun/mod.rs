@@ -7,9 +7,9 @@ mod entries;
 mod partner;
 mod site;
 
-pub use output::Import;
-
 use entries::Input;
+
+pub use output::Import;
 
 pub fn import_sun(text: &str) -> Result<Import, String> {
     let mut input = Input::read(text);
@@ -23,7 +23,8 @@ pub fn import_sun(text: &str) -> Result<Import, String> {
     for problem in &input.problems {
         out.todo(problem);
     }
+    let versions = partner::DefaultVersions::take(&mut input.settings);
     site::write(&mut input, &mut out);
-    partner::write_all(&mut input, &mut out);
+    partner::write_all(&mut input, &versions, &mut out);
     Ok(out)
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use url::Url;
 
 use super::Import;
-use super::entries::{Entry, Input};
+use super::entries::{ASSERTION_VERSION, Entry, Input, PROTOCOL_VERSION};
 use crate::protocol::saml1::SourceId;
 
 const SOURCE_MAPPERS: [(&str, &str); 2] =
@@ -29,11 +29,25 @@ struct Taken {
     targets: HashSet<String>,
 }
 
-pub fn write_all(input: &mut Input, out: &mut Import) {
+/// For an entry that has no version of its own.
+pub struct DefaultVersions {
+    of_requests: Option<&'static str>,
+    of_assertions: Option<&'static str>,
+}
+
+impl DefaultVersions {
+    pub fn take(settings: &mut Entry) -> Self {
+        let protocol = settings.take_version(PROTOCOL_VERSION);
+        let assertion = settings.take_version(ASSERTION_VERSION);
+        Self { of_requests: protocol.or(assertion), of_assertions: assertion.or(protocol) }
+    }
+}
+
+pub fn write_all(input: &mut Input, versions: &DefaultVersions, out: &mut Import) {
     let mut taken = Taken::default();
     let mut sources = Vec::new();
     for entry in &mut input.partners {
-        sources.extend(write(entry, &input.post_to_target, &mut taken, out));
+        sources.extend(write(entry, &input.post_to_target, versions, &mut taken, out));
     }
     out.toml.push('\n');
     if sources.is_empty() {
@@ -65,6 +79,7 @@ pub fn write_all(input: &mut Input, out: &mut Import) {
 fn write(
     entry: &mut Entry,
     post_to_target: &[Url],
+    versions: &DefaultVersions,
     taken: &mut Taken,
     out: &mut Import,
 ) -> Option<String> {
@@ -122,11 +137,19 @@ fn write(
         ));
         out.set("certs", vec![format!("certs/{name}.pem")]);
     }
-    let version =
-        entry.take_as("version", |text| ["1.0", "1.1"].into_iter().find(|known| *known == text));
+    let version = entry.take_version("version");
+    if version.or(versions.of_requests).is_none() {
+        out.todo(format!(
+        "{owner} has no version, and the input has no {ASSERTION_VERSION}. samlgate speaks 1.1; \
+         if the old server's default was 1.0, set version = \"1.0\" below."
+    ));
+    }
     if is_source {
         out.table("[partner.source]");
-        version.into_iter().for_each(|version| out.set("version", version));
+        version
+            .or(versions.of_requests)
+            .into_iter()
+            .for_each(|version| out.set("version", version));
         write_source(entry, soap.as_ref(), &owner, out);
         if !post_to_target.is_empty() {
             out.set("post_to_target", post_to_target.iter().map(Url::as_str).collect::<Vec<_>>());
@@ -134,7 +157,10 @@ fn write(
     }
     if is_destination {
         out.table("[partner.destination]");
-        version.into_iter().for_each(|version| out.set("version", version));
+        version
+            .or(versions.of_assertions)
+            .into_iter()
+            .for_each(|version| out.set("version", version));
         write_destination(entry, &owner, &mut taken.targets, out);
     }
     entry.report_leftovers(&owner, out);

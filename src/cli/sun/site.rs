@@ -89,16 +89,18 @@ fn write_identity(site: &mut Entry, url: Option<&Url>, out: &mut Import) {
 
 fn write_settings(input: &mut Input, out: &mut Import) {
     let settings = &mut input.settings;
-    for (old, key) in [
-        ("artifact-timeout", "artifact_timeout"),
-        ("assertion-timeout", "assertion_timeout"),
-        ("notbeforetimeskew", "clock_skew"),
-    ] {
+    for (old, key) in
+        [("artifact-timeout", "artifact_timeout"), ("assertion-timeout", "assertion_timeout")]
+    {
         if let Some(seconds) =
             settings.take_as(old, |text| text.parse::<std::num::NonZeroU32>().ok())
         {
             out.set(key, format!("{seconds}s"));
         }
+    }
+    let mut skew = |name| settings.take_as(name, |text| text.parse::<u32>().ok());
+    if let Some(seconds) = skew("notbefore-timeskew").or_else(|| skew("notbeforetimeskew")) {
+        out.set("clock_skew", format!("{seconds}s"));
     }
     for (old, key) in
         [("artifact-name", "artifact_parameter"), ("target-specifier", "target_parameter")]
