@@ -19,6 +19,7 @@ use crate::proxy::split_lines;
 use crate::refusal::Refusal;
 use crate::web::access::Route;
 use crate::web::context::UserSession;
+use post_to_target::fields::FormFields;
 use post_to_target::guard::guard_assertion;
 use post_to_target::paths::GuardedPaths;
 
@@ -31,15 +32,20 @@ pub struct AppDelivery {
     id: u64,
     jwt: Arc<JwtSigner>,
     guarded: GuardedPaths,
+    guarded_fields: Arc<FormFields>,
 }
 
 impl AppDelivery {
     pub fn new(app: &App, config: &Config, jwt: &Arc<JwtSigner>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let posts_here = |other: &&App| {
+            other.post_to_target().iter().any(|url| url.origin() == app.url.origin())
+        };
         Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             jwt: Arc::clone(jwt),
             guarded: GuardedPaths::new(app, &config.apps),
+            guarded_fields: Arc::new(FormFields::of(config.apps.iter().filter(posts_here))),
         }
     }
 
@@ -53,7 +59,9 @@ impl AppDelivery {
     ) -> Result<Option<Arc<IdentityHeaders>>, Refusal> {
         if self.guarded.cover(route) {
             let identity = user.map(UserSession::identity);
-            *request = Box::pin(guard_assertion(std::mem::take(request), identity)).await?;
+            *request =
+                Box::pin(guard_assertion(std::mem::take(request), &self.guarded_fields, identity))
+                    .await?;
         }
         user.map(|user| self.headers(route.app, user, now)).transpose()
     }

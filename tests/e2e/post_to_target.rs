@@ -185,3 +185,33 @@ fn without_a_session_a_public_listed_url_gets_no_assertion_at_all() {
     Browser::default().post(&site.at("/wiki/sso.jsp"), &[("ASSERTION", "evil"), ("a", "1")]);
     assert_eq!(site.app.last().text(), "a=1");
 }
+
+#[test]
+fn attribute_fields_are_posted_and_guarded_like_the_assertion() {
+    let site = Destination::plain(
+        "post_to_target = ['/wiki/in']\npost_to_target_attributes = { role_id = '{attr.role}', uid = '{account}', cn = '{attr.cn}' }",
+    );
+    site.will_answer(&with_attribute(&assertion("alice"), "role", &["a b", "c"]));
+    let mut browser = Browser::default();
+    let form = PageForm::of(&site.arrive(&mut browser, "/wiki/in")).unwrap();
+    assert_eq!(
+        ["role_id", "uid", "ATTRIBUTENAMES"].map(|name| form.field(name)),
+        ["a b|c", "alice", "role_id:uid"]
+    );
+    browser.submit(&form);
+    let honest = site.app.last().text();
+    assert_contains(&honest, "&role_id=a+b%7Cc&uid=alice&ATTRIBUTENAMES=role_id%3Auid");
+
+    for name in ["uid", "UID[]", "role.id", "role+id[0]", "cn", "ATTRIBUTENAMES"] {
+        let url = site.at(&format!("/wiki/in?{}=admin", encode(name)));
+        browser.send("POST", &url, &[FORM_TYPE], format!("uid2=x&{name}=admin"));
+        assert_eq!(
+            (site.app.last().target(), site.app.last().text()),
+            ("/wiki/in", format!("uid2=x&{honest}"))
+        );
+    }
+    assert_contains(
+        &site.gateway.reload(|text| swap(text, "role_id", "'role.id'")),
+        "name a field of its own",
+    );
+}

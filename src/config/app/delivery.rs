@@ -1,9 +1,14 @@
 //! The ways in which an app is told who the user is.
 
+use std::collections::BTreeMap;
+
 use http::header::AUTHORIZATION;
+use toml::Spanned;
 use url::Url;
 
 use super::header::Header;
+use crate::config::load::file::{File, Result};
+use crate::config::load::values::Parsed;
 use crate::identity::{Field, Template};
 
 /// An app may have several. No `match` on this has a `_` arm, so the compiler names each place
@@ -47,4 +52,26 @@ impl Delivery {
             Self::PostToTarget(_) => true,
         }
     }
+}
+
+/// The names must be plain words, so that the guard can tell what an app would take for them.
+pub fn attribute_fields(
+    raws: BTreeMap<Spanned<String>, Parsed<Template>>,
+    file: &File,
+) -> Result<BTreeMap<String, Template>> {
+    let check = |(at, Parsed(template)): (Spanned<String>, Parsed<Template>)| {
+        let name = at.get_ref();
+        let is_plain = name.starts_with(|first: char| first.is_ascii_alphabetic())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+        let is_taken =
+            ["ASSERTION", "ATTRIBUTENAMES"].iter().any(|own| name.eq_ignore_ascii_case(own));
+        if !is_plain || is_taken || template.uses(&Field::Jwt) {
+            return Err(file.error(
+                &at,
+                "name a field of its own with letters, digits, `_` and `-`, and use no {jwt}",
+            ));
+        }
+        Ok((at.into_inner(), template))
+    };
+    raws.into_iter().map(check).collect()
 }

@@ -46,6 +46,7 @@ pub struct App {
     /// The names of its own cookies that are bound to our session. A final `*` matches any rest.
     pub cookies: Vec<String>,
     pub rules: Rules,
+    pub post_to_target_attributes: BTreeMap<String, Template>,
     /// As browsers write them in `Origin`.
     pub cors_origins: Vec<String>,
     pub response_headers: Vec<(HeaderName, HeaderValue)>,
@@ -118,6 +119,8 @@ pub struct Raw {
     intercept_artifacts: Option<bool>,
     #[serde(default)]
     post_to_target: Vec<Spanned<String>>,
+    #[serde(default)]
+    post_to_target_attributes: BTreeMap<Spanned<String>, Parsed<Template>>,
     #[serde(default)]
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     basic_auth: Option<RawBasicAuth>,
@@ -198,6 +201,10 @@ impl Raw {
             jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
             jwt_claims: jwt_claims.collect(),
             cookies: self.cookies,
+            post_to_target_attributes: delivery::attribute_fields(
+                self.post_to_target_attributes,
+                file,
+            )?,
             cors_origins: self
                 .cors_origins
                 .iter()

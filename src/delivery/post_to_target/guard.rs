@@ -3,16 +3,15 @@
 //! The form passes through the browser, and the app believes what is in it. So at a listed URL,
 //! whatever could be read as ASSERTION is taken out and the session's own is put in its place.
 
-use std::borrow::Cow;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Uri};
 use hyper::body::Body as _;
-use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
+use super::fields::{FormFields, form_encode};
 use crate::identity::Identity;
 use crate::net::{Request, full, read_body};
 use crate::offload::{Work, offload_if_large};
@@ -24,14 +23,16 @@ const MAX_BODY_BYTES: usize = 6 << 20;
 
 pub async fn guard_assertion(
     request: Request,
+    fields: &Arc<FormFields>,
     identity: Option<&Identity>,
 ) -> Result<Request, Refusal> {
     let (mut head, body) = request.into_parts();
     // ASP.NET and PHP can look a parameter up among the cookies too.
     retain_cookies(&mut head.headers, |name, value| {
-        !cookie_pieces(name, value).any(|piece| is_assertion(name_of(piece)))
+        !cookie_pieces(name, value).any(|piece| fields.has(name_of(piece)))
     });
-    if let Some(query) = head.uri.query().and_then(|query| without_assertion(query.as_bytes(), &[]))
+    if let Some(query) =
+        head.uri.query().and_then(|query| replace_fields(query.as_bytes(), fields, &[]))
     {
         let separator: &[u8] = if query.is_empty() { b"" } else { b"?" };
         let address = [head.uri.path().as_bytes(), separator, &query].concat();
@@ -43,35 +44,41 @@ pub async fn guard_assertion(
 
     let kind = BodyKind::of(&head.headers)?;
     let bytes = read_body(body, MAX_BODY_BYTES).await?;
-    let verified =
-        identity.map(|identity| identity.claims().assertions.clone()).unwrap_or_default();
-    let bytes =
-        offload_if_large(Work::Scan(bytes.len()), move || guard_body(kind, bytes, &verified))
-            .await?;
+    let values = identity.map(|identity| fields.values(identity)).unwrap_or_default();
+    let verified: Vec<_> =
+        values.iter().map(|(name, value)| format!("{name}={}", form_encode(value))).collect();
+    let fields = Arc::clone(fields);
+    let bytes = offload_if_large(Work::Scan(bytes.len()), move || {
+        guard_body(kind, bytes, &fields, &verified)
+    })
+    .await?;
     head.headers.insert(CONTENT_LENGTH, HeaderValue::from(bytes.len()));
     Ok(Request::from_parts(head, full(bytes)))
 }
 
-fn guard_body(kind: BodyKind, bytes: Bytes, verified: &[String]) -> Result<Bytes, Refusal> {
-    match (kind, without_assertion(&bytes, verified)) {
+fn guard_body(
+    kind: BodyKind,
+    bytes: Bytes,
+    fields: &FormFields,
+    verified: &[String],
+) -> Result<Bytes, Refusal> {
+    match (kind, replace_fields(&bytes, fields, verified)) {
         (BodyKind::Form, Some(rewritten)) => Ok(rewritten.into()),
         (BodyKind::Form, None) => Ok(bytes),
-        (BodyKind::Multipart, None) if has_only_other_parts(&bytes) => Ok(bytes),
+        (BodyKind::Multipart, None) if has_only_other_parts(&bytes, fields) => Ok(bytes),
         (BodyKind::Multipart, _) => Err(uncheckable(
-            "a part of the body is called ASSERTION, or its headers are too unusual to tell",
+            "a part of the body has the name of a guarded field, or its headers are too unusual to tell",
         )),
     }
 }
 
-/// Replaces the ASSERTION fields of a form by `verified`. `None` if there are none.
-pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
+/// Replaces our fields in a form by the encoded pairs in `verified`. `None` if it has none.
+pub fn replace_fields(form: &[u8], fields: &FormFields, verified: &[String]) -> Option<Vec<u8>> {
     let pairs = || form.split(|&byte| byte == b'&');
-    let first = pairs().position(has_assertion)?;
-    let ours: Vec<_> =
-        verified.iter().map(|xml| format!("{FIELD}={}", form_encode(&form_encode(xml)))).collect();
-    let later = pairs().skip(first).filter(|pair| !has_assertion(pair));
+    let first = pairs().position(|pair| has_field(pair, fields))?;
+    let later = pairs().skip(first).filter(|pair| !has_field(pair, fields));
     let mut rewritten = Vec::with_capacity(form.len());
-    for pair in pairs().take(first).chain(ours.iter().map(String::as_bytes)).chain(later) {
+    for pair in pairs().take(first).chain(verified.iter().map(String::as_bytes)).chain(later) {
         rewritten.extend_from_slice(pair);
         rewritten.push(b'&');
     }
@@ -79,43 +86,17 @@ pub fn without_assertion(form: &[u8], verified: &[String]) -> Option<Vec<u8>> {
     Some(rewritten)
 }
 
-fn has_assertion(pair: &[u8]) -> bool {
-    if pair.len() < FIELD.len() {
+fn has_field(pair: &[u8], fields: &FormFields) -> bool {
+    if pair.len() < fields.shortest_name() {
         return false;
     }
     // Some parsers split at `;` as well.
     let mut hidden = pair.split(|&byte| byte == b';').skip(1).filter(|piece| piece.contains(&b'='));
-    is_assertion(name_of(pair)) || hidden.any(|piece| is_assertion(name_of(piece)))
+    fields.has(name_of(pair)) || hidden.any(|piece| fields.has(name_of(piece)))
 }
 
 fn name_of(pair: &[u8]) -> &[u8] {
     pair.split(|&byte| byte == b'=').next().unwrap_or_default()
-}
-
-/// Frameworks decode twice, fold case, skip stray `%` and spaces, read `%uXXXX`, and treat
-/// `ASSERTION[0]` or `ASSERTION.x` as ASSERTION.
-fn is_assertion(name: &[u8]) -> bool {
-    if name.len() < FIELD.len() {
-        return false;
-    }
-    let once = Cow::from(percent_decode(name));
-    let twice = Cow::from(percent_decode(&once));
-    if twice.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"%u")) {
-        return true;
-    }
-    let characters = twice.utf8_chunks().flat_map(|chunk| {
-        let invalid = (!chunk.invalid().is_empty()).then_some(char::REPLACEMENT_CHARACTER);
-        chunk.valid().chars().chain(invalid)
-    });
-    let is_in_word = |c: &char| c.is_alphanumeric() || matches!(c, '_' | '-');
-    let first_word = characters
-        .filter(|c| !matches!(c, '%' | '\\' | '\u{307}'))
-        .skip_while(|c| !is_in_word(c))
-        .take_while(is_in_word);
-    first_word
-        .flat_map(char::to_uppercase)
-        .map(|c| if c == 'İ' { 'I' } else { c })
-        .eq(FIELD.chars())
 }
 
 enum BodyKind {
@@ -164,7 +145,7 @@ impl BodyKind {
 
 /// Parsers disagree on where parts begin, so every mention of the header counts, wherever it
 /// stands, and each must be as plain as a browser writes it.
-fn has_only_other_parts(body: &[u8]) -> bool {
+fn has_only_other_parts(body: &[u8], fields: &FormFields) -> bool {
     static PATTERNS: LazyLock<Option<[Regex; 2]>> = LazyLock::new(|| {
         let plain = concat!(
             r#"content-disposition: form-data; name="([^"\\;=\r\n]+)""#,
@@ -178,18 +159,10 @@ fn has_only_other_parts(body: &[u8]) -> bool {
     });
     PATTERNS.as_ref().is_some_and(|[mention, plain]| {
         let names = plain.captures_iter(body).filter_map(|found| found.get(1));
-        names.filter(|name| !is_assertion(name.as_bytes())).count()
-            == mention.find_iter(body).count()
+        names.filter(|name| !fields.has(name.as_bytes())).count() == mention.find_iter(body).count()
     })
 }
 
 fn uncheckable(problem: &str) -> Refusal {
     Code::UncheckableBody.because(format!("{problem}; a post_to_target URL takes only plain forms"))
-}
-
-pub const FIELD: &str = "ASSERTION";
-
-/// What Java's `URLEncoder` does. The browser then encodes the value a second time.
-pub fn form_encode(text: &str) -> String {
-    form_urlencoded::byte_serialize(text.as_bytes()).collect()
 }

@@ -145,8 +145,8 @@ pub fn go_to(
         (Some(host), _) if !host.shares_session && !std::ptr::eq(host, context.host) => {
             redirect(&cross_host_url(host, &target.url))
         }
-        (_, assertions @ [_, ..]) if target.is_posted_to => {
-            post_to_target(&services.pages, &target.url, assertions)
+        (_, [_, ..]) if target.is_posted_to => {
+            post_to_target(&services.pages, &target.url, target.app, identity)
         }
         _ => redirect(&target.url),
     }
