@@ -170,6 +170,7 @@ pub fn request(bytes: &[u8]) {
             static RUNTIME: tokio::runtime::Runtime =
                 tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         }
-        let _ = RUNTIME.with(|runtime| runtime.block_on(guard_assertion(request, None)));
+        let _ = RUNTIME
+            .with(|runtime| runtime.block_on(guard_assertion(request, &Default::default(), None)));
     }
 }

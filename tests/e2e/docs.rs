@@ -7,12 +7,14 @@ fn around(example: &str) -> String {
     let portal = "[[partner]]\nname = 'portal'\nissuer = 'portal'\ncerts = ['certs/portal.pem']\n[partner.source]\n";
     match example.lines().next().unwrap() {
         "# users.toml" => "[login]\nusers = 'example.toml'".to_owned(),
-        "[[app]]" => format!("{portal}{example}"),
+        "[[app]]" | "[kerberos]" => format!("{portal}{example}"),
         "[[app.rule]]" => format!(
-            "{portal}[[app]]\nname = 'wiki'\nurl = '$URL/wiki/'\nupstream = 'http://127.0.0.1:8080'\nlogin = ['portal']\n{example}"
+            "{portal}[[app]]\nname = 'wiki'\nurl = '$URL/wiki/'\nupstream = \
+             'http://127.0.0.1:8080'\nlogin = ['portal']\n{example}"
         ),
         "[partner.source]" => format!(
-            "[[partner]]\nname = 'a'\nissuer = 'a'\ncerts = ['certs/portal.pem']\n{example}login = ['a']\ncas_services = ['https://a.test/']"
+            "[[partner]]\nname = 'a'\nissuer = 'a'\ncerts = \
+             ['certs/portal.pem']\n{example}login = ['a']\ncas_services = ['https://a.test/']"
         ),
         _ if example.contains("login = [\"university\"]") => {
             portal.replace("'portal'", "'university'") + example
@@ -42,6 +44,8 @@ fn every_configuration_example_passes_check() {
     );
     setup.write("names.toml", "alice = 'asmith'");
     setup.write("ldap.password", "secret");
+    setup.write("app.secret", "secret");
+    setup.write("gateway.keytab", [5, 2]);
     setup.write("instance.secret", "x".repeat(32));
     let hash = between(&setup.read("users.toml"), "password = '", "'").to_owned();
 

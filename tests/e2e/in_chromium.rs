@@ -240,7 +240,7 @@ fn djangos_admin_is_used_by_two_people_in_turn() {
     let actions = chromium.wait_for("Recent actions");
     assert!(actions.contains("made by alice") && !actions.contains("made by bob"));
     chromium.click("[href*=logout], [action*=logout] button");
-    chromium.wait_for("Logged out");
+    chromium.wait_for("You are logged out");
     chromium.open(&sites.gateway.at("/_sso/whoami"));
     chromium.wait_for("You are not logged in");
 }

@@ -63,6 +63,7 @@ mod post_to_target;
 mod properties;
 mod provider_habits;
 mod queries;
+mod recipes;
 mod redis_acl;
 mod reload;
 mod restart;

@@ -106,7 +106,8 @@ fn each_check_refuses_its_own_fault() {
         (swap(&good, "alice", "admin"), "bad-signature"),
         (login.response(&sign(&evil, "stranger")), "bad-signature"),
         (sign(&good, "stranger"), "bad-signature"),
-        (login.response(&format!("{evil}{honest}")), "assertion-count"),
+        (login.response(&format!("{evil}{honest}")), "unsigned"),
+        (login.response(&format!("{honest}{evil}")), "unsigned"),
         (
             login.response(&format!("<samlp:Extensions>{honest}</samlp:Extensions>{evil}")),
             "unsigned",

@@ -25,20 +25,21 @@ impl RealApp {
 
     /// With `\` and `%2F` taken for slashes, as legacy apps often need.
     pub fn tomcat() -> Self {
-        Self::tomcat_in("tomcat")
+        Self::tomcat_in("tomcat", false)
     }
 
-    /// On an AJP port, with the manager.
-    pub fn tomcat_by_ajp() -> Self {
-        Self::tomcat_in("tomcat-ajp")
+    /// On an AJP port, with the manager, which needs the users' roles to be looked up.
+    pub fn tomcat_by_ajp(has_roles: bool) -> Self {
+        Self::tomcat_in("tomcat-ajp", has_roles)
     }
 
-    fn tomcat_in(base: &str) -> Self {
+    fn tomcat_in(base: &str, has_roles: bool) -> Self {
         Self::start("java", |port| {
             let home = "/usr/share/tomcat10";
             vec![
                 "-XX:TieredStopAtLevel=1".to_owned(),
                 format!("-Dport={port}"),
+                format!("-Droles={has_roles}"),
                 format!("-Dcatalina.home={home}"),
                 format!("-Dcatalina.base={base}"),
                 format!("--class-path={home}/lib/*:{home}/bin/*"),
@@ -56,6 +57,13 @@ impl RealApp {
         })
     }
 
+    /// One that `tests/apps/NAME.sh` sets up.
+    pub fn scripted(name: &str) -> Self {
+        Self::start("bash", |port| {
+            vec![format!("{name}.sh"), port.to_string(), peers().display().to_string()]
+        })
+    }
+
     fn start(program: &str, arguments: impl Fn(u16) -> Vec<String>) -> Self {
         let port = Port::reserve();
         let folder = tempfile::tempdir().unwrap();
@@ -69,4 +77,9 @@ impl RealApp {
         port.wait_until_open();
         Self { port, process, _folder: folder }
     }
+}
+
+/// Where `tests/lab/install` puts what it takes from PyPI and npm.
+pub fn peers() -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("peers")
 }

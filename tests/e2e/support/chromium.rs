@@ -83,6 +83,11 @@ impl Chromium {
         )
     }
 
+    /// Waits until the page has such an element.
+    pub fn find_css(&self, selector: &str) {
+        self.find("css selector", selector);
+    }
+
     pub fn click(&self, selector: &str) {
         self.command("POST", &format!("{}/click", self.find("css selector", selector)), json!({}));
     }
