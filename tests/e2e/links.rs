@@ -165,3 +165,15 @@ fn a_link_that_misses_the_prefix_names_the_setting_and_with_it_is_redirected() {
     assert_eq!(from("http://evil.test/wiki/", "/api").status(), 404);
     assert_eq!(from(&page, "/a/../../api").status(), 404);
 }
+
+#[test]
+fn a_tag_with_too_many_attributes_is_left_as_it_is() {
+    let app = Mock::start();
+    let gateway = prefixed(&app.url(), "rewrite_links = true");
+    for (others, link) in [(99, "/wiki/x"), (100, "/x")] {
+        let tag = |link| format!("<a href=\"{link}\"{}>", " content".repeat(others));
+        let page = reply("200 OK", &[HTML], &tag("/x"));
+        app.answer(move |_| page.clone());
+        assert_eq!(Browser::default().get(&gateway.at("/wiki/")).text(), tag(link));
+    }
+}

@@ -14,6 +14,8 @@ use crate::net::BoxError;
 /// A longer tag, such as one with an inline image, is passed on as it is.
 const MAX_MEMORY_BYTES: usize = 1 << 20;
 
+/// The parser goes through all of a tag's attributes for each one that is read or set.
+const MAX_ATTRIBUTES: usize = 100;
 const LINK_ATTRIBUTES: [&str; 15] = [
     "href",
     "src",
@@ -112,6 +114,9 @@ fn rewrite_text(chunk: &mut TextChunk, rewriter: &mut TextRewriter) -> Result<()
 }
 
 fn rewrite_element(element: &mut Element, map: &Arc<UrlMap>) -> Result<(), BoxError> {
+    if element.attributes().len() > MAX_ATTRIBUTES {
+        return Ok(());
+    }
     let mut changes: Vec<(String, String)> = Vec::new();
     let mut has_integrity = false;
     for attribute in element.attributes() {
