@@ -1,15 +1,13 @@
 //! A response body on its way through a rewriter, unpacked and packed again if it is in gzip.
 
-use std::io::Write;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use flate2::Compression;
-use flate2::write::{GzEncoder, MultiGzDecoder};
 use hyper::body::Frame;
 
+use super::gzip::Gzip;
 use super::html::PageRewriter;
 use super::text::{Syntax, TextRewriter};
 use super::url_map::UrlMap;
@@ -17,8 +15,6 @@ use crate::net::{Body, BoxError};
 
 /// How much is rewritten before other requests get a turn.
 const STEP_BYTES: usize = 64 * 1024;
-/// It unpacks to at most a thousand times as much.
-const GZIP_SLICE_BYTES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ContentKind {
@@ -49,11 +45,6 @@ impl Rewriter {
     }
 }
 
-struct Gzip {
-    unpacker: MultiGzDecoder<Vec<u8>>,
-    packer: GzEncoder<Vec<u8>>,
-}
-
 pub struct RewrittenBody {
     /// `None` once all has been passed on.
     body: Option<Body>,
@@ -67,12 +58,7 @@ pub struct RewrittenBody {
 
 impl RewrittenBody {
     pub fn new(body: Body, rewriter: Rewriter, is_gzip: bool) -> Self {
-        let gzip = is_gzip.then(|| {
-            Box::new(Gzip {
-                unpacker: MultiGzDecoder::new(Vec::new()),
-                packer: GzEncoder::new(Vec::new(), Compression::fast()),
-            })
-        });
+        let gzip = is_gzip.then(|| Box::new(Gzip::new()));
         Self {
             body: Some(body),
             unread: Bytes::new(),
@@ -84,25 +70,17 @@ impl RewrittenBody {
 
     fn step(&mut self, is_last: bool) -> Result<Vec<u8>, BoxError> {
         let rewriter = self.rewriter.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let Some(Gzip { unpacker, packer }) = self.gzip.as_deref_mut() else {
+        let Some(gzip) = &mut self.gzip else {
             return rewriter
                 .write(&self.unread.split_to(self.unread.len().min(STEP_BYTES)), is_last);
         };
-        while !self.unread.is_empty() && unpacker.get_ref().len() < STEP_BYTES {
-            unpacker.write_all(&self.unread.split_to(self.unread.len().min(GZIP_SLICE_BYTES)))?;
-        }
-        if is_last {
-            unpacker.try_finish()?
-        } else {
-            unpacker.flush()?
-        }
-        packer.write_all(&rewriter.write(&std::mem::take(unpacker.get_mut()), is_last)?)?;
-        if is_last {
-            packer.try_finish()?
-        } else {
-            packer.flush()?
-        }
-        Ok(std::mem::take(packer.get_mut()))
+        let unpacked = gzip.unpack(&mut self.unread, STEP_BYTES).inspect_err(|error| {
+            tracing::warn!(
+                cause = error.to_string(),
+                "an app's gzip is damaged, so its answer was cut off"
+            );
+        })?;
+        Ok(gzip.pack(&rewriter.write(&unpacked, is_last)?, is_last)?)
     }
 }
 
