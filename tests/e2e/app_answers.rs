@@ -26,6 +26,11 @@ fn odd_headers_are_relayed_and_odd_framing_is_not() {
         let answer = fetch(format!("HTTP/1.1 200\r\n{odd}\r\nX-Kept: yes\nContent-Length: 2"));
         assert_eq!((answer.header("X-Kept"), answer.text().as_str()), (Some("yes"), "hi"), "{odd}");
     }
+    let download = fetch(
+        "HTTP/1.1 200\r\nContent-Disposition: attachment; filename=a\x01\r\nContent-Length: 2"
+            .into(),
+    );
+    assert_eq!(download.header("Content-Disposition"), Some("attachment; filename=a_"));
     for framing in
         ["Content-Length: 2\r\nContent-Length: 3", "Content-Length: -2", "Content-Length: 2x"]
     {

@@ -12,6 +12,8 @@ use std::task::{Context, Poll, ready};
 use memchr::{memchr, memmem};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::control_bytes::HeadFilter;
+
 /// How much of a body may share a write with its head.
 const BODY_WITH_HEAD: usize = 16 * 1024;
 
@@ -90,11 +92,18 @@ pub struct HeaderInjector<S> {
     unwritten: Vec<u8>,
     /// Whether the stage is `Flushing`. hyper flushes often, and this needs no lock.
     has_written: bool,
+    answer: HeadFilter,
 }
 
 impl<S: AsyncWrite + Unpin> HeaderInjector<S> {
     pub fn new(stream: S, pending_head: PendingHead) -> Self {
-        Self { stream, pending_head, unwritten: Vec::new(), has_written: false }
+        Self {
+            stream,
+            pending_head,
+            unwritten: Vec::new(),
+            has_written: false,
+            answer: HeadFilter::default(),
+        }
     }
 
     fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
@@ -119,6 +128,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for HeaderInjector<S> {
         {
             let mut state = this.pending_head.lock();
             if std::mem::replace(&mut state.stage, Stage::Flushing) == Stage::Armed {
+                this.answer = HeadFilter::default();
                 let taken = state.compose(bytes, &mut this.unwritten);
                 return Poll::Ready(
                     taken.ok_or_else(|| io::Error::other("a request did not begin with its head")),
@@ -155,7 +165,10 @@ impl<S: AsyncRead + Unpin> AsyncRead for HeaderInjector<S> {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        self.answer.apply(buffer.filled_mut().get_mut(before..).unwrap_or_default());
+        Poll::Ready(Ok(()))
     }
 }
 

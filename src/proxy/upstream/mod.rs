@@ -1,5 +1,7 @@
 //! Connections to an app's servers.
 
+mod control_bytes;
+
 pub mod http1;
 mod idle;
 

@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderName, HeaderValue, StatusCode};
 
 use crate::net::Request;
+use crate::proxy::upstream::control_bytes::harmless;
 use crate::proxy::upstream::http1::split_lines;
 
 pub const PING: [u8; 5] = [0x12, 0x34, 0, 1, 10];
@@ -162,7 +163,7 @@ fn parse_head(mut payload: Bytes) -> Option<http::Response<()>> {
             Some(name) => take(payload, 2).map(|_| Bytes::from_static(name.as_bytes()))?,
             None => take_string(payload)?,
         };
-        let value = take_string(payload)?;
+        let value: Vec<_> = take_string(payload)?.into_iter().map(harmless).collect();
         // As over HTTP, what is no valid header is dropped.
         if let (Ok(name), Ok(value)) =
             (HeaderName::from_bytes(&name), HeaderValue::from_bytes(&value))
@@ -194,7 +195,7 @@ mod tests {
         let Some(Packet::Head(head)) = Packet::parse(Bytes::from_static(whole)) else { panic!() };
         assert_eq!(
             format!("{} {:?}", head.status(), head.headers()),
-            r#"200 OK {"content-type": "a", "x": "b"}"#
+            r#"200 OK {"content-type": "a", "x": "b", "y": "__"}"#
         );
         for length in 0..whole.len() {
             assert!(Packet::parse(Bytes::from_static(&whole[..length])).is_none(), "{length}");
