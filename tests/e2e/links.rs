@@ -177,3 +177,13 @@ fn a_tag_with_too_many_attributes_is_left_as_it_is() {
         assert_eq!(Browser::default().get(&gateway.at("/wiki/")).text(), tag(link));
     }
 }
+
+#[test]
+fn a_repeated_content_type_and_a_refresh_without_a_label_are_read_as_browsers_read_them() {
+    let app = Mock::start();
+    app.answer(|_| reply("200 OK", &[HTML, HTML, "Refresh: 0;/x?a=b"], LINK));
+    let gateway = prefixed(&app.url(), "rewrite_links = true");
+    let page = Browser::default().get(&gateway.at("/wiki/"));
+    assert_eq!(page.text(), REWRITTEN);
+    assert_eq!(page.header("Refresh"), Some("0;/wiki/x?a=b"));
+}

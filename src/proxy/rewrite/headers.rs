@@ -61,8 +61,15 @@ pub fn response_headers(headers: &mut HeaderMap, app: &App, map: &UrlMap) {
 
 /// The value of a Refresh header, or of the `<meta>` that stands for one.
 pub fn refresh(text: &str, map: &UrlMap) -> Option<String> {
-    let (delay, url) = text.split_once('=')?;
-    Some(format!("{delay}={}", location(url.trim_matches(['\'', '"', ' ']), map)?))
+    let (_, rest) = text.split_once([';', ','])?;
+    let labelled =
+        rest.split_once('=').filter(|(label, _)| label.trim().eq_ignore_ascii_case("url"));
+    let url = labelled.map_or(rest, |(_, url)| url);
+    Some(format!(
+        "{}{}",
+        text.strip_suffix(url)?,
+        location(url.trim_matches(['\'', '"', ' ']), map)?
+    ))
 }
 
 fn location(text: &str, map: &UrlMap) -> Option<String> {

@@ -82,7 +82,9 @@ impl LinkRewriting {
                 .map(|value| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase())
                 .collect()
         };
-        let content_type = lower(CONTENT_TYPE);
+        // Of several, browsers take the last.
+        let content_type = headers.get_all(CONTENT_TYPE).iter().next_back()?;
+        let content_type = String::from_utf8_lossy(content_type.as_bytes()).to_ascii_lowercase();
         let must_stay = status == StatusCode::PARTIAL_CONTENT
             || lower(CONTENT_DISPOSITION).starts_with("attachment")
             || lower(CACHE_CONTROL).contains("no-transform")

@@ -59,13 +59,17 @@ impl Exchange {
         if self.upload.size_hint().exact().is_some_and(|length| length > 0) {
             self.send_body(usize::MAX).await?;
         }
-        let Packet::Head(head) = self.next().await? else { return Err(OUT_OF_ORDER.into()) };
-        let mut lengths = head.headers().get_all(CONTENT_LENGTH).iter();
-        let is_number = |value: &http::HeaderValue| {
-            value.to_str().is_ok_and(|text| text.parse::<u64>().is_ok())
-        };
-        if !lengths.next().is_none_or(is_number) || lengths.next().is_some() {
-            return Err("its Content-Length is malformed or repeated".into());
+        let Packet::Head(mut head) = self.next().await? else { return Err(OUT_OF_ORDER.into()) };
+        if let Some(length) = head.headers().get(CONTENT_LENGTH).cloned() {
+            let is_number = length
+                .to_str()
+                .is_ok_and(|text| !text.starts_with('+') && text.parse::<u64>().is_ok());
+            if !is_number
+                || head.headers().get_all(CONTENT_LENGTH).iter().any(|other| *other != length)
+            {
+                return Err("its Content-Length is malformed, or has two values".into());
+            }
+            head.headers_mut().insert(CONTENT_LENGTH, length);
         }
         let (sender, receiver) = mpsc::channel(2);
         tokio::spawn(async move {
