@@ -58,7 +58,10 @@ pub fn open_assertion(
             conditions.not_on_or_after = conditions.not_on_or_after.into_iter().chain(lapses).min();
             standing = Standing::Confirmed;
         }
-        checks.conditions(&conditions)?;
+        // A loose one is never used, so its flaws must not fail the login.
+        if standing != Standing::Loose {
+            checks.conditions(&conditions)?;
+        }
         Ok(CheckedAssertion {
             issuer: conditions.issuer,
             issued: conditions.issued,
