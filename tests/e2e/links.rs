@@ -96,7 +96,7 @@ fn gzip_is_unpacked_in_bounded_memory_and_a_cut_one_is_not_passed_off_as_whole()
         let mut wire = Wire::connect(gateway.port());
         wire.send(format!("GET /wiki/{path} HTTP/1.1\r\nAccept-Encoding: br, gzip;q=0.5\r\n\r\n"));
         let mut page = String::new();
-        flate2::read::GzDecoder::new(&wire.message()?.body[..]).read_to_string(&mut page).unwrap();
+        flate2::read::GzDecoder::new(&wire.message()?.body[..]).read_to_string(&mut page).ok()?;
         Some(page)
     };
     assert_eq!(fetch("small").unwrap(), REWRITTEN);
@@ -186,4 +186,18 @@ fn a_repeated_content_type_and_a_refresh_without_a_label_are_read_as_browsers_re
     let page = Browser::default().get(&gateway.at("/wiki/"));
     assert_eq!(page.text(), REWRITTEN);
     assert_eq!(page.header("Refresh"), Some("0;/wiki/x?a=b"));
+}
+
+#[test]
+fn check_online_notices_an_app_that_does_not_know_its_prefix() {
+    let app = Mock::start();
+    app.answer(|request| {
+        reply(if request.target() == "/" { "200 OK" } else { "404 Not Found" }, &[], "")
+    });
+    for (settings, is_warned) in [("", true), ("upstream_path = '/'", false)] {
+        let setup = Setup::new();
+        setup.configure(&local_config(&app.url(), &format!("url = '$URL/wiki/'\n{settings}")));
+        let said = run(setup.command().args(["check", "--online"]), "").success();
+        assert_eq!(said.contains("set upstream_path"), is_warned, "{said}");
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::LOCATION;
 use http::{HeaderValue, Method, StatusCode};
 use jiff::SignedDuration;
@@ -18,17 +19,32 @@ pub async fn try_app(app: &App, upstream: &Endpoint) -> Tried {
         "ajp" => try_ajp(app, upstream).await?,
         _ => call(upstream, SignedDuration::MAX).await?,
     };
-    let is_elsewhere = app.is_moved() || app.upstream_host == UpstreamHost::Internal;
-    if is_elsewhere && app.rewrite_links == RewriteLinks::No {
-        let looked = tokio::time::timeout(TIMEOUT, has_broken_links(app, upstream)).await;
-        if matches!(looked, Ok(Ok(true))) {
-            warnings.push(format!(
-                "its first page has links that miss {}; set rewrite_links = true",
-                app.url
-            ));
-        }
+    if let Ok(Ok(Some(page))) = tokio::time::timeout(TIMEOUT, first_page(app, upstream)).await {
+        warnings.extend(advice(app, &page));
     }
     Ok(warnings)
+}
+
+fn advice(app: &App, page: &http::Response<Bytes>) -> Option<String> {
+    if page.status() == StatusCode::NOT_FOUND
+        && app.upstream_path.is_none()
+        && app.url.path() != "/"
+    {
+        return Some(format!(
+            "it has nothing at {}; if it lives at /, set upstream_path = \"/\"",
+            app.url.path()
+        ));
+    }
+    let is_elsewhere = app.is_moved() || app.upstream_host == UpstreamHost::Internal;
+    if !is_elsewhere || app.rewrite_links != RewriteLinks::No {
+        return None;
+    }
+    let rewritten = Rewriter::new(ContentKind::Html, &Arc::new(UrlMap::new(app)))
+        .write(page.body(), true)
+        .ok()?;
+    (rewritten != *page.body()).then(|| {
+        format!("its first page has links that miss {}; set rewrite_links = true", app.url)
+    })
 }
 
 async fn try_ajp(app: &App, upstream: &Endpoint) -> Tried {
@@ -45,7 +61,11 @@ async fn try_ajp(app: &App, upstream: &Endpoint) -> Tried {
         .collect())
 }
 
-async fn has_broken_links(app: &App, upstream: &Endpoint) -> Result<bool, BoxError> {
+/// `None` if it only ever redirects.
+async fn first_page(
+    app: &App,
+    upstream: &Endpoint,
+) -> Result<Option<http::Response<Bytes>>, BoxError> {
     let mut url = upstream.url.join(app.upstream_path.as_deref().unwrap_or(app.url.path()))?;
     for _ in 0..=MAX_REDIRECTS {
         let mut request = Request::default();
@@ -60,10 +80,7 @@ async fn has_broken_links(app: &App, upstream: &Endpoint) -> Result<bool, BoxErr
             url = url.join(next.to_str()?)?;
             continue;
         }
-        let page = read_body(body, 1 << 20).await?;
-        return Ok(Rewriter::new(ContentKind::Html, &Arc::new(UrlMap::new(app)))
-            .write(&page, true)?
-            != page);
+        return Ok(Some(http::Response::from_parts(head, read_body(body, 1 << 20).await?)));
     }
-    Ok(false)
+    Ok(None)
 }
