@@ -8,4 +8,5 @@ pub mod x509;
 
 pub mod seal;
 
+pub mod jws;
 pub mod jwt;
