@@ -139,6 +139,7 @@ codes! {
     PartnerFault "partner-fault" 502 "Your login provider answered with an error.";
     PartnerRefused "partner-refused" 403 "Your login provider declined to log you in.";
     BadXml "bad-xml" 403 UNVERIFIED;
+    BadToken "bad-token" 403 UNVERIFIED;
     WrongVersion "wrong-version" 403 UNVERIFIED;
     Unsigned "unsigned" 403 UNVERIFIED;
     BadSignature "bad-signature" 403 UNVERIFIED;
@@ -158,6 +159,7 @@ codes! {
     WrongConfirmation "wrong-confirmation" 403 UNVERIFIED;
     NoAuthentication "no-authentication" 403 UNVERIFIED;
     WrongSubject "wrong-subject" 403 UNVERIFIED;
+    WrongClaim "wrong-claim" 403 "Your account does not belong to an organisation that may log in here.";
     NoAccount "no-account" 403 "You logged in, but no account here could be matched to you.";
     ScriptFailed "script-failed" 403 "You logged in, but your account could not be worked out.";
     DirectoryFailed "directory-failed" 503

@@ -174,10 +174,16 @@ impl Condition {
 /// What a login request asks of the partner.
 #[derive(Default)]
 pub struct AuthnRequirements {
-    /// Whether the person must authenticate anew.
-    pub fresh: bool,
+    /// If there is one, the person is asked to authenticate anew.
+    pub max_age: Option<SignedDuration>,
     /// Any one of these authentication methods.
     pub methods: Vec<String>,
+}
+
+impl AuthnRequirements {
+    pub fn wants_fresh_login(&self) -> bool {
+        self.max_age.is_some()
+    }
 }
 
 #[cfg(test)]

@@ -29,7 +29,7 @@ pub fn sign_in_url(
             ("wctx", context),
             ("wct", &write_time(now)),
         ])
-        .extend_pairs(requirements.fresh.then_some(("wfresh", "0")))
+        .extend_pairs(requirements.wants_fresh_login().then_some(("wfresh", "0")))
         .extend_pairs(requirements.methods.first().map(|method| ("wauth", method)));
     url
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use url::{Position, Url};
 
 use super::access::{self, Access, Action, LoginNeed, Route};
@@ -82,7 +82,9 @@ impl<'a> ReturnUrl<'a> {
             .flat_map(|rule| &rule.conditions)
             .filter(|condition| condition.field == Field::AuthMethod);
         AuthnRequirements {
-            fresh: rule.is_some_and(|rule| rule.max_age.is_some()) || wants_renewal(&self.url),
+            max_age: wants_renewal(&self.url)
+                .then_some(SignedDuration::ZERO)
+                .or(rule.and_then(|rule| rule.max_age)),
             methods: conditions.flat_map(|condition| condition.any_of.clone()).collect(),
         }
     }

@@ -59,6 +59,11 @@ pub struct SigningKey {
 }
 
 impl SigningKey {
+    pub fn modulus_and_exponent(&self) -> Option<[Vec<u8>; 2]> {
+        let rsa = self.private.rsa().ok()?;
+        Some([rsa.n().to_vec(), rsa.e().to_vec()])
+    }
+
     pub fn new(key: &PKey<Private>, certificate: &Certificate) -> Result<Self, String> {
         if key.id() != Id::RSA {
             return Err("the signing key must be an RSA key".to_owned());

@@ -39,7 +39,7 @@ impl Draft<'_> {
         self.begin("samlp:AuthnRequest")
             .attr("AssertionConsumerServiceURL", consumer)
             .attr("ProtocolBinding", answer_by.uri())
-            .optional_attr("ForceAuthn", requirements.fresh.then_some(true))
+            .optional_attr("ForceAuthn", requirements.wants_fresh_login().then_some(true))
             .children(name_format.map(|format| {
                 Element::new("samlp:NameIDPolicy").attr("Format", format).attr("AllowCreate", true)
             }))

@@ -44,7 +44,7 @@ pub async fn start(
     let (flow, requirements) = expect_login(services, partner, target, context).await?;
     url.query_pairs_mut()
         .append_pair("service", service_url(&services.config, &flow).as_str())
-        .extend_pairs(requirements.fresh.then_some(("renew", "true")));
+        .extend_pairs(requirements.wants_fresh_login().then_some(("renew", "true")));
     redirect(&url)
 }
 

@@ -1,0 +1,10 @@
+//! OpenID Connect, as the relying party, and OAuth access tokens, as the resource server.
+
+mod claims;
+mod discovery;
+pub mod request;
+
+mod verifier;
+
+mod id_token;
+mod logout_token;
