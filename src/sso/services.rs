@@ -13,13 +13,15 @@ use crate::net::Resolver;
 use crate::store::Store;
 use crate::web::pages::Pages;
 
+/// A clone is for work that outlives a request.
+#[derive(Clone)]
 pub struct Services {
     pub config: Arc<Config>,
     pub store: Store,
     pub pages: Arc<Pages>,
-    pub(super) resolver: Resolver,
-    pub(super) refreshes: MetadataRefreshTimes,
-    pub(super) calls: BackChannelLimits,
+    pub(super) resolver: Arc<Resolver>,
+    pub(super) refreshes: Arc<MetadataRefreshTimes>,
+    pub(super) calls: Arc<BackChannelLimits>,
     /// Tells this configuration from earlier ones.
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
@@ -40,11 +42,11 @@ impl Services {
             pages: Arc::new(Pages::new(&config.branding)),
             seal,
             jwt_keys,
-            resolver: Resolver::default(),
-            calls: BackChannelLimits::new(&config),
+            resolver: Arc::default(),
+            calls: Arc::new(BackChannelLimits::new(&config)),
             generation: NEXT_GENERATION.fetch_add(1, Ordering::Relaxed),
             keeps_assertions: config.passes_assertions_on(),
-            refreshes: MetadataRefreshTimes::new(&config),
+            refreshes: Arc::new(MetadataRefreshTimes::new(&config)),
             config,
             store,
         }

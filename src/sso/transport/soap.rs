@@ -2,19 +2,16 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
-use tokio::sync::Semaphore;
 
+use super::back_channel::{PartnerCall, call_partner};
 use super::verify::{Incoming, offload_for};
 use crate::config::{BackChannel, Config, Message, Partner};
-use crate::net::{BodyError, CallError, Request, Response, full};
-use crate::offload::is_logout;
+use crate::net::{Request, Response, full};
 use crate::protocol::soap::{self, FaultCode};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::telemetry::metrics::METRICS;
 use crate::web::context::RequestContext;
 use crate::web::pages::respond;
 use crate::xml;
@@ -38,27 +35,8 @@ pub async fn soap_call(
     partner: &Partner,
     channel: &BackChannel,
     service: Option<&str>,
-    request: String,
-) -> Result<Incoming, Refusal> {
-    let quota = if is_logout() { None } else { services.calls.0.get(&partner.name) };
-    let _permit = quota.map(Semaphore::try_acquire).transpose().map_err(|_| {
-        let limit = services.config.limits.backchannel_calls;
-        Code::Unavailable.because(format!(
-            "{limit} calls to this partner are under way (limits.backchannel_calls)"
-        ))
-    })?;
-    let _timer = METRICS.backchannel_seconds.with_label_values(&[&partner.name]).start_timer();
-    let answer = call(channel, service, request).await;
-    let code = answer.as_ref().err().map(|refusal| refusal.code);
-    partner.health.set_up(!matches!(code, Some(Code::PartnerTimeout | Code::PartnerUnreachable)));
-    answer.map(Incoming::Soap)
-}
-
-async fn call(
-    channel: &BackChannel,
-    service: Option<&str>,
     message: String,
-) -> Result<Bytes, Refusal> {
+) -> Result<Incoming, Refusal> {
     let mut request = Request::new(full(soap::wrap(message)));
     *request.method_mut() = Method::POST;
     if let Some(service) = service {
@@ -75,24 +53,12 @@ async fn call(
         .extend(channel.basic.iter().filter_map(|basic| Some((AUTHORIZATION, basic.header()?))));
 
     let url = &channel.endpoint.url;
-    let response =
-        channel.endpoint.call(request, channel.timeout, xml::MAX_BYTES).await.map_err(|error| {
-            match error {
-                CallError::Timeout(_) => {
-                    Code::PartnerTimeout.because(format!("{url}: {error} (soap_timeout)"))
-                }
-                CallError::Body(BodyError::TooLarge(_)) => {
-                    Code::PartnerFault.because(format!("{url}: {error}"))
-                }
-                _ => Code::PartnerUnreachable.because(format!("{url}: {error}")),
-            }
-        })?;
-    tracing::debug!(
-        url = &url[url::Position::BeforeHost..url::Position::AfterPath],
-        status = u64::from(response.status().as_u16()),
-        bytes = response.body().len(),
-        "back-channel call"
-    );
+    let call = PartnerCall {
+        endpoint: &channel.endpoint,
+        timeout: channel.timeout,
+        timeout_key: "soap_timeout",
+    };
+    let response = call_partner(services, partner, call, request).await?;
     if response.status() != StatusCode::OK {
         let fault =
             fault_in(response.body()).map(|fault| format!(" and {fault}")).unwrap_or_default();
@@ -100,7 +66,7 @@ async fn call(
             Code::PartnerFault.because(format!("{url} answered HTTP {}{fault}", response.status()))
         );
     }
-    Ok(response.into_body())
+    Ok(Incoming::Soap(response.into_body()))
 }
 
 fn fault_in(body: &[u8]) -> Option<String> {
