@@ -203,7 +203,7 @@ fn instructions(config: &Config, protocol: Protocol) -> String {
     let consumer = site.consumer_for(protocol);
     let logout = match protocol {
         Protocol::Saml2 => format!("\n  Single logout URL           {}", site.slo_url),
-        Protocol::Saml1 | Protocol::Cas | Protocol::Wsfed => String::new(),
+        Protocol::Saml1 | Protocol::Cas | Protocol::Wsfed | Protocol::Oidc => String::new(),
     };
     format!(
         "Wrote gateway.toml, for {protocol}.\n\nEnter these at your identity provider:\n\n  \

@@ -7,6 +7,7 @@ use url::Url;
 
 use super::load::file::{File, Result};
 use super::partner::destination::Context;
+use super::partner::source::OidcSource;
 use super::partner::{Raw, Unfinished};
 use super::providers::Logins;
 use super::{Destination, Partner, Server, Site, Source};
@@ -158,6 +159,10 @@ impl Partners {
 
     pub fn sources(&self) -> impl Iterator<Item = (&Arc<Partner>, &Source)> {
         self.all.iter().filter_map(|partner| Some((partner, partner.source.as_ref()?)))
+    }
+
+    pub fn oidc_sources(&self) -> impl Iterator<Item = (&Arc<Partner>, &OidcSource)> {
+        self.all.iter().filter_map(|partner| Some((partner, partner.oidc()?)))
     }
 
     pub fn destinations(&self) -> impl Iterator<Item = (&Arc<Partner>, &Destination)> {

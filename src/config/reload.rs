@@ -50,6 +50,15 @@ impl Config {
         )
     }
 
+    /// Carries over what `earlier` has fetched.
+    pub fn take_over_from(&self, earlier: &Self) {
+        for (partner, source) in self.partners.oidc_sources() {
+            if let Some(old) = earlier.partners.named(&partner.name).and_then(|old| old.oidc()) {
+                source.provider.take_over_from(&old.provider);
+            }
+        }
+    }
+
     /// Whether whoever vouched for this person is still here, and still knows them.
     pub fn still_trusts(&self, identity: &Identity) -> bool {
         let claims = identity.claims();

@@ -39,6 +39,7 @@ pub struct Site {
     pub acs_url: Url,
     pub slo_url: Url,
     pub wsfed_url: Url,
+    pub oidc_url: Url,
     pub instances: Option<Instances>,
 }
 
@@ -48,6 +49,7 @@ impl Site {
         match protocol {
             Protocol::Saml2 => &self.acs_url,
             Protocol::Wsfed => &self.wsfed_url,
+            Protocol::Oidc => &self.oidc_url,
             Protocol::Saml1 | Protocol::Cas => &self.post_url,
         }
     }
@@ -175,6 +177,7 @@ impl Raw {
             acs_url: own("/_sso/saml2/acs"),
             slo_url: own("/_sso/saml2/slo"),
             wsfed_url: own("/_sso/wsfed"),
+            oidc_url: own("/_sso/oidc/callback"),
             sign,
             artifact_timeout: self.artifact_timeout,
             assertion_timeout: self.assertion_timeout,

@@ -168,7 +168,7 @@ impl Endpoint {
                 .headers_mut()
                 .extend(credentials.map(|value| (http::header::PROXY_AUTHORIZATION, value)));
         }
-        request.headers_mut().insert(HOST, self.authority.clone());
+        request.headers_mut().entry(HOST).or_insert_with(|| self.authority.clone());
         request
             .headers_mut()
             .insert(http::header::USER_AGENT, HeaderValue::from_static("samlgate"));
@@ -210,6 +210,6 @@ fn with_hint(error: io::Error) -> io::Error {
         _ => "if the server speaks only TLS 1.0, 1.1 or CBC, set legacy = true",
     };
     io::Error::other(format!(
-        "TLS failed: {error}; {hint} in upstream_tls, soap_tls, metadata_tls or acme.tls"
+        "TLS failed: {error}; {hint} in upstream_tls, soap_tls, metadata_tls or tls"
     ))
 }

@@ -41,15 +41,16 @@ pub enum Protocol {
     Saml2,
     Cas,
     Wsfed,
+    Oidc,
 }
 
 impl Protocol {
-    pub const ALL: [Self; 4] = [Self::Saml1, Self::Saml2, Self::Cas, Self::Wsfed];
+    pub const ALL: [Self; 5] = [Self::Saml1, Self::Saml2, Self::Cas, Self::Wsfed, Self::Oidc];
 
     /// A CAS server is known by its URL, and puts what it likes in Issuer.
     pub fn needs_issuer(self) -> bool {
         match self {
-            Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
+            Self::Saml1 | Self::Saml2 | Self::Wsfed | Self::Oidc => true,
             Self::Cas => false,
         }
     }
@@ -58,14 +59,14 @@ impl Protocol {
     pub fn has_source_ids(self) -> bool {
         match self {
             Self::Saml1 | Self::Saml2 => true,
-            Self::Cas | Self::Wsfed => false,
+            Self::Cas | Self::Wsfed | Self::Oidc => false,
         }
     }
 
     /// CAS servers put what they like there, and the ticket has bound the answer already.
     fn heeds_in_response_to(self) -> bool {
         match self {
-            Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
+            Self::Saml1 | Self::Saml2 | Self::Wsfed | Self::Oidc => true,
             Self::Cas => false,
         }
     }
@@ -73,7 +74,7 @@ impl Protocol {
     fn is_in_saml_metadata(self) -> bool {
         match self {
             Self::Saml1 | Self::Saml2 | Self::Wsfed => true,
-            Self::Cas => false,
+            Self::Cas | Self::Oidc => false,
         }
     }
 }
@@ -85,6 +86,7 @@ impl fmt::Display for Protocol {
             Self::Saml2 => "saml2",
             Self::Cas => "cas",
             Self::Wsfed => "wsfed",
+            Self::Oidc => "oidc",
         })
     }
 }

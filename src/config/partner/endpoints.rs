@@ -53,6 +53,8 @@ pub struct BackChannel {
 #[derive(Default)]
 pub struct Overrides {
     pub verifier: Verifier,
+    /// The first of the partner's.
+    pub issuer: Option<String>,
     /// `None` for a partner that is only a destination.
     pub protocol: Option<Protocol>,
     pub login_url: Option<Url>,

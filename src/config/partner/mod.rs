@@ -26,6 +26,7 @@ use crate::telemetry::dependency::Dependency;
 use crate::xml::{Digest, Signer};
 use endpoints::{Overrides, PartnerEndpoints};
 use metadata::{Fetched, MetadataSource};
+use source::{ClientCredentials, OidcSource, SourceProtocol};
 
 pub struct Partner {
     pub name: String,
@@ -67,6 +68,16 @@ impl Partner {
 
     pub fn speaks(&self, protocol: Protocol) -> bool {
         self.source.as_ref().is_some_and(|source| source.protocol.name() == protocol)
+    }
+
+    pub fn oidc(&self) -> Option<&OidcSource> {
+        let SourceProtocol::Oidc(source) = &self.source.as_ref()?.protocol else { return None };
+        Some(source)
+    }
+
+    /// Whether a login with it can begin at our side.
+    pub fn can_be_asked(&self) -> bool {
+        self.oidc().is_some() || (self.source.is_some() && self.remote().login.is_some())
     }
 
     /// Blocks. It fetches the metadata and takes it into use, unless loading has just done that.
@@ -201,6 +212,7 @@ impl Raw {
         }
         let mut overrides = Overrides {
             verifier: verifier(&self.certs, self.allow_legacy_crypto, file)?,
+            issuer: issuers.first().cloned(),
             proxy: server.outbound_proxy.clone(),
             ..Overrides::default()
         };
@@ -275,6 +287,12 @@ fn incomplete(
         return Some(
             "this partner wants signed requests; set signing_key and signing_cert in [site]",
         );
+    }
+    if let SourceProtocol::Oidc(oidc) = protocol
+        && matches!(oidc.credentials, ClientCredentials::PrivateKeyJwt(_))
+        && site.keys.is_empty()
+    {
+        return Some("private_key_jwt needs a key; set signing_key and signing_cert in [site]");
     }
     protocol.lacks(remote)
 }

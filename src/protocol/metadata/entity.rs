@@ -112,7 +112,7 @@ fn is_source(role: Node, protocol: Protocol) -> bool {
         Protocol::Wsfed => {
             (role.is((MD, "RoleDescriptor")) && is_token_service) || provides(&[WS_FEDERATION])
         }
-        Protocol::Cas => false,
+        Protocol::Cas | Protocol::Oidc => false,
     }
 }
 
@@ -163,7 +163,7 @@ fn read_service(node: Node, protocol: Protocol) -> Option<Service> {
         (Protocol::Saml2, uri) => [Binding::Redirect, Binding::Post, Binding::Soap]
             .into_iter()
             .find(|binding| binding.uri() == uri)?,
-        (Protocol::Saml1 | Protocol::Cas | Protocol::Wsfed, _) => return None,
+        (Protocol::Saml1 | Protocol::Cas | Protocol::Wsfed | Protocol::Oidc, _) => return None,
     };
     Some(Service {
         binding,

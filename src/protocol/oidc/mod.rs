@@ -8,3 +8,6 @@ mod verifier;
 
 mod id_token;
 mod logout_token;
+
+pub use discovery::{Discovery, WELL_KNOWN};
+pub use verifier::{Provider, Registration, TokenVerifier};

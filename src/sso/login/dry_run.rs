@@ -89,6 +89,7 @@ fn logs_in_with(protocol: Protocol, kind: &str) -> bool {
             matches!(kind, "saml2-response" | "saml2-artifact-response" | "saml2-assertion")
         }
         Protocol::Wsfed => matches!(kind, "wsfed-rstr" | "saml1-assertion" | "saml2-assertion"),
+        Protocol::Oidc => kind == "oidc-id-token",
     }
 }
 
@@ -131,6 +132,7 @@ fn verify(
             Validation::of_captured(config, message, channel).verify(message, checks)
         }
         SourceProtocol::Wsfed(_) => wsfed::verify_result(site, message, checks),
+        SourceProtocol::Oidc(_) => Err(Code::BadToken.because("this is XML, and not an ID token")),
     }
 }
 
@@ -160,7 +162,11 @@ impl<'a> ReceivedForm<'a> {
             {
                 Ok(self.relay_state.filter(|state| is_url(state)))
             }
-            Protocol::Saml1 | Protocol::Saml2 | Protocol::Cas | Protocol::Wsfed => Ok(None),
+            Protocol::Saml1
+            | Protocol::Saml2
+            | Protocol::Cas
+            | Protocol::Wsfed
+            | Protocol::Oidc => Ok(None),
         }
     }
 }

@@ -26,5 +26,6 @@ pub async fn log_out_at_partner(
         }
         SourceProtocol::Cas(_) => cas::logout(partner, &back),
         SourceProtocol::Wsfed(_) => wsfed::logout(&config.site, partner, &back),
+        SourceProtocol::Oidc(_) => None,
     }
 }

@@ -161,5 +161,6 @@ async fn send_to(
         SourceProtocol::Wsfed(_) => {
             wsfed::start(services, partner, &service.url, target, context).await
         }
+        SourceProtocol::Oidc(_) => Err(Code::LoginElsewhere.because("it has no login yet")),
     }
 }

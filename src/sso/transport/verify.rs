@@ -96,7 +96,10 @@ pub fn checks_for<'a>(
         SourceProtocol::Saml1(_) => {
             audiences.extend([&site.artifact_url, &site.post_url].map(ToString::to_string))
         }
-        SourceProtocol::Saml2(_) | SourceProtocol::Cas(_) | SourceProtocol::Wsfed(_) => {}
+        SourceProtocol::Saml2(_)
+        | SourceProtocol::Cas(_)
+        | SourceProtocol::Wsfed(_)
+        | SourceProtocol::Oidc(_) => {}
     }
     audiences.extend(
         site.instances.iter().flat_map(|all| &all.others).map(|other| other.issuer.clone()),

@@ -1,9 +1,11 @@
 //! `[partner.source]`: an identity provider, which vouches for people to us. Each protocol has a
 //! file.
 
+mod oidc_provider;
 mod raw;
 
 mod cas;
+mod oidc;
 mod saml2;
 mod wsfed;
 
@@ -24,6 +26,7 @@ use crate::protocol::saml2::Binding;
 use raw::{Keys, RequestBinding};
 
 pub use cas::CasSource;
+pub use oidc::{ClientCredentials, OidcSource};
 pub use raw::{LoginStyle, Raw};
 pub use saml1::Saml1Source;
 pub use saml2::Saml2Source;
@@ -45,6 +48,7 @@ pub enum SourceProtocol {
     Saml2(Saml2Source),
     Cas(CasSource),
     Wsfed(WsfedSource),
+    Oidc(Box<OidcSource>),
 }
 
 impl SourceProtocol {
@@ -54,6 +58,7 @@ impl SourceProtocol {
             Self::Saml2(_) => Protocol::Saml2,
             Self::Cas(_) => Protocol::Cas,
             Self::Wsfed(_) => Protocol::Wsfed,
+            Self::Oidc(_) => Protocol::Oidc,
         }
     }
 
@@ -62,7 +67,7 @@ impl SourceProtocol {
             // It has no request that a response could answer.
             Self::Saml1(_) => true,
             Self::Saml2(saml2) => saml2.allow_unsolicited,
-            Self::Cas(_) => false,
+            Self::Cas(_) | Self::Oidc(_) => false,
             Self::Wsfed(wsfed) => wsfed.allow_unsolicited,
         }
     }
@@ -70,7 +75,7 @@ impl SourceProtocol {
     pub fn attribute_authority(&self) -> Option<&BackChannel> {
         match self {
             Self::Saml1(saml1) => saml1.attribute_authority.as_ref(),
-            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) => None,
+            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) | Self::Oidc(_) => None,
         }
     }
 
@@ -81,6 +86,7 @@ impl SourceProtocol {
             Self::Saml2(saml2) => saml2.lacks(remote),
             Self::Cas(cas) => cas.lacks(remote),
             Self::Wsfed(wsfed) => wsfed.lacks(remote),
+            Self::Oidc(_) => None,
         }
     }
 
@@ -90,6 +96,7 @@ impl SourceProtocol {
             Self::Saml2(_) => saml2::KEYS,
             Self::Cas(_) => cas::KEYS,
             Self::Wsfed(_) => wsfed::KEYS,
+            Self::Oidc(_) => oidc::KEYS,
         }
     }
 
@@ -98,7 +105,7 @@ impl SourceProtocol {
             // A signed Recipient, or the back channel, shows whom the assertion is for.
             Self::Saml1(_) | Self::Cas(_) => false,
             // SAML 2.0 Profiles, section 4.1.4.2. A WS-Federation token may have no recipient at all.
-            Self::Saml2(_) | Self::Wsfed(_) => true,
+            Self::Saml2(_) | Self::Wsfed(_) | Self::Oidc(_) => true,
         }
     }
 
@@ -107,7 +114,7 @@ impl SourceProtocol {
             Self::Saml1(_) => Field::Uid,
             // Only SAML 1.x sends DNs by custom. Elsewhere people may choose a name that looks like
             // one.
-            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) => Field::Subject,
+            Self::Saml2(_) | Self::Cas(_) | Self::Wsfed(_) | Self::Oidc(_) => Field::Subject,
         }
     }
 }
@@ -123,7 +130,8 @@ impl Raw {
     ) -> Result<Source> {
         let described =
             entity.and_then(|entity| entity.sources.first()).map(|(protocol, _)| *protocol);
-        let chosen = self.protocol.or(described).unwrap_or_default();
+        let implied = self.client_id.as_ref().map(|_| Protocol::Oidc);
+        let chosen = self.protocol.or(described).or(implied).unwrap_or_default();
         overrides.protocol = Some(chosen);
         self.state_endpoints(overrides, entity.is_some(), file)?;
         let protocol = match chosen {
@@ -136,6 +144,9 @@ impl Raw {
             Protocol::Saml2 => SourceProtocol::Saml2(Saml2Source::new(&self)),
             Protocol::Cas => SourceProtocol::Cas(CasSource::new(&self)),
             Protocol::Wsfed => SourceProtocol::Wsfed(WsfedSource::new(&self)),
+            Protocol::Oidc => {
+                SourceProtocol::Oidc(Box::new(OidcSource::new(&self, name, overrides, file)?))
+            }
         };
         if let Some(url) = &self.attribute_query_url
             && protocol.attribute_authority().is_none()

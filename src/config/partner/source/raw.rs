@@ -1,12 +1,15 @@
 //! The keys of `[partner.source]`, as they stand in the file.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::config::load::keys::RawClientTls;
 use crate::config::load::mapper::RawMapping;
-use crate::config::load::values::{Duration, HttpUrl, Name};
+use crate::config::load::values::{Duration, HttpUrl, Name, OneOrMore, Secret};
 use crate::config::partner::caller::RawBasic;
+use crate::crypto::jws::JwsAlgorithm;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::Version;
 use crate::protocol::saml2::Binding;
@@ -39,6 +42,30 @@ pub enum RequestBinding {
     Post,
 }
 
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ResponseMode {
+    Query,
+    FormPost,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientAuth {
+    ClientSecretBasic,
+    ClientSecretPost,
+    PrivateKeyJwt,
+}
+
+/// Standards and providers differ on whom a client assertion must name.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AssertionAudience {
+    #[default]
+    TokenEndpoint,
+    Issuer,
+}
+
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Raw {
@@ -58,6 +85,20 @@ pub struct Raw {
     pub allow_unsigned_response: bool,
     pub allow_unsolicited: bool,
     pub version: Option<Version>,
+    pub client_id: Option<String>,
+    pub client_secret: Option<Spanned<Secret>>,
+    pub client_auth: Option<ClientAuth>,
+    pub client_assertion_audience: Option<AssertionAudience>,
+    pub scopes: Option<Vec<String>>,
+    pub response_mode: Option<ResponseMode>,
+    pub login_parameters: Option<BTreeMap<String, String>>,
+    pub userinfo: Option<bool>,
+    pub require_claims: Option<BTreeMap<String, OneOrMore<String>>>,
+    pub algorithms: Option<Vec<JwsAlgorithm>>,
+    pub post_logout_redirect_uri: Option<HttpUrl>,
+    pub refresh: Option<Duration>,
+    pub timeout: Option<Duration>,
+    pub tls: Option<Spanned<RawClientTls>>,
     pub account: Option<RawMapping>,
     pub account_script: Option<Spanned<String>>,
     pub scope: Option<Name>,
@@ -90,6 +131,20 @@ impl Raw {
             ("allow_unsigned_response", self.allow_unsigned_response),
             ("allow_unsolicited", self.allow_unsolicited),
             ("version", self.version.is_some()),
+            ("client_id", self.client_id.is_some()),
+            ("client_secret", self.client_secret.is_some()),
+            ("client_auth", self.client_auth.is_some()),
+            ("client_assertion_audience", self.client_assertion_audience.is_some()),
+            ("scopes", self.scopes.is_some()),
+            ("response_mode", self.response_mode.is_some()),
+            ("login_parameters", self.login_parameters.is_some()),
+            ("userinfo", self.userinfo.is_some()),
+            ("require_claims", self.require_claims.is_some()),
+            ("algorithms", self.algorithms.is_some()),
+            ("post_logout_redirect_uri", self.post_logout_redirect_uri.is_some()),
+            ("refresh", self.refresh.is_some()),
+            ("timeout", self.timeout.is_some()),
+            ("tls", self.tls.is_some()),
         ];
         let is_usable = |key| usable.iter().any(|group| group.contains(key));
         keys.iter()
