@@ -45,7 +45,8 @@ pub use partner::caller::Hostlist;
 pub use partner::destination::Destination;
 pub use partner::endpoints::BackChannel;
 pub use partner::source::{
-    CasSource, LoginStyle, Saml1Source, Saml2Source, Source, SourceProtocol,
+    AssertionAudience, CasSource, ClientCredentials, LoginStyle, OidcSource, Saml1Source,
+    Saml2Source, Source, SourceProtocol,
 };
 pub use partners::Partners;
 pub use reload::FixedSettings;

@@ -114,6 +114,7 @@ impl Running {
         if let Some(setting) = old.config.needs_restart_for(&next) {
             return Err(format!("{setting} has changed, which takes a restart").into());
         }
+        next.take_over_from(&old.config);
         let gateway = Gateway::new(Arc::clone(&next), &old.services.store, old.secret.clone())?;
         self.current.store(Arc::new(gateway));
         old.services.store.renew_credentials(&next);
@@ -156,6 +157,9 @@ impl Running {
         let mut tasks = JoinSet::new();
         for partner in config.partners.all().iter().filter(|partner| partner.metadata.is_some()) {
             tasks.spawn(sso::keep_metadata_fresh(Arc::clone(partner)));
+        }
+        for (partner, _) in config.partners.oidc_sources() {
+            tasks.spawn(sso::keep_keys_fresh(Arc::clone(partner)));
         }
         let config = Arc::clone(config);
         tasks.spawn(async move {

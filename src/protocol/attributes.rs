@@ -138,8 +138,9 @@ fn aliases(attribute: &Attribute) -> Vec<&str> {
 
 /// Entra ID sends a link in place of the groups of someone who has too many.
 pub fn missing_groups(attributes: &Attributes) -> Option<&'static str> {
-    attributes.contains_key("http://schemas.microsoft.com/claims/groups.link").then_some(
-        "Entra ID sent groups.link in place of the groups, since this person has too many; have it \
-         send only the groups assigned to the application",
+    let markers = ["http://schemas.microsoft.com/claims/groups.link", "_claim_names.groups"];
+    markers.iter().any(|name| attributes.contains_key(*name)).then_some(
+        "Entra ID sent groups.link or _claim_names in place of the groups, since this person has too \
+         many; set `lookup`, or have it send only the groups assigned to the application",
     )
 }

@@ -19,13 +19,15 @@ use http::Method;
 
 use crate::config::INSTANCE_PATH;
 use crate::net::Request;
+use crate::protocol::oidc::request::client_keys;
 use crate::protocol::saml1::Confirmation;
 use crate::refusal::{Code, Refusal};
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
-    CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, WHOAMI_PATH,
+    CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, OIDC_KEYS_PATH,
+    WHOAMI_PATH,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -34,6 +36,7 @@ use next::Next;
 
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
+pub use login::oidc::provider::keep_keys_fresh;
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use logout::log_out_elsewhere;
 pub use services::Services;
@@ -118,6 +121,7 @@ async fn route(
             redirect(&main)
         }
         (metadata::METADATA_PATH, Get) => Ok(metadata::own_metadata(services)),
+        (OIDC_KEYS_PATH, Get) => Ok(json(&client_keys(&site.keys))),
 
         // Logins that arrive, and their logouts.
         (LOGIN_PATH, Post) => login::password::check_password(services, request, context).await,
@@ -132,6 +136,9 @@ async fn route(
         }
         (path, _) if path == site.wsfed_url.path() => {
             login::wsfed::consume_wsfed(services, request, context).await
+        }
+        (path, _) if path == site.oidc_url.path() => {
+            login::oidc::callback::consume_code(services, request, context).await
         }
         (login::cas::CAS_PATH, _) => login::cas::consume_cas(services, request, context).await,
 

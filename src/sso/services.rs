@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
+use dashmap::DashMap;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::config::Config;
@@ -22,6 +23,9 @@ pub struct Services {
     pub(super) resolver: Arc<Resolver>,
     pub(super) refreshes: Arc<MetadataRefreshTimes>,
     pub(super) calls: Arc<BackChannelLimits>,
+    /// When a provider's keys were last fetched for a signature that they did not verify, by partner
+    /// and by whether anyone could have sent it.
+    pub(super) key_fetches_in_vain: Arc<DashMap<(String, bool), std::time::Instant>>,
     /// Tells this configuration from earlier ones.
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
@@ -44,6 +48,7 @@ impl Services {
             jwt_keys,
             resolver: Arc::default(),
             calls: Arc::new(BackChannelLimits::new(&config)),
+            key_fetches_in_vain: Arc::default(),
             generation: NEXT_GENERATION.fetch_add(1, Ordering::Relaxed),
             keeps_assertions: config.passes_assertions_on(),
             refreshes: Arc::new(MetadataRefreshTimes::new(&config)),

@@ -18,6 +18,8 @@ pub struct SessionData {
     pub handle: Option<LookupKey>,
     /// What the partner calls the person and this login, for asking it to end that too.
     pub idp_session: Option<(Subject, Option<String>)>,
+    /// What an OpenID provider issued at the login, sealed.
+    pub provider_tokens: Option<String>,
     /// False for a session whose other hosts may have been given the main host's own cookie.
     pub is_host_bound: bool,
     /// The last configuration that was found to trust this person.
@@ -39,6 +41,7 @@ impl SessionData {
             family: LookupKey::default(),
             handle: None,
             idp_session: None,
+            provider_tokens: None,
             is_host_bound: true,
             trusted_by: 0.into(),
             derived: Mutex::default(),

@@ -40,6 +40,8 @@ struct Fields {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[serde(rename = "at_partner")]
     idp_session: Option<(Subject, Option<String>)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    provider_tokens: Option<String>,
     #[serde(rename = "bound")]
     is_host_bound: bool,
 }
@@ -70,6 +72,7 @@ pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result
         is_from_users_file,
         opened_by: data.opened_by.clone(),
         idp_session: data.idp_session.clone(),
+        provider_tokens: data.provider_tokens.clone(),
         is_host_bound: data.is_host_bound,
     };
     let [opened, expires] = [opened, expires].map(|time| time.as_millisecond().to_be_bytes());
@@ -98,6 +101,7 @@ pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
     data.family = family.unwrap_or_default();
     data.handle = handle;
     data.idp_session = fields.idp_session;
+    data.provider_tokens = fields.provider_tokens;
     data.is_host_bound = fields.is_host_bound;
     Ok(data)
 }

@@ -21,8 +21,7 @@ pub enum Kind {
     Artifact = 2,
     /// An assertion that a partner may ask for again by its ID.
     Issued = 3,
-    /// That someone was sent to a partner, which may therefore ask about them, or answer their
-    /// logout.
+    /// What a session has to do with a partner: that it went there, or what the partner calls it.
     Sent = 4,
     /// A form that waits for its sender to log in.
     HeldForm = 5,

@@ -11,6 +11,7 @@ pub const LOGOUT_PATH: &str = "/_sso/logout";
 pub const WHOAMI_PATH: &str = "/_sso/whoami";
 
 pub const JWKS_PATH: &str = "/_sso/jwks";
+pub const OIDC_KEYS_PATH: &str = "/_sso/oidc/jwks";
 pub const CROSS_HOST_PATH: &str = "/_sso/hand-off";
 
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";

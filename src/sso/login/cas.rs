@@ -84,7 +84,8 @@ pub async fn consume_cas(
     let service = service_url(&services.config, flow);
     let verified = validate(services, pending.partner, &service, &ticket).await;
     let verified = verified.map_err(|refusal| refusal.without(&ticket))?;
-    let logout_ref = LogoutRef { key: ticket_key(&ticket), idp_session: None };
+    let logout_ref =
+        LogoutRef { key: ticket_key(&ticket), idp_session: None, provider_tokens: None };
     finish_pending(services, pending, verified, Some(logout_ref), message, context).await
 }
 

@@ -8,6 +8,7 @@ pub mod finish;
 pub mod pending;
 
 pub mod cas;
+pub mod oidc;
 pub mod password;
 pub mod saml1;
 pub mod saml2;

@@ -1,7 +1,7 @@
 //! Sends someone who has no session to where they can log in.
 
 use super::password::password_form;
-use super::{cas, saml1, saml2, wsfed};
+use super::{cas, oidc, saml1, saml2, wsfed};
 use crate::config::SourceProtocol;
 use crate::identity::LOCAL;
 use crate::refusal::Code;
@@ -95,11 +95,7 @@ pub async fn ask_to_log_in(
 fn startable(services: &Services, logins: &[String]) -> Vec<String> {
     let can_start = |name: &&String| match name.as_str() {
         LOCAL => services.config.login.is_some(),
-        name => services
-            .config
-            .partners
-            .require(name)
-            .is_ok_and(|partner| partner.source.is_some() && partner.remote().login.is_some()),
+        name => services.config.partners.require(name).is_ok_and(|partner| partner.can_be_asked()),
     };
     logins.iter().filter(can_start).cloned().collect()
 }
@@ -140,27 +136,33 @@ async fn send_to(
     let partner = services.config.partners.require(name)?;
     context.set_partner(name);
     count_login_start(services, target, context).await?;
-    let service = partner
-        .remote()
-        .login
-        .clone()
-        .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))?;
+    let service = || {
+        partner
+            .remote()
+            .login
+            .clone()
+            .ok_or_else(|| Code::LoginElsewhere.because("the partner has no login_url"))
+    };
     match &partner.as_source()?.protocol {
         SourceProtocol::Saml1(source) => saml1::request::start(
             &services.config.site,
             partner,
             source,
-            service.url,
+            service()?.url,
             target,
             context.now,
         ),
         SourceProtocol::Saml2(source) => {
-            saml2::sso::start(services, partner, source, service, target, context).await
+            saml2::sso::start(services, partner, source, service()?, target, context).await
         }
-        SourceProtocol::Cas(_) => cas::start(services, partner, service.url, target, context).await,
+        SourceProtocol::Cas(_) => {
+            cas::start(services, partner, service()?.url, target, context).await
+        }
         SourceProtocol::Wsfed(_) => {
-            wsfed::start(services, partner, &service.url, target, context).await
+            wsfed::start(services, partner, &service()?.url, target, context).await
         }
-        SourceProtocol::Oidc(_) => Err(Code::LoginElsewhere.because("it has no login yet")),
+        SourceProtocol::Oidc(source) => {
+            oidc::callback::start(services, partner, source, target, context).await
+        }
     }
 }

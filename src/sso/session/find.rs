@@ -42,6 +42,7 @@ pub async fn session_of(
         // Opened before anything wanted its assertion: a new login will bring one.
         let lacks_assertion = services.keeps_assertions
             && identity.partner() != LOCAL
+            && data.provider_tokens.is_none()
             && identity.claims().assertions.is_empty();
         if lacks_assertion || !services.config.still_trusts(identity) {
             return Ok(None);

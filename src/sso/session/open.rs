@@ -35,6 +35,7 @@ pub struct LogoutRef {
     pub key: LookupKey,
     /// The NameID and SessionIndex, by which we ask the partner to end its own.
     pub idp_session: Option<(Subject, Option<String>)>,
+    pub provider_tokens: Option<String>,
 }
 
 pub async fn open_session(
@@ -51,9 +52,10 @@ pub async fn open_session(
     let token = Token::generate(family_for(services, &identity, context).await?);
     let mut data = SessionData::new(identity, new.opened_by);
     data.family = token.family.handle();
-    if let Some(LogoutRef { key, idp_session }) = new.logout_ref {
+    if let Some(LogoutRef { key, idp_session, provider_tokens }) = new.logout_ref {
         data.handle = Some(key);
         data.idp_session = idp_session;
+        data.provider_tokens = provider_tokens;
     }
     if !services.keeps_assertions {
         data.identity.forget_assertions();

@@ -27,7 +27,7 @@ use raw::{Keys, RequestBinding};
 
 pub use cas::CasSource;
 pub use oidc::{ClientCredentials, OidcSource};
-pub use raw::{LoginStyle, Raw};
+pub use raw::{AssertionAudience, LoginStyle, Raw};
 pub use saml1::Saml1Source;
 pub use saml2::Saml2Source;
 pub use wsfed::WsfedSource;

@@ -57,6 +57,17 @@ pub enum ClientCredentials {
     PrivateKeyJwt(AssertionAudience),
 }
 
+impl ClientCredentials {
+    pub fn secret(&self) -> Option<&str> {
+        match self {
+            Self::Secret(secret) | Self::SecretByBasic(secret) | Self::SecretInForm(secret) => {
+                Some(secret)
+            }
+            Self::PrivateKeyJwt(_) => None,
+        }
+    }
+}
+
 impl OidcSource {
     pub fn new(
         raw: &Raw,

@@ -191,6 +191,7 @@ async fn finish(
     let logout_ref = (!subject.name.is_empty()).then(|| LogoutRef {
         key: name_id_key(partner, &subject.name),
         idp_session: Some((subject.clone(), verified.session_index.clone())),
+        provider_tokens: None,
     });
     finish_pending(services, pending, verified, logout_ref, message, context).await
 }

@@ -1,0 +1,8 @@
+//! OpenID Connect, as the relying party.
+
+pub mod provider;
+pub mod tokens;
+
+pub mod token_endpoint;
+
+pub mod callback;
