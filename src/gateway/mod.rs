@@ -145,6 +145,10 @@ impl Gateway {
         let Self { config, services, .. } = self;
         context.cookies = proxy::clean(&mut request, &config.reserved_headers)?;
         let lookup = self.authenticate(context).await;
+        if let Some(answer) = sso::back_from_logout(services, request.uri(), context) {
+            lookup.require_store()?;
+            return answer;
+        }
         if context.connection.is_back_channel || config.site.owns(request.uri().path()) {
             lookup.require_store()?;
             return Box::pin(sso::serve(services, request, context)).await;

@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::Services;
 use super::issue::issued::Issued;
 use super::issue::saml1::inquiry::{ForwardedRequest, answer_here};
+use super::login::oidc::logout::{ProviderLogout, end_here};
 use super::login::replay::{self, ReplayRecord};
 use super::login::saml2::logout::{self, PartnerLogout};
 use super::session::end::{self, Revocation};
@@ -20,6 +21,7 @@ enum InstanceRequest {
     UseUp(ReplayRecord),
     End(Revocation),
     Logout(PartnerLogout),
+    OidcLogout(ProviderLogout),
 }
 
 pub async fn answer_instance(
@@ -51,6 +53,7 @@ async fn carry_out(
         }
         InstanceRequest::End(revocation) => end::revoke_here(services, revocation, context).await?,
         InstanceRequest::Logout(logout) => logout::apply_here(services, logout, context).await?,
+        InstanceRequest::OidcLogout(logout) => end_here(services, logout, context).await?,
     }
     Ok(Vec::new())
 }

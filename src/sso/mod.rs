@@ -32,10 +32,12 @@ use crate::web::paths::{
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
 use issue::saml1::transfer::transfer;
+use login::oidc::logout::OIDC_LOGOUT_PATH;
 use next::Next;
 
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
+pub use login::oidc::logout::back_from_logout;
 pub use login::oidc::provider::keep_keys_fresh;
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use logout::log_out_elsewhere;
@@ -139,6 +141,12 @@ async fn route(
         }
         (path, _) if path == site.oidc_url.path() => {
             login::oidc::callback::consume_code(services, request, context).await
+        }
+        (OIDC_LOGOUT_PATH, Post) => {
+            Ok(login::oidc::logout::back_channel(services, request, context).await)
+        }
+        (OIDC_LOGOUT_PATH, Get) => {
+            login::oidc::logout::front_channel(services, &query()?, context).await
         }
         (login::cas::CAS_PATH, _) => login::cas::consume_cas(services, request, context).await,
 

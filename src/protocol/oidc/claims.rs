@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use serde_json::{Map, Value};
 
+use crate::crypto::jws::Jws;
 use crate::identity::Attributes;
 use crate::protocol::attributes::Attribute;
 use crate::refusal::{Code, Refusal};
@@ -86,6 +87,27 @@ fn plain_values(value: &Value) -> Vec<String> {
         .iter()
         .filter_map(plain)
         .collect()
+}
+
+/// What a token says of itself. It selects the partner, and proves nothing.
+pub struct ClaimedOrigin {
+    pub issuer: String,
+    pub audiences: Vec<String>,
+}
+
+impl ClaimedOrigin {
+    pub fn of(token: &str) -> Result<Self, Refusal> {
+        let claims = parse(token)?.claims;
+        Ok(Self {
+            issuer: text(&claims, "iss").unwrap_or_default().to_owned(),
+            audiences: audiences(&claims),
+        })
+    }
+}
+
+pub fn parse(token: &str) -> Result<Jws<'_>, Refusal> {
+    Jws::parse(token)
+        .map_err(|problem| Code::BadToken.because(format!("the token cannot be read: {problem}")))
 }
 
 #[cfg(test)]

@@ -9,5 +9,7 @@ mod verifier;
 mod id_token;
 mod logout_token;
 
+pub use claims::ClaimedOrigin;
 pub use discovery::{Discovery, WELL_KNOWN};
+pub use logout_token::EndedSessions;
 pub use verifier::{Provider, Registration, TokenVerifier};

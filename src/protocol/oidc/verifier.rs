@@ -36,9 +36,7 @@ impl TokenVerifier<'_> {
         other_names: &[&str],
         checks: &mut Checks,
     ) -> Result<ClaimSet, Refusal> {
-        let token = Jws::parse(text).map_err(|problem| {
-            Code::BadToken.because(format!("the token cannot be read: {problem}"))
-        })?;
+        let token = claims::parse(text)?;
         let key = self.signer_of(&token, checks)?;
         let given = claims::text(&token.claims, "iss").unwrap_or_default();
         let tenant = claims::text(&token.claims, "tid");

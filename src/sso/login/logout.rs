@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::{cas, saml1, saml2, wsfed};
+use super::{cas, oidc, saml1, saml2, wsfed};
 use crate::config::SourceProtocol;
 use crate::sso::Services;
 use crate::web::Answer;
@@ -19,13 +19,15 @@ pub async fn log_out_at_partner(
     let config = &services.config;
     let partner = config.partners.named(user.identity().partner())?;
     let back = target.cloned().unwrap_or_else(|| config.hosts.main.url_of(LOGOUT_PATH));
-    match partner.source.as_ref()?.protocol {
+    match &partner.source.as_ref()?.protocol {
         SourceProtocol::Saml1(_) => saml1::request::logout(partner),
         SourceProtocol::Saml2(_) => {
             saml2::logout::logout(services, partner, user, target, context).await
         }
         SourceProtocol::Cas(_) => cas::logout(partner, &back),
         SourceProtocol::Wsfed(_) => wsfed::logout(&config.site, partner, &back),
-        SourceProtocol::Oidc(_) => None,
+        SourceProtocol::Oidc(source) => {
+            oidc::logout::logout(services, partner, source, user, target, context.now).await
+        }
     }
 }

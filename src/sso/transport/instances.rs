@@ -30,6 +30,7 @@ pub enum CallKind {
     UseUp,
     End,
     Logout,
+    OidcLogout,
 }
 
 /// What the other instance found, or why it declined.

@@ -37,6 +37,15 @@ impl ProviderCache {
         self.current.load_full()
     }
 
+    /// Whether `issuer` may be one of its names.
+    pub fn may_be(&self, issuer: &str) -> bool {
+        let is_stated = |provider: Arc<Provider>| {
+            provider.discovery.may_be(issuer)
+                || provider.discovery.access_token_issuer.as_deref() == Some(issuer)
+        };
+        issuer == self.issuer || self.current().is_some_and(is_stated)
+    }
+
     /// So that a reload needs no provider to be up.
     pub fn take_over_from(&self, earlier: &Self) {
         if (&self.issuer, self.has_tenant_list) == (&earlier.issuer, earlier.has_tenant_list) {

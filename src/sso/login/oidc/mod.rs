@@ -6,3 +6,4 @@ pub mod tokens;
 pub mod token_endpoint;
 
 pub mod callback;
+pub mod logout;

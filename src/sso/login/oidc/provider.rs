@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-use crate::config::{OidcSource, Partner};
+use crate::config::{Config, OidcSource, Partner};
 use crate::protocol::Checks;
-use crate::protocol::oidc::{Provider, TokenVerifier};
+use crate::protocol::oidc::{ClaimedOrigin, Provider, TokenVerifier};
 use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::transport::verify::checks_for;
@@ -87,4 +87,20 @@ pub async fn verify_token<T>(
         services.key_fetches_in_vain.insert(key, Instant::now());
     }
     outcome
+}
+
+/// The partner that a token says it is from, and for whose client it says it is.
+pub fn claimed_sender<'c>(config: &'c Config, token: &str) -> Result<&'c Arc<Partner>, Refusal> {
+    let claimed = ClaimedOrigin::of(token)?;
+    let candidates = || {
+        config.partners.oidc_sources().filter(|(partner, source)| {
+            source.provider.may_be(&claimed.issuer) || partner.issuers.contains(&claimed.issuer)
+        })
+    };
+    let addressed =
+        candidates().find(|(_, source)| claimed.audiences.contains(&source.registration.client_id));
+    addressed.or_else(|| candidates().next()).map(|(partner, _)| partner).ok_or_else(|| {
+        Code::UnknownPartner
+            .because(format!("no source has protocol = \"oidc\" and issuer = {:?}", claimed.issuer))
+    })
 }
