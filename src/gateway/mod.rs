@@ -250,7 +250,7 @@ impl Gateway {
     }
 
     async fn authenticate(&self, context: &mut RequestContext<'_>) -> SessionLookup {
-        match sso::find_session(&self.services, context).await {
+        match sso::authenticate(&self.services, context).await {
             Ok(user) => {
                 context.user = user;
                 SessionLookup::Done

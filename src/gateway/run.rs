@@ -96,6 +96,7 @@ impl Running {
         ));
         tokio::spawn(Arc::clone(&running).poll_store());
         tokio::spawn(Arc::clone(&running).keep_sweeping());
+        tokio::spawn(Arc::clone(&running).keep_refreshing_streams());
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         serve(listener);
         tokio::spawn(renewals.run());
@@ -196,6 +197,13 @@ impl Running {
             {
                 self.current.store(Arc::new(gateway));
             }
+        }
+    }
+
+    async fn keep_refreshing_streams(self: Arc<Self>) {
+        loop {
+            sleep(Duration::from_secs(5)).await;
+            sso::refresh_streams(&self.current.load_full().services, Timestamp::now()).await;
         }
     }
 

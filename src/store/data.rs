@@ -5,7 +5,7 @@ use crate::identity::{Identity, Subject};
 use jiff::{SignedDuration, Timestamp};
 use std::any::Any;
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 pub struct SessionData {
@@ -24,6 +24,8 @@ pub struct SessionData {
     pub is_host_bound: bool,
     /// The last configuration that was found to trust this person.
     pub trusted_by: AtomicU64,
+    /// The millisecond until which this node need not think of refreshing `provider_tokens`.
+    pub refresh_due: AtomicI64,
     derived: Mutex<Vec<Derived>>,
 }
 
@@ -44,6 +46,7 @@ impl SessionData {
             provider_tokens: None,
             is_host_bound: true,
             trusted_by: 0.into(),
+            refresh_due: 0.into(),
             derived: Mutex::default(),
         }
     }

@@ -192,6 +192,11 @@ impl Store {
         either!(self.all_sessions().await)
     }
 
+    /// Those that have a stream open at this node.
+    pub async fn streaming_sessions(&self) -> Vec<Arc<Session>> {
+        either!(self.streaming_sessions().await)
+    }
+
     pub fn is_live(&self, session: &Session, now: Timestamp) -> bool {
         session.is_live(now, self.limits.idle_timeout)
     }

@@ -1,6 +1,6 @@
 //! One person's login in one browser.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use jiff::{SignedDuration, Timestamp};
@@ -28,6 +28,7 @@ pub struct Session {
     /// For a cached copy, the epoch of unbroken contact with Redis in which it was last seen there.
     pub(super) confirmed_in: AtomicU64,
     has_ended: AtomicBool,
+    open_streams: AtomicU32,
     ending: Notify,
 }
 
@@ -53,6 +54,7 @@ impl Session {
             saved_use: 0.into(),
             confirmed_in: 0.into(),
             has_ended: false.into(),
+            open_streams: 0.into(),
             ending: Notify::new(),
         })
     }
@@ -89,6 +91,7 @@ impl Session {
 
     /// Returns when the session ends or expires. Until then it counts as being in use.
     pub async fn in_use_until_ended(self: Arc<Self>, idle_timeout: SignedDuration) {
+        let _open = OpenStream::of(&self);
         loop {
             let ending = self.ending.notified();
             let now = Timestamp::now();
@@ -99,6 +102,10 @@ impl Session {
             let pause = (idle_timeout / 2).min(self.expires.duration_since(now));
             let _ = tokio::time::timeout(pause.unsigned_abs(), ending).await;
         }
+    }
+
+    pub(super) fn has_open_stream(&self) -> bool {
+        self.open_streams.load(Ordering::Relaxed) > 0
     }
 
     pub(super) fn handles(&self) -> impl Iterator<Item = LookupKey> + use<> {
@@ -141,5 +148,20 @@ impl Session {
     pub(super) fn is_live(&self, now: Timestamp, idle_timeout: SignedDuration) -> bool {
         now < self.expires
             && i128::from(now.as_millisecond() - self.last_active()) < idle_timeout.as_millis()
+    }
+}
+
+struct OpenStream<'s>(&'s Session);
+
+impl<'s> OpenStream<'s> {
+    fn of(session: &'s Session) -> Self {
+        session.open_streams.fetch_add(1, Ordering::Relaxed);
+        Self(session)
+    }
+}
+
+impl Drop for OpenStream<'_> {
+    fn drop(&mut self) {
+        self.0.open_streams.fetch_sub(1, Ordering::Relaxed);
     }
 }

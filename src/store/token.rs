@@ -64,6 +64,12 @@ impl Token {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionId(pub(super) [u8; 20]);
 
+impl SessionId {
+    pub fn to_text(self) -> String {
+        base64::encode_url(self.0)
+    }
+}
+
 /// One person's run of sessions in one browser, from a first login to a logout.
 ///
 /// It is random bytes and a keyed hash of those and the person, so the cookie of a session that

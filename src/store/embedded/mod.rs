@@ -124,6 +124,14 @@ impl Embedded {
         .await
     }
 
+    pub async fn streaming_sessions(&self) -> Vec<Arc<Session>> {
+        let found = self.in_background(|memory| {
+            let streaming = memory.sessions.iter().filter(|session| session.has_open_stream());
+            streaming.map(|session| Arc::clone(&session)).collect()
+        });
+        found.await.unwrap_or_default()
+    }
+
     pub async fn end(&self, ids: &[SessionId]) -> Result<(), Error> {
         ids.iter().for_each(|id| self.memory.remove(*id));
         self.flush().await

@@ -86,6 +86,10 @@ impl RedisStore {
         is_valid.then(|| Arc::clone(&session))
     }
 
+    pub async fn streaming_sessions(&self) -> Vec<Arc<Session>> {
+        self.cache.chosen(|session| session.has_open_stream())
+    }
+
     pub async fn fetch(&self, id: SessionId) -> Result<Option<Arc<Session>>, Error> {
         let cache = &self.cache;
         let epoch = cache.epoch.load(SeqCst);

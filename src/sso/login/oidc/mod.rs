@@ -7,3 +7,4 @@ pub mod token_endpoint;
 
 pub mod callback;
 pub mod logout;
+pub mod refresh;
