@@ -9,6 +9,7 @@ mod summary;
 
 pub mod saml1;
 
+pub mod cas;
 pub mod oidc;
 pub mod saml2;
 

@@ -6,25 +6,25 @@ use http::StatusCode;
 use jiff::Timestamp;
 use url::Url;
 
-use super::pending::{expect_login, find_pending, finish_pending, resume_at_default_app};
+use super::pending::{Pending, expect_login, find_pending, finish_pending, resume_at_default_app};
 use crate::config::{CasSource, Config, Partner, SourceProtocol};
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
 use crate::protocol::saml2::Logout;
-use crate::protocol::{Channel, Checks, Protocol, Verified, new_id, saml1};
+use crate::protocol::{Channel, Checks, Protocol, Verified, cas, new_id, saml1};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::session::end::{Revocation, revoke_everywhere};
 use crate::sso::session::open::LogoutRef;
-use crate::sso::transport::soap::soap_call;
-use crate::sso::transport::verify::verify;
+use crate::sso::transport::soap::{fetch_xml, soap_call};
+use crate::sso::transport::verify::{Incoming, verify};
 use crate::store::LookupKey;
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{redirect, respond};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
-use crate::xml::{Node, Read};
+use crate::xml::{self, Node, Read};
 
 pub const CAS_PATH: &str = "/_sso/cas";
 const MAX_TICKET_BYTES: usize = 512;
@@ -82,15 +82,55 @@ pub async fn consume_cas(
     let flow = form.required("flow")?;
     let pending = find_pending(services, Protocol::Cas, flow, context).await?;
     let service = service_url(&services.config, flow);
-    let verified = validate(services, pending.partner, &service, &ticket).await;
+    let verified = if settings_of(pending.partner)?.uses_service_validate {
+        service_validate(services, &pending, &service, &ticket).await
+    } else {
+        saml_validate(services, pending.partner, &service, &ticket).await
+    };
     let verified = verified.map_err(|refusal| refusal.without(&ticket))?;
     let logout_ref =
         LogoutRef { key: ticket_key(&ticket), idp_session: None, provider_tokens: None };
     finish_pending(services, pending, verified, Some(logout_ref), message, context).await
 }
 
+/// `/serviceValidate` or `/p3/serviceValidate` (CAS protocol 3.0, section 2.5).
+async fn service_validate(
+    services: &Services,
+    pending: &Pending<'_>,
+    service: &Url,
+    ticket: &str,
+) -> Result<Verified, Refusal> {
+    let remote = pending.partner.remote();
+    let responder = remote.required_responder(None)?;
+    // Said again here, since the user could have taken it out of the login URL.
+    let renew = pending.target.requirements().wants_fresh_login();
+    let mut query = vec![("service", service.as_str()), ("ticket", ticket)];
+    query.extend(renew.then_some(("renew", "true")));
+    let answer =
+        fetch_xml(services, pending.partner, responder, &query, Request::default()).await?;
+    refuse_web_page(&answer, "check validate_url")?;
+    let incoming = Incoming::Xml(Arc::new(xml::decode(&answer)?));
+    let channel = responder.channel;
+    verify(services, pending.partner, incoming, move |_, message, checks| {
+        cas::accept(message, channel, renew, checks)
+    })
+    .await
+}
+
+/// A server that lacks the endpoint often shows its login page.
+fn refuse_web_page(answer: &[u8], advice: &str) -> Result<(), Refusal> {
+    let start =
+        answer.trim_ascii_start().iter().take(14).map(u8::to_ascii_lowercase).collect::<Vec<_>>();
+    if start.starts_with(b"<!doctype html") || start.starts_with(b"<html") {
+        return Err(
+            Code::PartnerFault.because(format!("the server answered with a web page; {advice}"))
+        );
+    }
+    Ok(())
+}
+
 /// `/samlValidate` (CAS protocol 3.0, section 4.2).
-async fn validate(
+async fn saml_validate(
     services: &Services,
     partner: &Arc<Partner>,
     service: &Url,
@@ -107,6 +147,12 @@ async fn validate(
     };
     let request = draft.resolve(&[ticket.to_owned()])?;
     let answer = soap_call(services, partner, responder, Some(service.as_str()), request).await?;
+    if let Incoming::Soap(bytes) = &answer {
+        refuse_web_page(
+            bytes,
+            "if it has no samlValidate, set validate_url to its /p3/serviceValidate",
+        )?;
+    }
     let validation =
         Validation { request_id: id, service: service.to_string(), channel: responder.channel };
     verify(services, partner, answer, move |_, message, checks| validation.verify(message, checks))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
 
@@ -39,20 +40,31 @@ pub async fn soap_call(
 ) -> Result<Incoming, Refusal> {
     let mut request = Request::new(full(soap::wrap(message)));
     *request.method_mut() = Method::POST;
-    if let Some(service) = service {
-        let mut url = channel.endpoint.url.clone();
-        url.query_pairs_mut().append_pair("TARGET", service);
-        *request.uri_mut() = url[url::Position::BeforePath..]
+    request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(soap::CONTENT_TYPE));
+    request.headers_mut().insert("soapaction", HeaderValue::from_static(soap::ACTION));
+    let query: Vec<_> = service.map(|service| ("TARGET", service)).into_iter().collect();
+    fetch_xml(services, partner, channel, &query, request).await.map(Incoming::Soap)
+}
+
+/// Sends `request` with `query` added to the channel's URL.
+pub async fn fetch_xml(
+    services: &Services,
+    partner: &Partner,
+    channel: &BackChannel,
+    query: &[(&str, &str)],
+    mut request: Request,
+) -> Result<Bytes, Refusal> {
+    let url = &channel.endpoint.url;
+    if !query.is_empty() {
+        let mut whole = url.clone();
+        whole.query_pairs_mut().extend_pairs(query);
+        *request.uri_mut() = whole[url::Position::BeforePath..]
             .parse()
             .map_err(|error| Code::Internal.because(error))?;
     }
-    request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(soap::CONTENT_TYPE));
-    request.headers_mut().insert("soapaction", HeaderValue::from_static(soap::ACTION));
     request
         .headers_mut()
         .extend(channel.basic.iter().filter_map(|basic| Some((AUTHORIZATION, basic.header()?))));
-
-    let url = &channel.endpoint.url;
     let call = PartnerCall {
         endpoint: &channel.endpoint,
         timeout: channel.timeout,
@@ -66,7 +78,7 @@ pub async fn soap_call(
             Code::PartnerFault.because(format!("{url} answered HTTP {}{fault}", response.status()))
         );
     }
-    Ok(Incoming::Soap(response.into_body()))
+    Ok(response.into_body())
 }
 
 fn fault_in(body: &[u8]) -> Option<String> {

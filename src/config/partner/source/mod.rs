@@ -193,12 +193,15 @@ impl Raw {
             RequestBinding::Redirect => Binding::Redirect,
             RequestBinding::Post => Binding::Post,
         });
-        overrides.soap_url = self.soap_url.as_ref().map(|url| url.get_ref().0.clone());
+        let validate_url =
+            self.validate_url.as_ref().filter(|_| overrides.protocol == Some(Protocol::Cas));
+        let back_channel = validate_url.or(self.soap_url.as_ref());
+        overrides.soap_url = back_channel.map(|url| url.get_ref().0.clone());
         overrides.soap_tls = client_tls(self.soap_tls.clone(), file)?;
         overrides.soap_timeout = Duration::or_seconds(self.soap_timeout, 10);
         overrides.soap_basic = self.soap_basic.as_ref().map(|raw| raw.check(file)).transpose()?;
         overrides.allow_plain_backchannel = self.allow_plain_backchannel;
-        for url in self.soap_url.iter().chain(&self.attribute_query_url) {
+        for url in back_channel.into_iter().chain(&self.attribute_query_url) {
             let is_trusted =
                 endpoint(url, &overrides.soap_tls, file)?.is_tls() || self.allow_plain_backchannel;
             if !is_trusted && overrides.verifier.keys.is_empty() && !has_metadata {
