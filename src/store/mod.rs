@@ -291,8 +291,16 @@ impl Store {
         table: Table,
         name: &str,
     ) -> Result<Option<T>, Error> {
-        let value = either!(self.entry(table, name).await)?;
-        Ok(value.map(|value| serde_json::from_slice(&value)).transpose()?)
+        either!(self.entry(table, name).await)?.map(|value| table::decode(&value)).transpose()
+    }
+
+    /// The whole table, by name.
+    pub async fn entries<T: DeserializeOwned>(
+        &self,
+        table: Table,
+    ) -> Result<Vec<(String, T)>, Error> {
+        let all = either!(self.entries(table).await)?;
+        all.into_iter().map(|(name, value)| Ok((name, table::decode(&value)?))).collect()
     }
 
     /// Returns whether it was written, and only once that is safe from a crash.
@@ -303,7 +311,7 @@ impl Store {
         value: &impl Serialize,
         if_present: IfPresent,
     ) -> Result<bool, Error> {
-        let value = serde_json::to_vec(value)?;
+        let value = table::encode(value)?;
         either!(self.set_entry(table, name, value, if_present).await)
     }
 

@@ -1,5 +1,13 @@
 //! The kinds of entry that last until they are removed.
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use super::Error;
+
+const FORMAT: u32 = 1;
+
 /// The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Table {
@@ -18,4 +26,18 @@ impl Table {
 pub enum IfPresent {
     Replace,
     Keep,
+}
+
+/// An entry is a JSON list of its format and its value.
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>, Error> {
+    Ok(serde_json::to_vec(&(FORMAT, value))?)
+}
+
+pub fn decode<T: DeserializeOwned>(entry: &[u8]) -> Result<T, Error> {
+    match serde_json::from_slice::<(u32, &RawValue)>(entry)? {
+        (FORMAT, value) => Ok(serde_json::from_str(value.get())?),
+        (other, _) => {
+            Err(Error::Failed(format!("an entry is stored in format {other}, by a newer samlgate")))
+        }
+    }
 }

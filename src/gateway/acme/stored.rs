@@ -17,8 +17,6 @@ use crate::gateway::Gateway;
 use crate::net::{BoxError, KeyPair, ServerCertificate};
 use crate::store::{IfPresent, Store, Table};
 
-const FORMAT: u32 = 1;
-
 pub struct AcmeStore {
     store: Store,
     seal: Sealer,
@@ -31,19 +29,12 @@ impl AcmeStore {
 
     /// What was sealed under another secret counts as absent.
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, BoxError> {
-        match self.store.entry::<(u32, String)>(Table::Acme, name).await? {
-            Some((FORMAT, text)) => {
-                Ok(base64::decode(&text).and_then(|sealed| self.seal.open(&purpose(name), &sealed)))
-            }
-            Some((other, _)) => {
-                Err(format!("{name} is stored in format {other}, by a newer samlgate").into())
-            }
-            None => Ok(None),
-        }
+        let text: Option<String> = self.store.entry(Table::Acme, name).await?;
+        Ok(text.and_then(|text| self.seal.open(&purpose(name), &base64::decode(&text)?)))
     }
 
     pub async fn set(&self, name: &str, value: &impl Serialize) -> Result<(), BoxError> {
-        let stored = (FORMAT, base64::encode(self.seal.seal(&purpose(name), value)?));
+        let stored = base64::encode(self.seal.seal(&purpose(name), value)?);
         self.store.set_entry(Table::Acme, name, &stored, IfPresent::Replace).await?;
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Lasting entries.
 
+use std::collections::BTreeMap;
+
 use dashmap::Entry;
 
 use super::{Change, Embedded};
@@ -8,6 +10,11 @@ use crate::store::{Error, IfPresent, Table};
 impl Embedded {
     pub async fn entry(&self, table: Table, name: &str) -> Result<Option<Vec<u8>>, Error> {
         Ok(self.memory.entries.get(&(table, name.to_owned())).map(|value| value.clone()))
+    }
+
+    pub async fn entries(&self, table: Table) -> Result<BTreeMap<String, Vec<u8>>, Error> {
+        let own = self.memory.entries.iter().filter(|entry| entry.key().0 == table);
+        Ok(own.map(|entry| (entry.key().1.clone(), entry.value().clone())).collect())
     }
 
     pub async fn set_entry(

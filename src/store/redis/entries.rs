@@ -1,5 +1,7 @@
 //! Lasting entries: one hash for each table, with no expiry.
 
+use std::collections::BTreeMap;
+
 use redis::cmd;
 
 use super::RedisStore;
@@ -8,6 +10,21 @@ use crate::store::{Error, IfPresent, Table};
 impl RedisStore {
     pub async fn entry(&self, table: Table, name: &str) -> Result<Option<Vec<u8>>, Error> {
         self.run(cmd("HGET").arg(self.table(table)).arg(name)).await
+    }
+
+    pub async fn entries(&self, table: Table) -> Result<BTreeMap<String, Vec<u8>>, Error> {
+        let mut cursor = 0_u64;
+        let mut all = BTreeMap::new();
+        loop {
+            let (next, page): (u64, BTreeMap<String, Vec<u8>>) = self
+                .run(cmd("HSCAN").arg(self.table(table)).arg(cursor).arg("COUNT").arg(1000))
+                .await?;
+            all.extend(page);
+            cursor = next;
+            if cursor == 0 {
+                return Ok(all);
+            }
+        }
     }
 
     pub async fn set_entry(

@@ -46,6 +46,7 @@ async fn exercise(store: &RedisStore, now: Timestamp) -> Result<(), Error> {
         store.set_entry(Table::Acme, "check", Vec::new(), if_present).await?;
     }
     store.entry(Table::Acme, "check").await?;
+    store.entries(Table::Acme).await?;
     store.remove_entry(Table::Acme, "check").await?;
 
     let id = SessionId(random::bytes());
