@@ -127,7 +127,7 @@ impl Config {
         let site = raw.site.check(&file, &server)?;
         let login = raw.login.map(|login| login::check(login, &file)).transpose()?;
         let (partners, logins) =
-            Partners::check(raw.partner, &file, &server, &site, login.is_some())?;
+            Partners::check(raw.partner, &file, &server, &site, login.as_ref())?;
 
         let mut hosts = Hosts::new(
             &server.public_url,

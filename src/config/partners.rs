@@ -6,6 +6,7 @@ use std::sync::Arc;
 use url::Url;
 
 use super::load::file::{File, Result};
+use super::local::login::Login;
 use super::partner::destination::Context;
 use super::partner::source::OidcSource;
 use super::partner::{Raw, Unfinished};
@@ -39,7 +40,7 @@ impl Partners {
         file: &File,
         server: &Server,
         site: &Site,
-        has_local: bool,
+        login: Option<&Login>,
     ) -> Result<(Self, Logins)> {
         let checked = raws
             .into_iter()
@@ -50,11 +51,19 @@ impl Partners {
         };
         let sources = checked.iter().filter_map(|(_, unfinished)| namespace(&unfinished.partner));
         let logins = Logins(
-            sources.chain(has_local.then(|| (LOCAL.to_owned(), Namespace::default()))).collect(),
+            sources.chain(login.map(|_| (LOCAL.to_owned(), Namespace::default()))).collect(),
         );
 
         let mut partners = Self::default();
         for (name, Unfinished { mut partner, destination, fetched }) in checked {
+            if partner.source.as_ref().is_some_and(|source| source.lookup.is_some())
+                && login.is_none_or(|login| login.ldap.is_none())
+            {
+                return Err(file.error(
+                    &name,
+                    "`lookup` searches the directory in [login.ldap]; add that table",
+                ));
+            }
             let described =
                 fetched.as_ref().and_then(|fetched| fetched.entity.destination.as_ref());
             let context = Context {

@@ -10,7 +10,7 @@ use crate::config::{Login, User};
 use crate::identity::{Attributes, Claims};
 use crate::refusal::{Code, Refusal};
 
-pub use ldap::probe;
+pub use ldap::{look_up, probe};
 pub use password::hash_password;
 
 pub const PASSWORD_METHOD: &str = "urn:oasis:names:tc:SAML:1.0:am:password";

@@ -3,6 +3,8 @@
 use toml::Spanned;
 
 use crate::config::load::file::{File, Result};
+use crate::identity::{Field, Identity};
+use crate::refusal::{Code, Refusal};
 
 /// A search filter with placeholders.
 pub struct Filter(String);
@@ -42,5 +44,52 @@ impl Filter {
             ));
         }
         Ok(filter)
+    }
+}
+
+/// A filter whose placeholders are facts about the person who logged in.
+pub struct Lookup {
+    filter: Filter,
+    fields: Vec<(String, Field)>,
+}
+
+impl Lookup {
+    pub fn check(at: &Spanned<String>, file: &File) -> Result<Self> {
+        let placeholders = at.get_ref().split('{').skip(1).filter_map(|rest| rest.split_once('}'));
+        let names: Vec<_> = placeholders.map(|(name, _)| name).collect();
+        let field = |name: &&str| match name.parse() {
+            Ok(Field::Account | Field::Jwt | Field::Assertion) => Err(file.error(
+                at,
+                "a lookup comes before the account is known; use {subject}, {uid} or {attr.NAME}",
+            )),
+            Ok(field) => Ok(((*name).to_owned(), field)),
+            Err(problem) => Err(file.error(at, problem)),
+        };
+        let fields = names.iter().map(field).collect::<Result<_>>()?;
+        let expected = if names.is_empty() { &["attr.email"] } else { names.as_slice() };
+        Ok(Self {
+            filter: Filter::check(Some(at.clone()), "(mail={attr.email})", expected, file)?,
+            fields,
+        })
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = &Field> {
+        self.fields.iter().map(|(_, field)| field)
+    }
+
+    pub fn filter_for(&self, identity: &Identity) -> std::result::Result<String, Refusal> {
+        let mut values = Vec::new();
+        for (name, field) in &self.fields {
+            let [value] = <[_; 1]>::try_from(field.values(identity)).map_err(|all| {
+                Code::NoAccount.because(format!(
+                    "`lookup` needs one value of {{{name}}}, and there are {}",
+                    all.len()
+                ))
+            })?;
+            values.push((name.as_str(), value));
+        }
+        Ok(self
+            .filter
+            .fill(&values.iter().map(|(name, value)| (*name, value.as_ref())).collect::<Vec<_>>()))
     }
 }

@@ -11,7 +11,7 @@ mod probe;
 
 use crate::config::{Ldap, Preset};
 use crate::identity::Attributes;
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use connection::{Connection, Failure, at_any_server, bind_for_searching};
 use query::{Entry, search};
 
@@ -43,17 +43,38 @@ pub async fn find(config: &Ldap, username: &str) -> Result<Option<Person>, Refus
     .await
 }
 
+/// The attributes of the one person whom `filter` matches.
+pub async fn look_up(config: &Ldap, filter: &str) -> Result<Attributes, Refusal> {
+    let found = at_any_server(config, |mut connection| async move {
+        bind_for_searching(config, &mut connection).await?;
+        Ok(match search_people(config, &mut connection, filter).await?.as_slice() {
+            [entry] => Ok(describe(config, &mut connection, entry).await?.attributes),
+            others => Err(others.len()),
+        })
+    });
+    found.await?.map_err(|count| {
+        Code::NoAccount.because(format!("`lookup` matches {count} entries with {filter}, not one"))
+    })
+}
+
 async fn search_by_name(
     config: &Ldap,
     connection: &mut Connection,
     username: &str,
 ) -> Result<Vec<Entry>, Failure> {
+    search_people(config, connection, &config.filter.fill(&[("username", username)])).await
+}
+
+async fn search_people(
+    config: &Ldap,
+    connection: &mut Connection,
+    filter: &str,
+) -> Result<Vec<Entry>, Failure> {
     let mut wanted: Vec<_> = wanted_attributes(config).collect();
     if config.preset == Some(Preset::ActiveDirectory) {
         wanted.extend(active_directory::PRIMARY_GROUP_ATTRIBUTES);
     }
-    search(connection, &config.base_dn, &config.filter.fill(&[("username", username)]), &wanted)
-        .await
+    search(connection, &config.base_dn, filter, &wanted).await
 }
 
 async fn search_in_named_domain(

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::Serialize;
 
+use super::account::check_email;
 use super::cas::Validation;
-use super::finish::identify;
 use super::saml1::verify::Profile;
 use super::saml2::verify::Exchange;
 use super::wsfed;
@@ -14,6 +14,7 @@ use crate::config::{Config, Partner, SourceProtocol};
 use crate::identity::Identity;
 use crate::protocol::{Channel, Checks, Finding, Protocol, Summary, Verified, saml1, saml2, soap};
 use crate::refusal::{Code, Refusal};
+use crate::sso::session::proof::Proof;
 use crate::sso::transport::verify::checks_for;
 use crate::web::return_url::{ReturnUrl, is_url};
 use crate::xml;
@@ -58,7 +59,7 @@ pub fn dry_run(
         let mut checks = checks_for(config, partner, now)?.noting_all();
         let verified = verify(config, partner, text, summary, received.as_ref(), &mut checks);
         dry_run.checks = checks.findings();
-        let identity = identify(partner, verified?)?.into_identity();
+        let identity = identify(partner, verified?)?;
         if let Some(received) = received
             && let Some(target) = received.target(config, partner, text)?
         {
@@ -78,6 +79,22 @@ pub fn dry_run(
         }
     }
     Some(dry_run)
+}
+
+/// With a `lookup`, which is not made here, the account cannot be told.
+fn identify(partner: &Partner, verified: Verified) -> Result<Identity, Refusal> {
+    let source = partner.as_source()?;
+    let proof = Proof::from(verified);
+    check_email(source, &proof)?;
+    if source.lookup.is_some() {
+        let claims = proof.unmapped(&partner.name).claims().clone();
+        return Ok(Identity::restore(
+            partner.name.clone(),
+            "whoever `lookup` finds".to_owned(),
+            claims,
+        ));
+    }
+    Ok(proof.identify(&partner.name, &source.account)?.into_identity())
 }
 
 /// `kind` is a [`Summary`]'s.

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
+use super::account::find_account;
 use super::replay;
 use crate::config::Partner;
-use crate::identity::AccountRule;
 use crate::protocol::{Verified, missing_groups};
 use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::sso::session::open::{LogoutRef, NewSession, open_session};
-use crate::sso::session::proof::{Authenticated, Proof};
-use crate::sso::transport::verify::offload_for;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::return_url::ReturnUrl;
@@ -64,12 +62,7 @@ pub async fn open(
     let Login { partner, verified, logout_ref, message, return_to } = consumed.0;
     let subject = verified.subject().clone();
     let ends = verified.session_ends;
-    let user = match partner.as_source()?.account.rule {
-        AccountRule::Script(_) => {
-            offload_for(services, partner, |_, partner| identify(partner, verified)).await?
-        }
-        AccountRule::Mapping(_) => identify(partner, verified)?,
-    };
+    let user = find_account(services, partner, verified.into()).await?;
     let is_transient = subject.format.is_some_and(|format| format.ends_with(":transient"));
     if is_transient && user.identity().account() == subject.name {
         tracing::warn!(
@@ -77,13 +70,11 @@ pub async fn open(
             "the account is a name that changes at every login; set `account` to an attribute"
         );
     }
-    if let Some(warning) = missing_groups(&user.identity().claims().attributes) {
+    if let Some(warning) = missing_groups(&user.identity().claims().attributes)
+        && partner.as_source()?.lookup.is_none()
+    {
         tracing::warn!(partner = partner.name, account = user.identity().account(), "{warning}");
     }
     let session = NewSession { user, opened_by: message, logout_ref, ends };
     open_session(services, session, &return_to, context).await
-}
-
-pub fn identify(partner: &Partner, verified: Verified) -> Result<Authenticated, Refusal> {
-    Proof::from(verified).identify(&partner.name, &partner.as_source()?.account)
 }

@@ -1,6 +1,7 @@
 //! Logs people in, as the service provider. Each protocol has a file or a folder, and only `start`,
 //! `logout` and `dry_run` choose among them.
 
+pub mod account;
 pub mod replay;
 
 pub mod finish;

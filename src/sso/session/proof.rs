@@ -1,7 +1,7 @@
 //! What a session can be opened from. Leaving out a check fails to compile.
 
 use crate::directory::PasswordChecked;
-use crate::identity::{AccountMapper, Claims, Identity};
+use crate::identity::{AccountMapper, Attributes, Claims, Identity};
 use crate::protocol::Verified;
 use crate::refusal::Refusal;
 
@@ -22,6 +22,26 @@ impl From<PasswordChecked> for Proof {
 }
 
 impl Proof {
+    /// Before there is an account.
+    pub fn unmapped(&self, partner: &str) -> Identity {
+        Identity::restore(partner.to_owned(), String::new(), self.0.clone())
+    }
+
+    pub fn attributes(&self) -> &Attributes {
+        &self.0.attributes
+    }
+
+    /// The directory's values replace the provider's, but the groups of both count.
+    pub fn add_from_directory(&mut self, mut found: Attributes) {
+        if let Some((groups, stated)) = found.get_mut("groups").zip(self.0.attributes.get("groups"))
+        {
+            groups.extend_from_slice(stated);
+            groups.sort_unstable();
+            groups.dedup();
+        }
+        self.0.attributes.append(&mut found);
+    }
+
     pub fn identify(self, partner: &str, mapper: &AccountMapper) -> Result<Authenticated, Refusal> {
         Identity::new(partner, self.0, mapper).map(Authenticated)
     }

@@ -19,6 +19,7 @@ use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{client_tls, endpoint};
 use crate::config::load::mapper::{self, RawMapping};
 use crate::config::load::values::{Duration, Name};
+use crate::config::local::ldap_filter::Lookup;
 use crate::identity::{AccountMapper, AccountRule, Field};
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Entity;
@@ -35,6 +36,8 @@ pub use wsfed::WsfedSource;
 pub struct Source {
     pub protocol: SourceProtocol,
     pub account: AccountMapper,
+    pub lookup: Option<Lookup>,
+    pub allow_unverified_email: bool,
     pub audiences: Vec<String>,
     pub require_audience: bool,
     /// URLs that are not behind this gateway.
@@ -49,6 +52,18 @@ pub enum SourceProtocol {
     Cas(CasSource),
     Wsfed(WsfedSource),
     Oidc(Box<OidcSource>),
+}
+
+impl Source {
+    /// Whether an e-mail address may decide who someone is. A script may use anything.
+    pub fn identifies_by_email(&self) -> bool {
+        let AccountRule::Mapping(account) = &self.account.rule else { return true };
+        let mut fields =
+            account.template.fields().chain(self.lookup.iter().flat_map(Lookup::fields));
+        fields.any(
+            |field| matches!(field, Field::Attribute(name) if name == "email" || name == "mail"),
+        )
+    }
 }
 
 impl SourceProtocol {
@@ -175,6 +190,8 @@ impl Raw {
                 scope: self.scope.map(|name| name.0),
             },
             protocol,
+            lookup: self.lookup.map(|raw| Lookup::check(&raw.filter, file)).transpose()?,
+            allow_unverified_email: self.allow_unverified_email,
             audiences: self.audiences,
             require_audience: self.require_audience.unwrap_or(needs_audience),
             post_to_target: self.post_to_target.into_iter().map(|url| url.0).collect(),

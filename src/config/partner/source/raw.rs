@@ -66,6 +66,12 @@ pub enum AssertionAudience {
     Issuer,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RawLookup {
+    pub filter: Spanned<String>,
+}
+
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Raw {
@@ -103,6 +109,8 @@ pub struct Raw {
     pub account: Option<RawMapping>,
     pub account_script: Option<Spanned<String>>,
     pub scope: Option<Name>,
+    pub lookup: Option<RawLookup>,
+    pub allow_unverified_email: bool,
     pub audiences: Vec<String>,
     pub require_audience: Option<bool>,
     pub post_to_target: Vec<HttpUrl>,
