@@ -160,6 +160,7 @@ codes! {
     NoAuthentication "no-authentication" 403 UNVERIFIED;
     WrongSubject "wrong-subject" 403 UNVERIFIED;
     WrongClaim "wrong-claim" 403 "Your account does not belong to an organisation that may log in here.";
+    AccountTaken "account-taken" 403 "Your user name belonged to someone else here. Ask your administrator.";
     NoAccount "no-account" 403 "You logged in, but no account here could be matched to you.";
     ScriptFailed "script-failed" 403 "You logged in, but your account could not be worked out.";
     DirectoryFailed "directory-failed" 503

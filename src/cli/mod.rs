@@ -3,6 +3,7 @@
 mod state_dir;
 mod systemd;
 
+mod accounts;
 mod backup;
 mod explain;
 mod inspect;
@@ -62,6 +63,9 @@ enum Command {
     /// List or end the sessions of a running gateway
     #[command(subcommand)]
     Sessions(sessions::Action),
+    /// List or free the accounts that `pin_account` has pinned
+    #[command(subcommand)]
+    Accounts(accounts::Action),
     /// Copy a running gateway's sessions and keys into a new folder
     Backup(backup::Options),
     /// Print the completions for a shell
@@ -90,6 +94,7 @@ pub fn run() -> ! {
         Command::ImportSun { file } => import_sun(&file),
         Command::HashPassword => hash_password(),
         Command::Sessions(action) => sessions::sessions(action),
+        Command::Accounts(action) => accounts::accounts(action),
         Command::Backup(options) => backup::backup(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();

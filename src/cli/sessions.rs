@@ -1,43 +1,24 @@
 //! `samlgate sessions`.
 
-use clap::{ArgGroup, Args, Subcommand};
+use clap::{ArgGroup, Subcommand};
 
-use super::state_dir::StateDirFlags;
+use super::state_dir::Selection;
 use super::{Outcome, printable, say};
 use crate::gateway::control::{self, Command, Listed, SessionQuery};
 
 #[derive(Subcommand)]
 pub enum Action {
     /// List the live sessions
-    List(Options),
+    List(Selection),
     /// End the sessions of an account or a partner, on every node
-    #[command(group(ArgGroup::new("whose").args(["account", "partner"]).required(true).multiple(true)))]
-    Revoke(Options),
-}
-
-#[derive(Args)]
-pub struct Options {
-    /// Only this account's
-    #[arg(long)]
-    account: Option<String>,
-    /// Only those from this partner; "local" for our own login
-    #[arg(long)]
-    partner: Option<String>,
-    /// Print a JSON list
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    gateway: StateDirFlags,
+    #[command(group(ArgGroup::new("selection").args(["account", "partner"]).required(true).multiple(true)))]
+    Revoke(Selection),
 }
 
 pub fn sessions(action: Action) -> Outcome {
     let revoke = matches!(action, Action::Revoke(_));
     let (Action::List(options) | Action::Revoke(options)) = action;
-    let command = Command::Sessions(SessionQuery {
-        revoke,
-        account: options.account,
-        partner: options.partner,
-    });
+    let command = Command::Sessions(SessionQuery { revoke, whose: options.whose });
     let state_dir = options.gateway.resolve()?;
     let sessions: Vec<Listed> = control::ask(&state_dir, &command)?;
     if options.json {

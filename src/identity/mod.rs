@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 
 pub use account::{AccountMapper, AccountRule, Namespace};
+pub use case::fold_case;
 pub use mapping::{Mapping, Release};
 pub use path::{NormalizedPath, Prefixes, normalizations};
 pub use rules::{AuthnRequirements, Condition, Rule, Rules, Verdict};

@@ -22,6 +22,13 @@ impl fmt::Display for Subject {
 }
 
 impl Subject {
+    /// Whether it changes at every login. The second format is Shibboleth's, for SAML 1.x.
+    pub fn is_transient(&self) -> bool {
+        self.format.as_ref().is_some_and(|format| {
+            format.ends_with(":transient") || format == "urn:mace:shibboleth:1.0:nameIdentifier"
+        })
+    }
+
     pub fn is_same(&self, other: &Self) -> bool {
         let format = |subject: &Self| {
             subject.format.clone().filter(|format| !format.ends_with(":nameid-format:unspecified"))

@@ -13,6 +13,7 @@ mod packed;
 mod session;
 
 mod embedded;
+mod pins;
 mod redis;
 
 #[cfg(test)]
@@ -35,6 +36,7 @@ pub use self::redis::probe as probe_redis;
 pub use data::SessionData;
 pub use embedded::STORE_FILE;
 pub use lookup_key::LookupKey;
+pub use pins::AccountPin;
 pub use record::{Key, Kind};
 pub use session::Session;
 pub use state_dir::StateDir;

@@ -13,11 +13,17 @@ const FORMAT: u32 = 1;
 pub enum Table {
     /// Accounts, certificates and challenges.
     Acme = 1,
+    /// Which person has each account.
+    Pins = 2,
+    /// Which account each person has.
+    PinnedPeople = 3,
 }
 
 impl Table {
     pub(super) fn numbered(number: u8) -> Option<Self> {
-        [Self::Acme].into_iter().find(|table| *table as u8 == number)
+        [Self::Acme, Self::Pins, Self::PinnedPeople]
+            .into_iter()
+            .find(|table| *table as u8 == number)
     }
 }
 

@@ -1,6 +1,10 @@
 //! The operator's commands to a running gateway: a socket in `state_dir`, one JSON question and answer.
 
+mod whose;
+
 mod sessions;
+
+mod accounts;
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -18,7 +22,9 @@ use tokio::net::{UnixListener, UnixStream};
 use super::{Gateway, Running};
 use crate::net::BoxError;
 
+pub use accounts::AccountQuery;
 pub use sessions::{Listed, SessionQuery, end_untrusted};
+pub use whose::Whose;
 
 const SOCKET: &str = "control.sock";
 const SNAPSHOT_PREFIX: &str = "snapshot-";
@@ -29,6 +35,7 @@ pub enum Command {
     FixedSettings,
     /// Answered with the name of a new file in `state_dir`, which the asker must remove.
     Snapshot,
+    Accounts(AccountQuery),
     /// Without a tag, as the first release has it.
     #[serde(untagged)]
     Sessions(SessionQuery),
@@ -108,6 +115,7 @@ async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>,
     Ok(match command {
         Command::FixedSettings => to_raw_value(&gateway.config.fixed_settings())?,
         Command::Snapshot => to_raw_value(&snapshot(gateway).await?)?,
+        Command::Accounts(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
         Command::Sessions(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
     })
 }

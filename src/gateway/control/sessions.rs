@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::whose::Whose;
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::net::BoxError;
@@ -14,8 +15,8 @@ use crate::store::{LookupKey, SessionId, Store};
 #[derive(Serialize, Deserialize)]
 pub struct SessionQuery {
     pub revoke: bool,
-    pub account: Option<String>,
-    pub partner: Option<String>,
+    #[serde(flatten)]
+    pub whose: Whose,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -29,11 +30,9 @@ pub struct Listed {
 
 impl SessionQuery {
     pub(super) async fn run(self, store: &Store) -> Result<Vec<Listed>, BoxError> {
-        let Self { revoke, account, partner } = self;
-        let is_meant = move |identity: &Identity| {
-            account.as_ref().is_none_or(|account| account == identity.account())
-                && partner.as_ref().is_none_or(|partner| partner == identity.partner())
-        };
+        let Self { revoke, whose } = self;
+        let is_meant =
+            move |identity: &Identity| whose.covers(identity.partner(), identity.account());
         list_or_revoke(store, is_meant, revoke.then_some(EndedBy::Operator)).await
     }
 }

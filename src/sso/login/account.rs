@@ -2,20 +2,34 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use crate::config::{Partner, Source};
 use crate::directory::look_up;
-use crate::identity::AccountRule;
+use crate::identity::{AccountRule, Field, Template};
+use crate::protocol::Verified;
 use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::session::proof::{Authenticated, Proof};
 use crate::sso::transport::verify::offload_for;
+use crate::store::AccountPin;
 
 pub async fn find_account(
     services: &Services,
     partner: &Arc<Partner>,
-    mut proof: Proof,
+    verified: Verified,
+    now: Timestamp,
 ) -> Result<Authenticated, Refusal> {
     let source = partner.as_source()?;
+    if verified.subject().is_transient()
+        && source.pin_by.as_ref().is_some_and(|id| id.uses(&Field::Subject))
+    {
+        return Err(Code::NoAccount.because(
+            "the NameID is transient, so no account can be pinned to it; have the provider send \
+             a persistent one, or name an attribute in `pin_account`",
+        ));
+    }
+    let mut proof = Proof::from(verified);
     check_email(source, &proof)?;
     let ldap = services.config.login.as_ref().and_then(|login| login.ldap.as_ref());
     if let Some((lookup, ldap)) = source.lookup.as_ref().zip(ldap) {
@@ -29,7 +43,47 @@ pub async fn find_account(
         }
         AccountRule::Mapping(_) => identify(partner)?,
     };
-    Ok(user)
+    match &source.pin_by {
+        Some(permanent_id) => keep_pinned(services, source, permanent_id, user, now).await,
+        None => Ok(user),
+    }
+}
+
+async fn keep_pinned(
+    services: &Services,
+    source: &Source,
+    permanent_id: &Template,
+    user: Authenticated,
+    now: Timestamp,
+) -> Result<Authenticated, Refusal> {
+    let identity = user.identity();
+    let [id] = <[String; 1]>::try_from(permanent_id.expand(identity)).map_err(|ids| {
+        Code::NoAccount.because(format!("`pin_account` gives {} values, not one", ids.len()))
+    })?;
+    let new = AccountPin {
+        partner: identity.partner().to_owned(),
+        issuer: identity.claims().issuer.clone(),
+        id,
+        account: identity.account().to_owned(),
+        since: now,
+    };
+    // After a change of `scope`, the old name may be another partner's to give.
+    let earlier = services
+        .store
+        .pin_of(&new)
+        .await?
+        .filter(|pin| source.account.namespace().contains(&pin.account));
+    if let Some(pin) = earlier {
+        return Ok(user.with_pinned_account(pin));
+    }
+    match services.store.add_pin(&new).await? {
+        None => Ok(user),
+        Some(holder) => Err(Code::AccountTaken.because(format!(
+            "the account {:?} has been pinned to {:?} since {:.0}, and this is {:?}; to hand it \
+             over, run `samlgate accounts forget`",
+            holder.account, holder.id, holder.since, new.id
+        ))),
+    }
 }
 
 /// Where people enter their own address, anyone could enter a colleague's.

@@ -62,9 +62,8 @@ pub async fn open(
     let Login { partner, verified, logout_ref, message, return_to } = consumed.0;
     let subject = verified.subject().clone();
     let ends = verified.session_ends;
-    let user = find_account(services, partner, verified.into()).await?;
-    let is_transient = subject.format.is_some_and(|format| format.ends_with(":transient"));
-    if is_transient && user.identity().account() == subject.name {
+    let user = find_account(services, partner, verified, context.now).await?;
+    if subject.is_transient() && user.identity().account() == subject.name {
         tracing::warn!(
             partner = partner.name,
             "the account is a name that changes at every login; set `account` to an attribute"

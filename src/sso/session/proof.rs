@@ -4,6 +4,7 @@ use crate::directory::PasswordChecked;
 use crate::identity::{AccountMapper, Attributes, Claims, Identity};
 use crate::protocol::Verified;
 use crate::refusal::Refusal;
+use crate::store::AccountPin;
 
 /// What an authority says of a user, once that has been checked. It can be made only from the
 /// two values that nothing but a passed check returns.
@@ -53,6 +54,11 @@ pub struct Authenticated(Identity);
 impl Authenticated {
     pub fn identity(&self) -> &Identity {
         &self.0
+    }
+
+    /// Under the account that was pinned to this person earlier.
+    pub fn with_pinned_account(self, pin: AccountPin) -> Self {
+        Self(Identity::restore(pin.partner, pin.account, self.0.claims().clone()))
     }
 
     pub fn into_identity(self) -> Identity {

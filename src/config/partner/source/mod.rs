@@ -18,13 +18,13 @@ use super::endpoints::{BackChannel, Overrides, PartnerEndpoints};
 use crate::config::load::file::{File, Result};
 use crate::config::load::keys::{client_tls, endpoint};
 use crate::config::load::mapper::{self, RawMapping};
-use crate::config::load::values::{Duration, Name};
+use crate::config::load::values::{Duration, Name, Parsed};
 use crate::config::local::ldap_filter::Lookup;
-use crate::identity::{AccountMapper, AccountRule, Field};
+use crate::identity::{AccountMapper, AccountRule, Field, Template};
 use crate::protocol::Protocol;
 use crate::protocol::metadata::Entity;
 use crate::protocol::saml2::Binding;
-use raw::{Keys, RequestBinding};
+use raw::{Keys, RawPin, RequestBinding};
 
 pub use cas::CasSource;
 pub use oidc::{ClientCredentials, OidcSource};
@@ -37,6 +37,8 @@ pub struct Source {
     pub protocol: SourceProtocol,
     pub account: AccountMapper,
     pub lookup: Option<Lookup>,
+    /// The permanent ID, with `pin_account`.
+    pub pin_by: Option<Template>,
     pub allow_unverified_email: bool,
     pub audiences: Vec<String>,
     pub require_audience: bool,
@@ -58,8 +60,9 @@ impl Source {
     /// Whether an e-mail address may decide who someone is. A script may use anything.
     pub fn identifies_by_email(&self) -> bool {
         let AccountRule::Mapping(account) = &self.account.rule else { return true };
+        let templates = std::iter::once(&account.template).chain(&self.pin_by);
         let mut fields =
-            account.template.fields().chain(self.lookup.iter().flat_map(Lookup::fields));
+            templates.flat_map(Template::fields).chain(self.lookup.iter().flat_map(Lookup::fields));
         fields.any(
             |field| matches!(field, Field::Attribute(name) if name == "email" || name == "mail"),
         )
@@ -192,6 +195,7 @@ impl Raw {
             protocol,
             lookup: self.lookup.map(|raw| Lookup::check(&raw.filter, file)).transpose()?,
             allow_unverified_email: self.allow_unverified_email,
+            pin_by: pin_by(self.pin_account, name, file)?,
             audiences: self.audiences,
             require_audience: self.require_audience.unwrap_or(needs_audience),
             post_to_target: self.post_to_target.into_iter().map(|url| url.0).collect(),
@@ -230,6 +234,23 @@ impl Raw {
             }
         }
         Ok(())
+    }
+}
+
+fn pin_by(raw: Option<RawPin>, name: &Spanned<Name>, file: &File) -> Result<Option<Template>> {
+    match raw {
+        None | Some(RawPin::BySubject(false)) => Ok(None),
+        Some(RawPin::BySubject(true)) => Ok(Some(Field::Subject.into())),
+        Some(RawPin::By(Parsed(template)))
+            if template
+                .fields()
+                .any(|field| matches!(field, Field::Subject | Field::Attribute(_))) =>
+        {
+            Ok(Some(template))
+        }
+        Some(RawPin::By(_)) => {
+            Err(file.error(name, "`pin_account` must use {subject} or {attr.NAME}"))
+        }
     }
 }
 

@@ -7,9 +7,10 @@ use toml::Spanned;
 
 use crate::config::load::keys::RawClientTls;
 use crate::config::load::mapper::RawMapping;
-use crate::config::load::values::{Duration, HttpUrl, Name, OneOrMore, Secret};
+use crate::config::load::values::{Duration, HttpUrl, Name, OneOrMore, Parsed, Secret};
 use crate::config::partner::caller::RawBasic;
 use crate::crypto::jws::JwsAlgorithm;
+use crate::identity::Template;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::Version;
 use crate::protocol::saml2::Binding;
@@ -72,6 +73,16 @@ pub struct RawLookup {
     pub filter: Spanned<String>,
 }
 
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    expecting = "write true, or a template for the permanent ID such as \"{attr.oid}\""
+)]
+pub enum RawPin {
+    BySubject(bool),
+    By(Parsed<Template>),
+}
+
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Raw {
@@ -110,6 +121,7 @@ pub struct Raw {
     pub account_script: Option<Spanned<String>>,
     pub scope: Option<Name>,
     pub lookup: Option<RawLookup>,
+    pub pin_account: Option<RawPin>,
     pub allow_unverified_email: bool,
     pub audiences: Vec<String>,
     pub require_audience: Option<bool>,
