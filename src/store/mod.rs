@@ -12,9 +12,12 @@ mod packed;
 
 mod session;
 
+mod bearer_sessions;
 mod embedded;
 mod pins;
 mod redis;
+
+mod api_tokens;
 
 #[cfg(test)]
 mod tests;
@@ -28,6 +31,7 @@ use serde::de::DeserializeOwned;
 use crate::config::{self, Config};
 use crate::crypto::base64;
 use crate::refusal::{Code, Refusal};
+use bearer_sessions::BearerSessions;
 use embedded::Embedded;
 use record::{Quota, Record};
 use redis::RedisStore;
@@ -94,6 +98,7 @@ pub struct Store {
     backend: Backend,
     quota: Arc<Quota>,
     limits: StoreLimits,
+    pub bearers: Arc<BearerSessions>,
 }
 
 #[derive(Clone)]
@@ -119,6 +124,7 @@ impl Store {
             backend: Backend::Embedded(Embedded::load(folder, &quota)?.into()),
             quota,
             limits,
+            bearers: Arc::default(),
         })
     }
 
@@ -128,6 +134,7 @@ impl Store {
             backend: Backend::RedisStore(RedisStore::new(redis, secret).into()),
             quota: Arc::default(),
             limits,
+            bearers: Arc::default(),
         }
     }
 

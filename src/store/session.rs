@@ -112,7 +112,7 @@ impl Session {
         packed::handles(&self.packed).into_iter().flatten()
     }
 
-    pub(super) fn touch(&self, now: Timestamp) {
+    pub fn touch(&self, now: Timestamp) {
         if self.last_used.load(Ordering::Relaxed) < now.as_millisecond() {
             self.last_used.fetch_max(now.as_millisecond(), Ordering::Relaxed);
         }

@@ -17,11 +17,12 @@ pub enum Table {
     Pins = 2,
     /// Which account each person has.
     PinnedPeople = 3,
+    ApiTokens = 4,
 }
 
 impl Table {
     pub(super) fn numbered(number: u8) -> Option<Self> {
-        [Self::Acme, Self::Pins, Self::PinnedPeople]
+        [Self::Acme, Self::Pins, Self::PinnedPeople, Self::ApiTokens]
             .into_iter()
             .find(|table| *table as u8 == number)
     }

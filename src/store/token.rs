@@ -23,6 +23,14 @@ impl Token {
         Self { secret: random::bytes(), family }
     }
 
+    /// Stands in for the cookie of a client that has a token. No stored session has its ID.
+    pub fn of_digest(digest: [u8; 32]) -> Self {
+        Self {
+            secret: digest,
+            family: SessionFamily(digest.first_chunk().copied().unwrap_or_default()),
+        }
+    }
+
     pub fn parse(text: &[u8]) -> Option<Self> {
         Self::from_bytes(&base64::decode_url_exactly::<TOKEN_BYTES>(text)?)
     }
