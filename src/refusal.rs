@@ -119,6 +119,7 @@ codes! {
         "Your password has expired or must be changed. Change it, then log in with the new one.";
     AccountDisabled "account-disabled" 403
         "Your account is disabled, has expired, or may not log in now. Ask your administrator.";
+    InvalidToken "invalid-token" 401 "The token is wrong, has expired, or is not for this application.";
     Throttled "throttled" 429
         "There have been too many attempts. Wait five minutes, then try again.";
 

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use url::Url;
 
-use super::{ConfigFile, Outcome, printable, say};
+use super::{ConfigFile, Outcome, attribute, printable, say};
 use crate::config::{App, Config};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::random;
@@ -35,12 +35,6 @@ pub struct Options {
     method: String,
     #[command(flatten)]
     file: ConfigFile,
-}
-
-fn attribute(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.to_owned(), value.to_owned()))
-        .ok_or("write it as NAME=VALUE")
 }
 
 pub fn explain(options: &Options) -> Outcome {

@@ -11,6 +11,7 @@ mod keygen;
 mod serve;
 mod sessions;
 mod sun;
+mod tokens;
 
 mod check;
 mod demo;
@@ -63,6 +64,9 @@ enum Command {
     /// List or end the sessions of a running gateway
     #[command(subcommand)]
     Sessions(sessions::Action),
+    /// Make, list or revoke the tokens of clients that are not browsers
+    #[command(subcommand)]
+    Tokens(tokens::Action),
     /// List or free the accounts that `pin_account` has pinned
     #[command(subcommand)]
     Accounts(accounts::Action),
@@ -95,6 +99,7 @@ pub fn run() -> ! {
         Command::HashPassword => hash_password(),
         Command::Sessions(action) => sessions::sessions(action),
         Command::Accounts(action) => accounts::accounts(action),
+        Command::Tokens(action) => tokens::tokens(action),
         Command::Backup(options) => backup::backup(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -132,6 +137,13 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
         std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes))
     };
     done.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}
+
+/// Reads the value of `--attr`.
+fn attribute(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("write it as NAME=VALUE")
 }
 
 /// Keeps a stranger's text from driving the terminal or starting a line.

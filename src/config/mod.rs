@@ -37,7 +37,7 @@ pub use expiry::CERTIFICATE_NOTICE;
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
 pub use instance::{INSTANCE_PATH, Instance, Instances};
 pub use load::file::ConfigError;
-pub use load::values::HttpUrl;
+pub use load::values::{HttpUrl, parse_duration};
 pub use local::ldap::{Ldap, LdapServer, Preset, domain_dn};
 pub use local::login::{Login, User};
 pub use partner::Partner;

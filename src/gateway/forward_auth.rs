@@ -1,11 +1,11 @@
-//! `/_sso/lookup`: the verdict and the identity headers, for a proxy that does the forwarding itself.
+//! `/_sso/auth`: the verdict and the identity headers, for a proxy that does the forwarding itself.
 
-use http::header::COOKIE;
+use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use jiff::Timestamp;
 use url::Url;
 
-use super::Gateway;
+use super::{Gateway, clients};
 use crate::config::{App, as_apps_see};
 use crate::net::{Request, Response};
 use crate::refusal::{Code, Refusal};
@@ -26,7 +26,7 @@ impl Gateway {
         self.authorize(request, context).await.unwrap_or_else(|refusal| {
             let mut page = self.refuse(&refusal, context);
             // nginx takes any other client error for a failure of ours.
-            if page.status().is_client_error() {
+            if page.status().is_client_error() && refusal.code != Code::InvalidToken {
                 *page.status_mut() = StatusCode::FORBIDDEN;
             }
             page
@@ -56,6 +56,7 @@ impl Gateway {
         context.app = Some(route.index);
         check_app(route.app)?;
         check_lookalikes(&original, route.app)?;
+        clients::authenticate(&self.services, route.app, request.headers_mut(), context).await?;
 
         let method = original_method(&original)?.unwrap_or(request.method().as_str());
         let action = Action::of_request(&route, method, query, &original)?;
@@ -66,13 +67,17 @@ impl Gateway {
             Access::Deny(refusal) => Err(refusal),
             Access::LogIn(_) => {
                 lookup.require_store()?;
+                let url = format!("{origin}{target}");
+                if let Some(challenge) = clients::challenge(route.app, &original, &url, context) {
+                    return Ok(challenge);
+                }
                 crate::web::fetch::refuse_prefetch(&original)?;
                 if !["GET", "HEAD"].contains(&method) && is_navigation(&original) {
                     let cause = "by forward-auth, the gateway never sees a form";
                     return Err(sso::post_not_saved(context, &cause));
                 }
                 let navigation = may_redirect(&request).then_some(&original);
-                sso::login_needed(context.host, &format!("{origin}{target}"), navigation)
+                sso::login_needed(context.host, &url, navigation)
             }
         }
     }
@@ -103,6 +108,12 @@ impl Gateway {
             headers.insert(header.name.clone(), empty.clone());
         }
         headers.insert(COOKIE, cleaned.headers().get(COOKIE).unwrap_or(&empty).clone());
+        if route.app.tokens {
+            headers.insert(
+                AUTHORIZATION,
+                cleaned.headers().get(AUTHORIZATION).unwrap_or(&empty).clone(),
+            );
+        }
         if let Some(user) = user {
             for (name, value) in self.running(route)?.delivery.headers(route.app, user, now)?.iter()
             {

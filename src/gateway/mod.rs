@@ -1,6 +1,7 @@
 //! A request's life: clean, find the session, route, apply the rules, add identity, forward, log.
 
 mod app_logout;
+mod clients;
 mod log;
 mod running;
 mod stray;
@@ -167,6 +168,7 @@ impl Gateway {
             context.cors_origin = None;
             return Box::pin(self.pass_preflight(request, &route, context)).await;
         }
+        clients::authenticate(services, route.app, request.headers_mut(), context).await?;
         self.answer_at_app(request, &route, lookup, context).await
     }
 
@@ -199,7 +201,7 @@ impl Gateway {
         }
         if sso::is_saved_post_url(&request) {
             let Some(user) = app.login.allowed_user(context.user.as_ref()) else {
-                return Box::pin(sso::challenge(services, request, context)).await;
+                return Box::pin(self.ask_for_login(request, app, context)).await;
             };
             request =
                 Box::pin(sso::restore_post(services, request, user.identity(), context)).await?;
@@ -213,7 +215,8 @@ impl Gateway {
         if !access.is_allowed() {
             lookup.require_store()?;
         }
-        let is_logout = app.is_logout(&route.paths, query);
+        // A token outlasts any logout, so for its client this is a page like any other.
+        let is_logout = !context.is_by_token() && app.is_logout(&route.paths, query);
         let logout = is_logout.then(|| AppLogout::of(request.headers(), context.host));
         if is_logout {
             fetch::refuse_prefetch(request.headers())?;
@@ -224,7 +227,7 @@ impl Gateway {
             _ if let Some(logout) = logout => {
                 return Box::pin(logout.without_app(services, context)).await;
             }
-            Access::LogIn(_) => return Box::pin(sso::challenge(services, request, context)).await,
+            Access::LogIn(_) => return Box::pin(self.ask_for_login(request, app, context)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
         if let Some(url) = with_missing_slash(&request, app) {
@@ -246,6 +249,24 @@ impl Gateway {
         match logout {
             Some(logout) => Box::pin(logout.after_app(answer, services, context)).await,
             None => answer,
+        }
+    }
+
+    async fn ask_for_login(
+        &self,
+        request: Request,
+        app: &App,
+        context: &RequestContext<'_>,
+    ) -> Answer {
+        let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+        match clients::challenge(
+            app,
+            request.headers(),
+            &format!("{}{path}", context.host.origin),
+            context,
+        ) {
+            Some(challenge) => Ok(challenge),
+            None => sso::challenge(&self.services, request, context).await,
         }
     }
 
@@ -286,6 +307,7 @@ impl Gateway {
 
     fn refuse(&self, refusal: &Refusal, context: &RequestContext) -> Response {
         context.log_refusal(refusal);
+        clients::note_denial(refusal, context);
         self.services.pages.refused(refusal, context)
     }
 }

@@ -96,6 +96,7 @@ impl Running {
         ));
         tokio::spawn(Arc::clone(&running).poll_store());
         tokio::spawn(Arc::clone(&running).keep_sweeping());
+        tokio::spawn(Arc::clone(&running).keep_sweeping_tokens());
         tokio::spawn(Arc::clone(&running).keep_refreshing_streams());
         tracing::info!(address = %listener.address()?, public_url = %config.server.public_url, "listening");
         serve(listener);
@@ -204,6 +205,17 @@ impl Running {
         loop {
             sleep(Duration::from_secs(5)).await;
             sso::refresh_streams(&self.current.load_full().services, Timestamp::now()).await;
+        }
+    }
+
+    async fn keep_sweeping_tokens(self: Arc<Self>) {
+        for second in 1_u64.. {
+            sleep(Duration::from_secs(1)).await;
+            let store = self.current.load().services.store.clone();
+            store.sweep_bearers(Timestamp::now()).await;
+            if second.is_multiple_of(3600) {
+                let _ = control::remove_expired_tokens(&store, Timestamp::now()).await;
+            }
         }
     }
 

@@ -36,7 +36,7 @@ use issue::saml1::transfer::transfer;
 use login::oidc::logout::OIDC_LOGOUT_PATH;
 use next::Next;
 
-pub use authenticate::authenticate;
+pub use authenticate::{authenticate, authenticate_client};
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::oidc::logout::back_from_logout;
@@ -46,7 +46,7 @@ pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use logout::log_out_elsewhere;
 pub use services::Services;
 pub use session::cross_host::hand_off_to_called_host;
-pub use session::end::{EndedBy, local_logout, log_logout};
+pub use session::end::{EndedBy, local_logout, log_logout, log_token};
 pub use session::pages::logged_out_page;
 pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};
 pub use session::whoami::whoami;

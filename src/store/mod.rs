@@ -37,6 +37,8 @@ use record::{Quota, Record};
 use redis::RedisStore;
 
 pub use self::redis::probe as probe_redis;
+pub use api_tokens::{ApiToken, MAX_TOKENS_PER_ACCOUNT, TOKEN_PREFIX, TokenOrder, token_entry};
+pub use bearer_sessions::{BearerSession, TokenDigest};
 pub use data::SessionData;
 pub use embedded::STORE_FILE;
 pub use lookup_key::LookupKey;

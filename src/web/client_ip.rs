@@ -36,6 +36,12 @@ impl Client {
         Self { address }
     }
 
+    /// What attempts are counted by. One IPv6 user has a whole /64 to choose from.
+    pub fn network(self) -> String {
+        let prefix = if self.address.is_ipv6() { 64 } else { 32 };
+        IpNet::new(self.address, prefix).unwrap_or(self.address.into()).trunc().to_string()
+    }
+
     /// Formatted by hand, since every request needs it and `Display` is slow.
     pub fn text(self) -> String {
         let IpAddr::V4(address) = self.address else { return self.address.to_string() };

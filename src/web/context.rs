@@ -47,6 +47,8 @@ pub struct UserSession {
     pub token: Token,
     pub session: Arc<Session>,
     pub data: Arc<SessionData>,
+    /// Whether it stands for a token, and not for a cookie.
+    pub is_by_token: bool,
 }
 
 impl UserSession {
@@ -82,6 +84,10 @@ impl<'a> RequestContext<'a> {
 
     pub fn identity(&self) -> Option<&Identity> {
         self.user.as_ref().map(UserSession::identity)
+    }
+
+    pub fn is_by_token(&self) -> bool {
+        self.user.as_ref().is_some_and(|user| user.is_by_token)
     }
 
     pub fn set_partner(&self, partner: &str) {

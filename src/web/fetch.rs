@@ -26,10 +26,14 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
         return false;
     }
     // A bare `*/*` is a script in a browser of today; from Internet Explorer or a tool, a page.
-    let is_modern = ["Gecko/", "AppleWebKit/"].iter().any(|engine| agent.contains(engine));
+
     accept.contains("html")
         || agent.contains("MSIE")
-        || (matches!(accept, "" | "*/*") && !is_modern)
+        || (matches!(accept, "" | "*/*") && !has_modern_engine(headers))
+}
+
+pub fn has_modern_engine(headers: &HeaderMap) -> bool {
+    ["Gecko/", "AppleWebKit/"].iter().any(|engine| text(headers, USER_AGENT).contains(engine))
 }
 
 /// Whether the client says that it wants a page. [`is_navigation`] also takes silence for that.

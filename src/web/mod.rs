@@ -15,6 +15,7 @@ pub mod return_url;
 pub mod state;
 
 pub mod cors;
+pub mod credentials;
 pub mod repost;
 
 /// What a handler gives: a response, or the refusal that is shown in its place.

@@ -39,6 +39,8 @@ pub struct App {
     pub keepalive_timeout: std::time::Duration,
     pub login: AllowedProviders,
     pub intercept_artifacts: bool,
+    /// Whether it takes the gateway's own tokens.
+    pub tokens: bool,
     pub deliveries: Vec<Delivery>,
     pub sets_authorization: bool,
     pub jwt_audience: String,
@@ -59,6 +61,11 @@ impl App {
             Delivery::Headers(headers) => headers.as_slice(),
             Delivery::Basic(_) | Delivery::PostToTarget(_) => &[],
         })
+    }
+
+    /// Whether clients that are no browsers have a way in.
+    pub fn takes_tokens(&self) -> bool {
+        self.tokens
     }
 
     pub fn post_to_target(&self) -> &[Url] {
@@ -117,6 +124,8 @@ pub struct Raw {
     #[serde(default)]
     shared_accounts: bool,
     intercept_artifacts: Option<bool>,
+    #[serde(default)]
+    tokens: bool,
     #[serde(default)]
     post_to_target: Vec<Spanned<String>>,
     #[serde(default)]
@@ -196,6 +205,7 @@ impl Raw {
             keepalive_timeout: Duration::or_seconds(self.keepalive_timeout, 60),
             login,
             intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
+            tokens: self.tokens,
             sets_authorization: deliveries.iter().any(Delivery::sets_authorization),
             deliveries,
             jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),

@@ -91,19 +91,22 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
 pub fn duration_or_zero<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<SignedDuration, D::Error> {
-    let year = SignedDuration::from_hours(366 * 24);
     let value = toml::Value::deserialize(deserializer)?;
-    let days = |text: &str| text.strip_suffix('d')?.parse::<u16>().ok().map(i64::from);
-    let parse = |text: &str| {
-        text.parse().ok().or_else(|| Some(SignedDuration::from_hours(days(text)? * 24)))
-    };
-    let duration = value.as_str().map(str::trim).and_then(parse);
-    duration.filter(|duration| (SignedDuration::ZERO..=year).contains(duration)).ok_or_else(|| {
+    value.as_str().and_then(parse_duration).ok_or_else(|| {
         serde::de::Error::custom(format!(
             "{value} is not a length of time up to a year; write it with a unit, as in \"90s\", \
              \"30m\", \"8h\" or \"7d\""
         ))
     })
+}
+
+/// From zero to a year.
+pub fn parse_duration(text: &str) -> Option<SignedDuration> {
+    let year = SignedDuration::from_hours(366 * 24);
+    let text = text.trim();
+    let days = || text.strip_suffix('d')?.parse::<u16>().ok().map(i64::from);
+    let duration = text.parse().ok().or_else(|| Some(SignedDuration::from_hours(days()? * 24)));
+    duration.filter(|duration| (SignedDuration::ZERO..=year).contains(duration))
 }
 
 pub fn duration<'de, D: Deserializer<'de>>(

@@ -2,6 +2,8 @@
 
 mod whose;
 
+mod tokens;
+
 mod sessions;
 
 mod accounts;
@@ -24,6 +26,7 @@ use crate::net::BoxError;
 
 pub use accounts::AccountQuery;
 pub use sessions::{Listed, SessionQuery, end_untrusted};
+pub use tokens::{ListedToken, NewToken, TokenQuery, remove_expired_tokens};
 pub use whose::Whose;
 
 const SOCKET: &str = "control.sock";
@@ -36,6 +39,8 @@ pub enum Command {
     /// Answered with the name of a new file in `state_dir`, which the asker must remove.
     Snapshot,
     Accounts(AccountQuery),
+    CreateToken(NewToken),
+    Tokens(TokenQuery),
     /// Without a tag, as the first release has it.
     #[serde(untagged)]
     Sessions(SessionQuery),
@@ -116,6 +121,10 @@ async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>,
         Command::FixedSettings => to_raw_value(&gateway.config.fixed_settings())?,
         Command::Snapshot => to_raw_value(&snapshot(gateway).await?)?,
         Command::Accounts(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
+        Command::CreateToken(new) => {
+            to_raw_value(&new.create(&gateway.config, &gateway.services.store).await?)?
+        }
+        Command::Tokens(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
         Command::Sessions(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
     })
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::tokens::{TokenQuery, revoke_untrusted_tokens};
 use super::whose::Whose;
 use crate::config::Config;
 use crate::identity::Identity;
@@ -31,13 +32,20 @@ pub struct Listed {
 impl SessionQuery {
     pub(super) async fn run(self, store: &Store) -> Result<Vec<Listed>, BoxError> {
         let Self { revoke, whose } = self;
+        let tokens = TokenQuery { revoke, whose: whose.clone(), app: None, id: None };
         let is_meant =
             move |identity: &Identity| whose.covers(identity.partner(), identity.account());
-        list_or_revoke(store, is_meant, revoke.then_some(EndedBy::Operator)).await
+        let listed = list_or_revoke(store, is_meant, revoke.then_some(EndedBy::Operator)).await?;
+        // After the sessions, which could otherwise make another.
+        if revoke {
+            tokens.run(store).await?;
+        }
+        Ok(listed)
     }
 }
 
 pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
+    revoke_untrusted_tokens(store, &config).await?;
     list_or_revoke(
         store,
         move |identity| !config.still_trusts(identity),

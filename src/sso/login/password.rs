@@ -1,10 +1,7 @@
 //! Our own login form.
 
-use std::net::IpAddr;
-
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
-use ipnet::IpNet;
 use jiff::SignedDuration;
 
 use crate::directory::{self, PasswordChecked};
@@ -98,7 +95,7 @@ async fn throttled_attempt(
         .login
         .as_ref()
         .ok_or_else(|| Code::NotFound.because("there is no [login] table"))?;
-    let address = network_of(context.client.address);
+    let address = context.client.network();
     let mut counted = Vec::new();
     let outcome = async {
         count_attempt(
@@ -149,12 +146,4 @@ async fn count_attempt(
             .because(format!("more than {limit} wrong passwords {} in {WINDOW:#}", whose[0])));
     }
     Ok(())
-}
-
-/// One IPv6 user has a whole /64 to choose from.
-fn network_of(address: IpAddr) -> String {
-    IpNet::new(address, if address.is_ipv6() { 64 } else { 32 })
-        .unwrap_or(address.into())
-        .trunc()
-        .to_string()
 }

@@ -7,7 +7,7 @@ use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::transport::instances::{CallKind, call_all};
-use crate::store::{LookupKey, SessionData, SessionId};
+use crate::store::{ApiToken, LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::state::FLOW_LIFETIME;
@@ -27,6 +27,17 @@ pub enum EndedBy {
     Partner,
     Operator,
     Configuration,
+}
+
+impl EndedBy {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::User => "user",
+            Self::Partner => "partner",
+            Self::Operator => "operator",
+            Self::Configuration => "configuration",
+        }
+    }
 }
 
 /// Fails unless every instance has done it.
@@ -152,11 +163,17 @@ pub async fn revoke_browser_sessions(
 pub fn log_logout(context: Option<&RequestContext>, partner: &str, account: &str, by: EndedBy) {
     METRICS.logouts.with_label_values(&[partner]).inc();
     let request = context.map(|context| tracing::field::display(context.id));
-    let by = match by {
-        EndedBy::User => "user",
-        EndedBy::Partner => "partner",
-        EndedBy::Operator => "operator",
-        EndedBy::Configuration => "configuration",
-    };
+    let by = by.name();
     tracing::info!(request, partner, account, by, "logout");
+}
+
+pub fn log_token(event: &str, token: &ApiToken, by: EndedBy) {
+    tracing::info!(
+        id = token.id(),
+        app = token.app,
+        partner = token.partner,
+        account = token.account,
+        by = by.name(),
+        "{event}"
+    );
 }

@@ -49,5 +49,5 @@ pub async fn session_of(
         }
         data.trusted_by.store(services.generation, Ordering::Relaxed);
     }
-    Ok(Some(UserSession { token, session, data }))
+    Ok(Some(UserSession { token, session, data, is_by_token: false }))
 }

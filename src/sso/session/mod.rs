@@ -7,6 +7,7 @@ pub mod pages;
 pub mod proof;
 pub mod whoami;
 
+pub mod bearer;
 pub mod end;
 pub mod find;
 

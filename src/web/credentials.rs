@@ -1,0 +1,62 @@
+//! The tokens that clients send in `Authorization`, and the challenge for those that send none.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderValue};
+
+use super::fetch;
+use crate::config::App;
+use crate::crypto::base64;
+use crate::store::{TOKEN_PREFIX, token_entry};
+
+pub enum Credentials {
+    /// One of the gateway's own.
+    ApiToken(String),
+}
+
+/// One of our own tokens is taken out at every app, so that none gets it.
+pub fn take_credentials(headers: &mut HeaderMap) -> Option<Credentials> {
+    let own = headers.get_all(AUTHORIZATION).iter().find_map(own_token);
+    if let Some(token) = own {
+        headers.remove(AUTHORIZATION);
+        return Some(Credentials::ApiToken(token));
+    }
+    None
+}
+
+fn after_scheme<'h>(header: &'h HeaderValue, scheme: &str) -> Option<&'h str> {
+    let (given, rest) = header.to_str().ok()?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then(|| rest.trim())
+}
+
+fn own_token(header: &HeaderValue) -> Option<String> {
+    if let Some(token) = after_scheme(header, "Bearer") {
+        return token.starts_with(TOKEN_PREFIX).then(|| token.to_owned());
+    }
+    let pair = base64::decode(after_scheme(header, "Basic")?)?;
+    let pair = String::from_utf8_lossy(&pair);
+    // Some clients can only put it in place of the user name.
+    let (name, password) = pair.split_once(':')?;
+    [password, name]
+        .into_iter()
+        .find(|text| token_entry(text).is_some())
+        .map(|token| token.trim().to_owned())
+}
+
+/// Whether the client could do nothing with a login page, at an app that has a way in for it.
+pub fn wants_challenge(app: &App, headers: &HeaderMap) -> bool {
+    app.takes_tokens() && !fetch::asks_for_page(headers) && !fetch::is_office(headers)
+}
+
+/// The values of `WWW-Authenticate` (RFC 6750, section 3). `error` is about the token that was sent.
+pub fn challenges(app: &App, headers: &HeaderMap, error: Option<&str>) -> Vec<HeaderValue> {
+    let realm = format!("realm=\"{}\"", app.name);
+    let bearer = format!(
+        "Bearer {realm}{}",
+        error.map(|error| format!(", error=\"{error}\"")).unwrap_or_default()
+    );
+    // A browser would answer Basic with a password dialog over the page.
+    let is_browser = fetch::has_modern_engine(headers);
+    let basic = (app.tokens && !is_browser).then(|| format!("Basic {realm}"));
+    // Basic is first, since an old nginx passes on only one, and git knows no other.
+    basic.into_iter().chain([bearer]).filter_map(|text| text.try_into().ok()).collect()
+}
