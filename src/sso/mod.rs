@@ -15,6 +15,7 @@ mod authenticate;
 mod instance_api;
 mod logout;
 mod metadata;
+mod own_tokens;
 
 use http::Method;
 
@@ -28,7 +29,7 @@ use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
     CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, OIDC_KEYS_PATH,
-    WHOAMI_PATH,
+    TOKENS_PATH, WHOAMI_PATH,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -125,6 +126,7 @@ async fn route(
             redirect(&main)
         }
         (metadata::METADATA_PATH, Get) => Ok(metadata::own_metadata(services)),
+        (TOKENS_PATH, _) => return own_tokens::tokens_page(services, request, context).await,
         (OIDC_KEYS_PATH, Get) => Ok(json(&client_keys(&site.keys))),
 
         // Logins that arrive, and their logouts.

@@ -16,6 +16,7 @@ pub mod state;
 
 pub mod cors;
 pub mod credentials;
+pub mod csrf;
 pub mod repost;
 
 /// What a handler gives: a response, or the refusal that is shown in its place.

@@ -159,7 +159,11 @@ fn outbound_proxy(
     let Some(url) = url else { return Ok(None) };
     match OutboundProxy::new(read_secret(&url, file)?.trim(), exceptions) {
         Some(proxy) => Ok(Some(Arc::new(proxy))),
-        None => Err(file.error(&url, "write this as in \"http://proxy.example.org:3128\" or \"http://user:password@proxy:3128\"")),
+        None => Err(file.error(
+            &url,
+            "write this as in \"http://proxy.example.org:3128\" or \
+             \"http://user:password@proxy:3128\"",
+        )),
     }
 }
 
@@ -170,6 +174,9 @@ pub struct Sessions {
     pub idle_timeout: SignedDuration,
     #[serde(deserialize_with = "duration")]
     pub lifetime: SignedDuration,
+    /// The longest that people may choose for their own tokens.
+    #[serde(deserialize_with = "duration")]
+    pub token_lifetime: SignedDuration,
     pub cookie_domain: Option<Spanned<String>>,
     /// In bytes.
     pub max_held_form: usize,
@@ -180,6 +187,7 @@ impl Default for Sessions {
         Self {
             idle_timeout: SignedDuration::from_mins(30),
             lifetime: SignedDuration::from_hours(8),
+            token_lifetime: SignedDuration::from_hours(90 * 24),
             cookie_domain: None,
             max_held_form: 1 << 20,
         }
