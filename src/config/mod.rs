@@ -133,9 +133,18 @@ impl Config {
             &server.public_url,
             raw.session.check_domain(&server.public_url, &file)?.as_deref(),
         );
+        let client_ids = partners.oidc_sources().map(|(partner, source)| {
+            (partner.name.as_str(), source.registration.client_id.as_str())
+        });
+        let client_ids: Vec<_> = client_ids.collect();
         let mut apps = Vec::new();
         for app in raw.app {
-            let context = app::Context { file: &file, logins: &logins, earlier: &apps };
+            let context = app::Context {
+                file: &file,
+                logins: &logins,
+                earlier: &apps,
+                client_ids: &client_ids,
+            };
             apps.push(app.check(&context, &mut hosts)?);
         }
         for (index, app) in apps.iter().enumerate() {

@@ -22,7 +22,7 @@ pub async fn authenticate(
     if !headers.contains_key(AUTHORIZATION) {
         return Ok(());
     }
-    let Some(credentials) = take_credentials(headers) else { return Ok(()) };
+    let Some(credentials) = take_credentials(headers, app) else { return Ok(()) };
     context.user = None;
     match Box::pin(sso::authenticate_client(services, app, &credentials, context)).await {
         Ok(user) => context.user = Some(user),

@@ -1,5 +1,6 @@
 //! Finds whose a request is by its cookie, or by a token.
 
+use super::login::oidc::access_token::check_access_token;
 use super::login::oidc::refresh::{is_refresh_due, refresh_session};
 use super::services::Services;
 use super::session::bearer::{check_api_token, session_of_token};
@@ -26,6 +27,16 @@ pub async fn authenticate_client(
     context: &RequestContext<'_>,
 ) -> Result<UserSession, Refusal> {
     match credentials {
+        Credentials::AccessToken(token) => {
+            session_of_token(
+                services,
+                app,
+                token,
+                context,
+                check_access_token(services, app, token, context.now),
+            )
+            .await
+        }
         Credentials::ApiToken(token) => {
             session_of_token(
                 services,

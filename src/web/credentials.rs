@@ -11,16 +11,26 @@ use crate::store::{TOKEN_PREFIX, token_entry};
 pub enum Credentials {
     /// One of the gateway's own.
     ApiToken(String),
+    AccessToken(String),
 }
 
 /// One of our own tokens is taken out at every app, so that none gets it.
-pub fn take_credentials(headers: &mut HeaderMap) -> Option<Credentials> {
+pub fn take_credentials(headers: &mut HeaderMap, app: &App) -> Option<Credentials> {
     let own = headers.get_all(AUTHORIZATION).iter().find_map(own_token);
     if let Some(token) = own {
         headers.remove(AUTHORIZATION);
         return Some(Credentials::ApiToken(token));
     }
-    None
+    app.bearer_audience.as_ref()?;
+    let header = headers
+        .get_all(AUTHORIZATION)
+        .iter()
+        .find(|header| after_scheme(header, "Bearer").is_some())?
+        .clone();
+    let token = after_scheme(&header, "Bearer")?.to_owned();
+    // The app may read it too, so it gets no other than the one that was judged.
+    headers.insert(AUTHORIZATION, header);
+    Some(Credentials::AccessToken(token))
 }
 
 fn after_scheme<'h>(header: &'h HeaderValue, scheme: &str) -> Option<&'h str> {

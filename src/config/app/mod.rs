@@ -41,6 +41,7 @@ pub struct App {
     pub intercept_artifacts: bool,
     /// Whether it takes the gateway's own tokens.
     pub tokens: bool,
+    pub bearer_audience: Option<String>,
     pub deliveries: Vec<Delivery>,
     pub sets_authorization: bool,
     pub jwt_audience: String,
@@ -65,7 +66,7 @@ impl App {
 
     /// Whether clients that are no browsers have a way in.
     pub fn takes_tokens(&self) -> bool {
-        self.tokens
+        self.tokens || self.bearer_audience.is_some()
     }
 
     pub fn post_to_target(&self) -> &[Url] {
@@ -126,6 +127,7 @@ pub struct Raw {
     intercept_artifacts: Option<bool>,
     #[serde(default)]
     tokens: bool,
+    bearer_audience: Option<Spanned<String>>,
     #[serde(default)]
     post_to_target: Vec<Spanned<String>>,
     #[serde(default)]
@@ -159,6 +161,8 @@ pub struct Context<'a> {
     pub file: &'a File,
     pub logins: &'a Logins,
     pub earlier: &'a [App],
+    /// The client ID that we have at each OpenID provider, by partner.
+    pub client_ids: &'a [(&'a str, &'a str)],
 }
 
 impl Raw {
@@ -192,6 +196,10 @@ impl Raw {
             return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
         }
         let login = self.login(context)?;
+        let bearer_audience = self
+            .bearer_audience
+            .map(|audience| check_audience(audience, &login, context))
+            .transpose()?;
         let jwt_claims = self.jwt_claims.into_iter().map(|(name, template)| (name, template.0));
         let logout = self.logout.iter().map(|entry| logout_url(entry, &url, file));
         Ok(App {
@@ -206,6 +214,7 @@ impl Raw {
             login,
             intercept_artifacts: self.intercept_artifacts.unwrap_or(true),
             tokens: self.tokens,
+            bearer_audience,
             sets_authorization: deliveries.iter().any(Delivery::sets_authorization),
             deliveries,
             jwt_audience: self.jwt_audience.unwrap_or_else(|| url.to_string()),
@@ -291,6 +300,29 @@ impl Raw {
         }
         Ok(login)
     }
+}
+
+fn check_audience(
+    audience: Spanned<String>,
+    login: &AllowedProviders,
+    context: &Context,
+) -> Result<String> {
+    let mut client_ids =
+        context.client_ids.iter().filter(|(partner, _)| login.allows(partner)).peekable();
+    if client_ids.peek().is_none() {
+        return Err(context.file.error(
+            &audience,
+            "access tokens come from a partner with protocol = \"oidc\"; name one in `login`",
+        ));
+    }
+    if audience.get_ref().is_empty() || client_ids.any(|(_, id)| id == audience.get_ref()) {
+        return Err(context.file.error(
+            &audience,
+            "with the client_id as audience, ID tokens would pass; register the API under a \
+             name of its own",
+        ));
+    }
+    Ok(audience.into_inner())
 }
 
 fn origin(entry: &Spanned<HttpUrl>, file: &File) -> Result<String> {

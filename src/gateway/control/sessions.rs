@@ -46,6 +46,10 @@ impl SessionQuery {
 
 pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
     revoke_untrusted_tokens(store, &config).await?;
+    store.bearers.end_where(|known| {
+        known.entry.is_none()
+            && known.session.data().is_ok_and(|data| !config.still_trusts(&data.identity))
+    });
     list_or_revoke(
         store,
         move |identity| !config.still_trusts(identity),

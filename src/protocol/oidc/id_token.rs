@@ -1,10 +1,10 @@
 //! From an ID token, and what UserInfo adds to it, to a login.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 
 use super::claims::{self, ClaimSet};
 use super::verifier::TokenVerifier;
-use crate::identity::{Claims, Subject};
+use crate::identity::Subject;
 use crate::protocol::Verified;
 use crate::protocol::checks::{Checks, later};
 use crate::refusal::{Code, Refusal};
@@ -82,19 +82,7 @@ impl TokenVerifier<'_> {
     ) -> Result<Verified, Refusal> {
         let IdToken { subject, claims } = token;
         userinfo.extend(claims.clone().into_iter().filter(|(_, value)| !value.is_null()));
-        let stated = Claims {
-            issuer: checks.expected.issuers.first().cloned().unwrap_or_default(),
-            subject: subject.clone(),
-            auth_method: claims::text(&claims, "acr").unwrap_or_default().to_owned(),
-            // Not `iat`: the provider may have answered from a session of last week.
-            auth_time: claims::time(&claims, "auth_time")
-                .ok()
-                .flatten()
-                .unwrap_or(Timestamp::UNIX_EPOCH),
-            attributes: self.attributes(&userinfo, checks)?,
-            can_step_up: true,
-            ..Claims::default()
-        };
+        let stated = self.stated(&subject, &claims, &userinfo, checks)?;
         let mut login = checks.conclude(Subject { name: subject, ..Subject::default() }, stated)?;
         login.session_index = claims::text(&claims, "sid").map(str::to_owned);
         Ok(login)

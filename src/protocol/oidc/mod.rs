@@ -6,9 +6,11 @@ pub mod request;
 
 mod verifier;
 
+mod access_token;
 mod id_token;
 mod logout_token;
 
+pub use access_token::Holder;
 pub use claims::ClaimedOrigin;
 pub use discovery::{Discovery, WELL_KNOWN};
 pub use logout_token::EndedSessions;

@@ -1,9 +1,11 @@
 //! The checks that all of a provider's tokens share.
 
+use jiff::Timestamp;
+
 use super::claims::{self, ClaimSet};
 use super::discovery::{Discovery, is_issuer};
 use crate::crypto::jws::{Jwk, Jws, JwsAlgorithm, KeySet};
-use crate::identity::Attributes;
+use crate::identity::{Attributes, Claims};
 use crate::protocol::checks::Checks;
 use crate::refusal::{Code, Refusal};
 
@@ -96,12 +98,31 @@ impl TokenVerifier<'_> {
         })
     }
 
-    /// The claims as attributes, if they meet `require_claims`.
-    pub(super) fn attributes(
+    /// `all` is the token's claims, with any from UserInfo.
+    pub(super) fn stated(
         self,
-        claims: &ClaimSet,
+        subject: &str,
+        token: &ClaimSet,
+        all: &ClaimSet,
         checks: &mut Checks,
-    ) -> Result<Attributes, Refusal> {
+    ) -> Result<Claims, Refusal> {
+        Ok(Claims {
+            issuer: checks.expected.issuers.first().cloned().unwrap_or_default(),
+            subject: subject.to_owned(),
+            auth_method: claims::text(token, "acr").unwrap_or_default().to_owned(),
+            // Not `iat`: the provider may have answered from a session of last week.
+            auth_time: claims::time(token, "auth_time")
+                .ok()
+                .flatten()
+                .unwrap_or(Timestamp::UNIX_EPOCH),
+            attributes: self.attributes(all, checks)?,
+            can_step_up: true,
+            ..Claims::default()
+        })
+    }
+
+    /// The claims as attributes, if they meet `require_claims`.
+    fn attributes(self, claims: &ClaimSet, checks: &mut Checks) -> Result<Attributes, Refusal> {
         let attributes = checks.attributes(&claims::as_attributes(claims));
         for (name, allowed) in &self.registration.required_claims {
             let given = attributes.get(name).map(Vec::as_slice).unwrap_or_default();

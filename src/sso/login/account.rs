@@ -6,13 +6,16 @@ use jiff::Timestamp;
 
 use crate::config::{Partner, Source};
 use crate::directory::look_up;
-use crate::identity::{AccountRule, Field, Template};
+use crate::identity::{AccountRule, Field, Template, fold_case};
 use crate::protocol::Verified;
 use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::session::proof::{Authenticated, Proof};
 use crate::sso::transport::verify::offload_for;
 use crate::store::AccountPin;
+
+/// Begins the account of a client that acts for itself, so that it is never taken for a person.
+pub const MACHINE_PREFIX: &str = "client:";
 
 pub async fn find_account(
     services: &Services,
@@ -43,6 +46,11 @@ pub async fn find_account(
         }
         AccountRule::Mapping(_) => identify(partner)?,
     };
+    if partner.oidc().is_some() && fold_case(user.identity().account()).starts_with(MACHINE_PREFIX)
+    {
+        return Err(Code::NoAccount
+            .because(format!("accounts that begin with {MACHINE_PREFIX:?} are for machines")));
+    }
     match &source.pin_by {
         Some(permanent_id) => keep_pinned(services, source, permanent_id, user, now).await,
         None => Ok(user),

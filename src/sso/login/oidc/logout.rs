@@ -107,7 +107,7 @@ async fn take_logout_token(
 ) -> Result<(), Refusal> {
     let form = Form::read(request, form::SMALL).await?;
     let text = form.required("logout_token")?;
-    let partner = claimed_sender(&services.config, text)?;
+    let partner = claimed_sender(services.config.partners.oidc_sources(), text)?;
     context.set_partner(&partner.name);
     let (sessions, used) = verify_token(services, partner, Sender::Anyone, |verifier, checks| {
         verifier.logout_token(text, checks)

@@ -5,6 +5,7 @@ pub mod tokens;
 
 pub mod token_endpoint;
 
+pub mod access_token;
 pub mod callback;
 pub mod logout;
 pub mod refresh;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-use crate::config::{Config, OidcSource, Partner};
+use crate::config::{OidcSource, Partner};
 use crate::protocol::Checks;
 use crate::protocol::oidc::{ClaimedOrigin, Provider, TokenVerifier};
 use crate::refusal::{Code, Refusal};
@@ -90,16 +90,19 @@ pub async fn verify_token<T>(
 }
 
 /// The partner that a token says it is from, and for whose client it says it is.
-pub fn claimed_sender<'c>(config: &'c Config, token: &str) -> Result<&'c Arc<Partner>, Refusal> {
+pub fn claimed_sender<'c>(
+    sources: impl Iterator<Item = (&'c Arc<Partner>, &'c OidcSource)>,
+    token: &str,
+) -> Result<&'c Arc<Partner>, Refusal> {
     let claimed = ClaimedOrigin::of(token)?;
-    let candidates = || {
-        config.partners.oidc_sources().filter(|(partner, source)| {
-            source.provider.may_be(&claimed.issuer) || partner.issuers.contains(&claimed.issuer)
-        })
+    let is_named = |(partner, source): &(&Arc<Partner>, &OidcSource)| {
+        source.provider.may_be(&claimed.issuer) || partner.issuers.contains(&claimed.issuer)
     };
-    let addressed =
-        candidates().find(|(_, source)| claimed.audiences.contains(&source.registration.client_id));
-    addressed.or_else(|| candidates().next()).map(|(partner, _)| partner).ok_or_else(|| {
+    let candidates: Vec<_> = sources.filter(is_named).collect();
+    let addressed = candidates
+        .iter()
+        .find(|(_, source)| claimed.audiences.contains(&source.registration.client_id));
+    addressed.or(candidates.first()).map(|(partner, _)| *partner).ok_or_else(|| {
         Code::UnknownPartner
             .because(format!("no source has protocol = \"oidc\" and issuer = {:?}", claimed.issuer))
     })
