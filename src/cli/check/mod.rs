@@ -7,7 +7,7 @@ mod app;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{Config, FixedSettings, Partner};
+use crate::config::{Config, FixedSettings, OidcSource, Partner};
 use crate::directory;
 use crate::gateway::control;
 use crate::net::{ClientTls, Endpoint};
@@ -126,6 +126,9 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
     if let Some(metadata) = &partner.metadata {
         all.push(("metadata".to_owned(), partner.refresh_metadata(metadata).map(|_| Vec::new())));
     }
+    if let Some(source) = partner.oidc() {
+        all.extend(try_openid_provider(source, skew).await);
+    }
     let remote = partner.remote();
     let authority =
         partner.source.as_ref().and_then(|source| source.protocol.attribute_authority());
@@ -151,4 +154,22 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
         all.push((format!("login page at {}", endpoint.url), tried));
     }
     all
+}
+
+async fn try_openid_provider(source: &OidcSource, skew: SignedDuration) -> Vec<(String, Tried)> {
+    let what = "discovery and keys".to_owned();
+    let provider = match source.provider.fetch().await {
+        Ok(provider) => provider,
+        Err(cause) => return vec![(what, Err(cause))],
+    };
+    let discovery = &provider.discovery;
+    let lacks_logout = discovery.end_session_endpoint.is_none().then(|| {
+        "it has no end_session_endpoint, so a logout ends only our own session".to_owned()
+    });
+    let url = &discovery.token_endpoint;
+    let called = async { call(&source.provider.endpoint(url)?, skew).await };
+    vec![
+        (what, Ok(lacks_logout.into_iter().collect())),
+        (format!("token endpoint at {url}"), called.await),
+    ]
 }

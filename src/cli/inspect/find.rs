@@ -8,8 +8,18 @@ use crate::net::BoxError;
 use crate::protocol::{saml1, saml2};
 use crate::xml;
 
-const FIELDS: [&str; 7] =
-    ["ticket", "SAMLResponse", "SAMLRequest", "SAMLart", "wresult", "ASSERTION", "logoutRequest"];
+const FIELDS: [&str; 10] = [
+    "id_token",
+    "id_token_hint",
+    "logout_token",
+    "ticket",
+    "SAMLResponse",
+    "SAMLRequest",
+    "SAMLart",
+    "wresult",
+    "ASSERTION",
+    "logoutRequest",
+];
 
 pub struct Found {
     pub content: Content,
@@ -24,6 +34,9 @@ pub enum Content {
     Saml1Artifact(saml1::Artifact),
     Saml2Artifact(saml2::Artifact),
     CasTicket,
+    Jwt(String),
+    /// The query or form that an OpenID provider sends to our redirect URI.
+    OidcCallback(String),
     /// A field that should hold one of those, and why it does not.
     Damaged(String),
 }
@@ -34,7 +47,10 @@ pub fn find(bytes: &[u8]) -> Result<Vec<Found>, BoxError> {
     let bare = |content| Found { content, carrier: None, sent_to: None };
     let found = match text.chars().next() {
         None => return Err("the input is empty".into()),
-        Some('{') => in_har(text)?,
+        Some('{') => in_json(text)?,
+        Some('h') if let Some(callback) = query_of(text).and_then(oidc_callback) => {
+            vec![bare(callback)]
+        }
         // As a browser's developer tools copy a field.
         Some(_)
             if let Some((name, value)) = text.split_once(':')
@@ -73,6 +89,11 @@ fn renamed_artifact(query: &str) -> Option<Content> {
     values.find_map(|(_, value)| saml1::Artifact::parse(&value).ok()).map(Content::Saml1Artifact)
 }
 
+fn oidc_callback(form: &str) -> Option<Content> {
+    let has = |wanted| form_urlencoded::parse(form.as_bytes()).any(|(name, _)| name == wanted);
+    (has("state") && (has("code") || has("error"))).then(|| Content::OidcCallback(form.to_owned()))
+}
+
 fn in_form(form: &str) -> Vec<Found> {
     // Mail and terminals break long lines.
     let form: String = form.lines().map(str::trim).collect();
@@ -94,6 +115,10 @@ fn in_value(value: &str) -> Result<Content, BoxError> {
     let unescaped = |text: &str| percent_decode_str(text).collect::<Vec<_>>();
     if value.starts_with("ST-") {
         return Ok(Content::CasTicket);
+    }
+    let unbroken: String = value.trim_start_matches("Bearer ").split_whitespace().collect();
+    if unbroken.starts_with("ey") && unbroken.contains('.') {
+        return Ok(Content::Jwt(unbroken));
     }
     if value.starts_with('<') {
         let decoded = if value.is_ascii() { xml::decode(value.as_bytes()).ok() } else { None };
@@ -123,9 +148,17 @@ fn in_base64(base64: &str) -> Option<Content> {
         .or_else(|| saml1::Artifact::parse(base64).ok().map(Content::Saml1Artifact))
 }
 
-fn in_har(text: &str) -> Result<Vec<Found>, BoxError> {
-    let har: Value =
+/// A HAR file, or the answer of a token endpoint.
+fn in_json(text: &str) -> Result<Vec<Found>, BoxError> {
+    let json: Value =
         serde_json::from_str(text).map_err(|error| format!("this JSON cannot be read: {error}"))?;
+    match json.get("id_token").and_then(Value::as_str) {
+        Some(token) => Ok(vec![Found { content: in_value(token)?, carrier: None, sent_to: None }]),
+        None => in_har(&json),
+    }
+}
+
+fn in_har(har: &Value) -> Result<Vec<Found>, BoxError> {
     let entries = har
         .pointer("/log/entries")
         .and_then(Value::as_array)
@@ -144,6 +177,11 @@ fn in_har(text: &str) -> Result<Vec<Found>, BoxError> {
         let body = text("/postData/text").filter(|body| !body.is_empty()).or(listed.as_deref());
         for form in query_of(url).into_iter().chain(body) {
             let sent_to = url.split('?').next().map(str::to_owned);
+            all.extend(oidc_callback(form).map(|content| Found {
+                content,
+                carrier: None,
+                sent_to: sent_to.clone(),
+            }));
             all.extend(
                 in_form(form).into_iter().map(|found| Found { sent_to: sent_to.clone(), ..found }),
             );

@@ -18,7 +18,7 @@ pub use find::find;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// XML, base64, a form body, a URL, an artifact or a HAR file; - for standard input
+    /// XML, base64, a form body, a URL, an artifact, an ID token or a HAR file; - for standard input
     file: PathBuf,
     /// Check signatures with this certificate
     #[arg(long, value_name = "PEM")]
@@ -49,7 +49,14 @@ pub fn inspect(options: &Options) -> Outcome {
     }
     let mut reports = Vec::new();
     let mut unreadable = Vec::new();
-    for found in find(&read(&options.file)?)? {
+    let all = find(&read(&options.file)?)?;
+    if let Some(config) = config
+        .as_ref()
+        .filter(|_| all.iter().any(|found| matches!(found.content, find::Content::Jwt(_))))
+    {
+        fetch_keys(config)?;
+    }
+    for found in all {
         match inspector.report(&found) {
             Ok(report) => reports.push(report),
             Err(refusal) => unreadable.push(refusal.cause),
@@ -61,7 +68,10 @@ pub fn inspect(options: &Options) -> Outcome {
     else {
         return Err(unreadable
             .pop()
-            .unwrap_or_else(|| "there is no SAML or WS-Federation message in it".to_owned())
+            .unwrap_or_else(|| {
+                "there is no SAML or WS-Federation message in it, and nothing of OpenID Connect"
+                    .to_owned()
+            })
             .into());
     };
     for cause in unreadable {
@@ -78,4 +88,14 @@ pub fn inspect(options: &Options) -> Outcome {
     let mut main = reports.remove(main);
     main.others = reports;
     say(serde_json::to_string(&main)?)
+}
+
+fn fetch_keys(config: &Config) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    for (_, source) in config.partners.oidc_sources() {
+        if let Err(cause) = runtime.block_on(source.provider.fetch()) {
+            eprintln!("warning: {}", cause.escape_debug());
+        }
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ use super::find::{Content, Found};
 use crate::cli::printable;
 use crate::config::{Config, Partner};
 use crate::crypto::x509::{expiry, parse_certificates};
+use crate::protocol::oidc::summarise_token;
 use crate::protocol::saml1::Origin;
 use crate::protocol::{Protocol, Summary, missing_groups, saml2, summarise};
 use crate::refusal::{Code, Refusal};
@@ -43,6 +44,8 @@ impl Inspector<'_> {
         let report = match &found.content {
             Content::Damaged(cause) => return Err(Code::BadXml.because(cause)),
             Content::Xml(text) => self.of_message(text, found)?,
+            Content::Jwt(token) => self.of_token(token)?,
+            Content::OidcCallback(form) => of_callback(form),
             Content::CasTicket => self.of_ticket(found),
             Content::Saml1Artifact(artifact) => {
                 self.of_artifact("saml1-artifact", Protocol::Saml1, &artifact.origin)
@@ -56,10 +59,34 @@ impl Inspector<'_> {
         Ok(Report { sent_to: found.sent_to.clone(), ..report })
     }
 
+    fn of_token(&self, token: &str) -> Result<Report, Refusal> {
+        let summary = summarise_token(token)?;
+        let login = self.config.and_then(|config| dry_run(config, token, &summary, None, self.now));
+        let mut checks = login.iter().flat_map(|login| &login.checks);
+        let signature = match checks.find(|check| check.code == Code::BadSignature) {
+            Some(check) if check.passed => "valid",
+            Some(_) => "invalid",
+            None => "unchecked",
+        };
+        let partner = login.as_ref().and_then(|login| login.partner.clone());
+        Ok(Report {
+            warnings: self.content_warnings(&summary),
+            summary,
+            signature,
+            partner,
+            login,
+            ..Report::default()
+        })
+    }
+
     fn of_ticket(&self, found: &Found) -> Report {
         let mut report = Report { signature: "none", ..Report::default() };
         report.summary.kind = "cas-ticket";
-        report.warnings.push("a ticket says nothing itself, and validating it would use it up; the gateway's log has the outcome".to_owned());
+        report.warnings.push(
+            "a ticket says nothing itself, and validating it would use it up; the gateway's log \
+             has the outcome"
+                .to_owned(),
+        );
         if let Some(config) = self.config {
             if !config.partners.all().iter().any(|partner| partner.speaks(Protocol::Cas)) {
                 report
@@ -189,6 +216,12 @@ impl Inspector<'_> {
                 )
             })
             .collect();
+        warnings.extend(self.content_warnings(summary));
+        warnings
+    }
+
+    fn content_warnings(&self, summary: &Summary) -> Vec<String> {
+        let mut warnings = Vec::new();
         warnings.extend(
             summary
                 .not_on_or_after
@@ -209,6 +242,32 @@ impl Inspector<'_> {
             );
         }
         warnings
+    }
+}
+
+fn of_callback(form: &str) -> Report {
+    let field = |wanted| {
+        form_urlencoded::parse(form.as_bytes())
+            .find(|(name, _)| name == wanted)
+            .map(|(_, value)| value.into_owned())
+    };
+    let status = field("error")
+        .map(|error| format!("{error}: {}", field("error_description").unwrap_or_default()));
+    let warning = status.is_none().then(|| {
+        "a code says nothing itself, and the ID token never passes the browser; the gateway's \
+         log has the outcome"
+            .to_owned()
+    });
+    Report {
+        summary: Summary {
+            kind: "oidc-callback",
+            issuer: field("iss"),
+            status,
+            ..Summary::default()
+        },
+        signature: "none",
+        warnings: warning.into_iter().collect(),
+        ..Report::default()
     }
 }
 
@@ -241,8 +300,16 @@ fn listed_in(metadata: Node) -> Vec<String> {
 
 impl Report {
     pub fn is_login(&self) -> bool {
-        ["saml1-response", "saml2-response", "wsfed-rstr", "saml1-artifact", "saml2-artifact"]
-            .contains(&self.summary.kind)
+        [
+            "saml1-response",
+            "saml2-response",
+            "wsfed-rstr",
+            "saml1-artifact",
+            "saml2-artifact",
+            "oidc-id-token",
+            "oidc-callback",
+        ]
+        .contains(&self.summary.kind)
     }
 }
 

@@ -46,6 +46,14 @@ impl TokenVerifier<'_> {
         Ok(IdToken { subject, claims })
     }
 
+    /// For a dry run, with the token's own word for the nonce, and without UserInfo.
+    pub fn captured_id_token(self, text: &str, checks: &mut Checks) -> Result<Verified, Refusal> {
+        let claims = claims::parse(text)?.claims;
+        let token =
+            self.id_token(text, claims::text(&claims, "nonce").unwrap_or_default(), checks)?;
+        self.log_in(token, ClaimSet::new(), checks)
+    }
+
     /// OpenID Connect Core, section 12.2.
     pub fn refreshed_id_token(
         self,

@@ -4,6 +4,7 @@ mod claims;
 mod discovery;
 pub mod request;
 
+mod summary;
 mod verifier;
 
 mod access_token;
@@ -14,4 +15,5 @@ pub use access_token::Holder;
 pub use claims::ClaimedOrigin;
 pub use discovery::{Discovery, WELL_KNOWN};
 pub use logout_token::EndedSessions;
+pub use summary::summarise_token;
 pub use verifier::{Provider, Registration, TokenVerifier};

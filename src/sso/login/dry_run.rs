@@ -119,6 +119,12 @@ fn verify(
     received: Option<&ReceivedForm>,
     checks: &mut Checks,
 ) -> Result<Verified, Refusal> {
+    if let Some(source) = partner.oidc() {
+        let provider = source.provider.current().ok_or_else(|| {
+            Code::PartnerUnreachable.because("the provider's keys could not be fetched")
+        })?;
+        return source.verifier(&provider).captured_id_token(text, checks);
+    }
     let site = &config.site;
     let document = xml::parse(text)?;
     let root = document.root_element();
