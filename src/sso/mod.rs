@@ -29,12 +29,11 @@ use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
     CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, OIDC_KEYS_PATH,
-    TOKENS_PATH, WHOAMI_PATH,
+    OIDC_LOGOUT_PATH, TOKENS_PATH, WHOAMI_PATH,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
 use issue::saml1::transfer::transfer;
-use login::oidc::logout::OIDC_LOGOUT_PATH;
 use next::Next;
 
 pub use authenticate::{authenticate, authenticate_client};

@@ -13,6 +13,7 @@ pub const TOKENS_PATH: &str = "/_sso/tokens";
 
 pub const JWKS_PATH: &str = "/_sso/jwks";
 pub const OIDC_KEYS_PATH: &str = "/_sso/oidc/jwks";
+pub const OIDC_LOGOUT_PATH: &str = "/_sso/oidc/logout";
 pub const CROSS_HOST_PATH: &str = "/_sso/hand-off";
 
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";

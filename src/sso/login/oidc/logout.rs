@@ -23,7 +23,6 @@ use crate::web::pages::{json, redirect, respond};
 use crate::web::state::FLOW_LIFETIME;
 use crate::web::{Answer, form};
 
-pub const OIDC_LOGOUT_PATH: &str = "/_sso/oidc/logout";
 const PURPOSE: &str = "oidc logout";
 /// Begins our `state`, so that the way back is known even at an app's first page.
 const STATE_PREFIX: &str = "samlgate-logout.";
