@@ -101,6 +101,10 @@ impl Rules {
         at_folder.chain(below).find(|verdict| *verdict != Verdict::Allow).unwrap_or(Verdict::Allow)
     }
 
+    pub fn have_conditions(&self) -> bool {
+        self.longest_first.iter().any(|rule| !rule.conditions.is_empty())
+    }
+
     pub fn listed_methods(&self) -> impl Iterator<Item = &str> {
         self.listed_methods.iter().map(String::as_str)
     }

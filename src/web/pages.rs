@@ -78,6 +78,14 @@ pub struct ConfirmLogout<'a> {
 pub struct Whoami<'a> {
     pub identity: &'a Identity,
     pub logout: &'a str,
+    pub advice: Vec<Advice>,
+}
+
+#[derive(serde::Serialize)]
+pub struct Advice {
+    pub text: String,
+    /// Of configuration.
+    pub lines: String,
 }
 
 #[derive(Template)]

@@ -1,15 +1,16 @@
 //! Finds, opens and ends sessions. Nothing else does, and nothing here names a protocol.
 
+pub mod advice;
 pub mod choice;
 pub mod cookies;
 pub mod loops;
 pub mod pages;
 pub mod proof;
-pub mod whoami;
 
 pub mod bearer;
 pub mod end;
 pub mod find;
+pub mod whoami;
 
 pub mod open;
 pub mod saved_post;

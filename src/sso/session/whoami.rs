@@ -3,6 +3,7 @@
 use http::StatusCode;
 use http::header::ACCEPT;
 
+use super::advice::advice_for;
 use crate::net::Request;
 use crate::sso::Services;
 use crate::web::context::RequestContext;
@@ -12,9 +13,14 @@ use crate::web::{Answer, fetch};
 
 pub fn whoami(services: &Services, request: &Request, context: &RequestContext) -> Answer {
     match (&context.user, fetch::text(request.headers(), ACCEPT).contains("application/json")) {
-        (Some(user), false) => services
-            .pages
-            .ask("You are logged in", &Whoami { identity: user.identity(), logout: LOGOUT_PATH }),
+        (Some(user), false) => services.pages.ask(
+            "You are logged in",
+            &Whoami {
+                identity: user.identity(),
+                logout: LOGOUT_PATH,
+                advice: advice_for(&services.config, &user.data),
+            },
+        ),
         (Some(user), true) => {
             let identity = user.identity();
             let claims = user.identity().claims();
@@ -27,6 +33,7 @@ pub fn whoami(services: &Services, request: &Request, context: &RequestContext) 
                 "auth_time": format!("{:.0}", claims.auth_time),
                 "expires": format!("{:.0}", user.session.expires),
                 "attributes": claims.attributes,
+                "advice": advice_for(&services.config, &user.data),
             })))
         }
         (None, false) => {

@@ -36,6 +36,7 @@ pub use wsfed::WsfedSource;
 pub struct Source {
     pub protocol: SourceProtocol,
     pub account: AccountMapper,
+    pub has_default_account: bool,
     pub lookup: Option<Lookup>,
     /// The permanent ID, with `pin_account`.
     pub pin_by: Option<Template>,
@@ -57,6 +58,11 @@ pub enum SourceProtocol {
 }
 
 impl Source {
+    pub fn admits_only_some(&self) -> bool {
+        self.lookup.is_some()
+            || matches!(&self.protocol, SourceProtocol::Oidc(oidc) if !oidc.registration.required_claims.is_empty())
+    }
+
     /// Whether an e-mail address may decide who someone is. A script may use anything.
     pub fn identifies_by_email(&self) -> bool {
         let AccountRule::Mapping(account) = &self.account.rule else { return true };
@@ -183,6 +189,7 @@ impl Raw {
         let needs_audience =
             self.allow_unsigned_response || protocol.requires_audience_by_default();
         Ok(Source {
+            has_default_account: self.account.is_none() && self.account_script.is_none(),
             account: AccountMapper {
                 rule: account_rule(
                     protocol.default_account(),
