@@ -56,6 +56,8 @@ mod metadata_fetch;
 mod methods;
 mod module_order;
 mod next_login;
+mod oidc;
+mod oidc_logout;
 mod other_browser;
 mod outbound_proxy;
 mod post_profile;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use tempfile::TempDir;
 
-use super::{Browser, Message, Port, Process, assert_contains, between, run, with_keys};
+use super::{Browser, Finished, Message, Port, Process, assert_contains, between, run, with_keys};
 
 pub const SERVER: &str = "[server]\nlisten = '127.0.0.1:$PORT'\npublic_url = '$URL'\nworkers = 1\n";
 
@@ -97,6 +97,16 @@ impl Gateway {
         self.process = self.setup.launch();
     }
 
+    /// A second node with the same configuration, on a port of its own.
+    pub fn twin(&self) -> Self {
+        let listen = format!("listen = '127.0.0.1:{}'", self.port());
+        Self::start(&super::swap(
+            &self.setup.read("gateway.toml"),
+            &listen,
+            "listen = '127.0.0.1:$PORT'",
+        ))
+    }
+
     pub fn port(&self) -> u16 {
         self.setup.port.number
     }
@@ -140,6 +150,11 @@ impl Gateway {
         );
         assert_eq!(page.header("Cache-Control"), Some("no-store"));
         assert_contains(page.header("Content-Security-Policy").unwrap(), "default-src 'none'");
+    }
+
+    /// Runs a subcommand in its folder. `line` is split at spaces.
+    pub fn run(&self, line: &str) -> Finished {
+        run(self.setup.command().args(line.split(' ')), "")
     }
 
     /// Returns what the log says of the reload.
