@@ -107,12 +107,12 @@ impl Gateway {
         for header in route.app.headers() {
             headers.insert(header.name.clone(), empty.clone());
         }
-        headers.insert(COOKIE, cleaned.headers().get(COOKIE).unwrap_or(&empty).clone());
-        if route.app.tokens {
-            headers.insert(
-                AUTHORIZATION,
-                cleaned.headers().get(AUTHORIZATION).unwrap_or(&empty).clone(),
-            );
+        for name in [COOKIE, AUTHORIZATION] {
+            let kept = cleaned
+                .headers()
+                .get(&name)
+                .filter(|_| name == COOKIE || !route.app.sets_authorization);
+            headers.insert(name, kept.unwrap_or(&empty).clone());
         }
         if let Some(user) = user {
             for (name, value) in self.running(route)?.delivery.headers(route.app, user, now)?.iter()

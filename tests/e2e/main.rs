@@ -12,6 +12,8 @@
 
 mod support;
 
+mod access_tokens;
+mod accounts;
 mod acme;
 mod active_directory;
 mod ajp;
@@ -76,6 +78,7 @@ mod signatures;
 mod silence;
 mod single_logout;
 mod source_site;
+mod tokens;
 mod transparency;
 mod transport;
 mod traversal;
