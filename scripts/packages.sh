@@ -20,6 +20,9 @@ need_packages() {
     command -v sudo >/dev/null || { echo "There is no sudo here; install them as root, then run this again." >&2; exit 1; }
     as_root=(sudo)
   fi
+  # Without this answer, Glewlwyd's package fails to install.
+  [[ " ${missing[*]} " != *" glewlwyd "* ]] ||
+    "${as_root[@]}" debconf-set-selections <<<'glewlwyd glewlwyd/config_type select No configuration'
   "${as_root[@]}" apt-get update -qq
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }

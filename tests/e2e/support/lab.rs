@@ -35,6 +35,19 @@ impl Lab {
         .success();
     }
 
+    /// Starts one of `tests/lab/scripts`, and returns what it prints.
+    pub fn start(&self, peer: &str, port: &Port, arguments: &[&str]) -> String {
+        run(script(peer).arg(self.folder.path()).arg(port.number.to_string()).args(arguments), "")
+            .success()
+            .trim()
+            .to_owned()
+    }
+
+    /// Follows redirects and forms with curl, as alice, and returns the last page.
+    pub fn browse(&self, url: &str) -> String {
+        run(script("login").args([url, &self.path("jar")]), "").success()
+    }
+
     pub fn path(&self, name: &str) -> String {
         self.folder.path().join(name).to_str().unwrap().to_owned()
     }
@@ -51,7 +64,8 @@ impl Lab {
             "<KeyDescriptor><KeyInfo xmlns='http://www.w3.org/2000/09/xmldsig#'><X509Data>\
                            <X509Certificate>{certificate}</X509Certificate></X509Data></KeyInfo></KeyDescriptor>"
         );
-        let protocols = "protocolSupportEnumeration='urn:oasis:names:tc:SAML:1.1:protocol urn:oasis:names:tc:SAML:1.0:protocol urn:mace:shibboleth:1.0'";
+        let protocols = "protocolSupportEnumeration='urn:oasis:names:tc:SAML:1.1:protocol \
+            urn:oasis:names:tc:SAML:1.0:protocol urn:mace:shibboleth:1.0'";
         let soap = format!(
             "Binding='urn:oasis:names:tc:SAML:1.0:bindings:SOAP-binding' Location='{soap_url}'"
         );
@@ -84,5 +98,12 @@ impl Drop for Lab {
             eprintln!("{}", String::from_utf8_lossy(&tails.0.stdout));
         }
         run(&mut self.command(&["down"]), "");
+        run(script("stop").arg(self.folder.path()), "");
     }
+}
+
+fn script(name: &str) -> Command {
+    let mut command = Command::new(repository().join("tests/lab/scripts").join(name));
+    command.env("LAB_DEPS", super::peers());
+    command
 }
