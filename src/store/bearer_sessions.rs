@@ -34,7 +34,7 @@ impl BearerSessions {
         self.0.get(digest).map(|known| known.clone())
     }
 
-    /// The session that the token has already stays, since streams may be watching it.
+    /// The session that the token has already stays if it says the same, since streams may be watching it.
     pub fn confirm(
         &self,
         digest: TokenDigest,
@@ -43,10 +43,21 @@ impl BearerSessions {
         if !self.0.contains_key(&digest) && self.0.len() >= MAX_SESSIONS {
             return Err(super::Error::Full(format!("{MAX_SESSIONS} tokens in use")));
         }
-        let until = new.confirmed_until;
-        let mut known = self.0.entry(digest).or_insert(new);
-        known.confirmed_until = until;
+        let mut known = self.0.entry(digest).or_insert_with(|| new.clone());
+        if known.session.is_over(new.session.opened)
+            || !known.session.says_the_same_as(&new.session)
+        {
+            known.session.end();
+            known.session = new.session;
+        }
+        known.confirmed_until = new.confirmed_until;
         Ok(Arc::clone(&known.session))
+    }
+
+    pub fn end(&self, digest: &TokenDigest) {
+        if let Some((_, known)) = self.0.remove(digest) {
+            known.session.end();
+        }
     }
 
     pub fn end_where(&self, is_meant: impl Fn(&BearerSession) -> bool) {

@@ -81,7 +81,7 @@ pub fn pack(data: &SessionData, opened: Timestamp, expires: Timestamp) -> Result
 }
 
 pub fn unpack(packed: &[u8]) -> Result<SessionData, Error> {
-    let fields: Fields = serde_json::from_slice(packed.get(HEAD_BYTES..).unwrap_or_default())?;
+    let fields: Fields = serde_json::from_slice(fields(packed))?;
     let claims = Claims {
         issuer: fields.issuer,
         subject: fields.subject,
@@ -118,4 +118,8 @@ pub fn handles(packed: &[u8]) -> [Option<LookupKey>; 2] {
         Some(LookupKey(*packed.get(offset..)?.first_chunk()?))
             .filter(|handle| *handle != LookupKey::default())
     })
+}
+
+pub fn fields(packed: &[u8]) -> &[u8] {
+    packed.get(HEAD_BYTES..).unwrap_or_default()
 }

@@ -104,6 +104,10 @@ impl Session {
         }
     }
 
+    pub(super) fn says_the_same_as(&self, other: &Self) -> bool {
+        packed::fields(&self.packed) == packed::fields(&other.packed)
+    }
+
     pub(super) fn has_open_stream(&self) -> bool {
         self.open_streams.load(Ordering::Relaxed) > 0
     }

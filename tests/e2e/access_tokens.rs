@@ -115,3 +115,14 @@ fn forward_auth_judges_access_tokens_too() {
         assert_eq!((answer.status(), answer.header("X-Remote-User")), (status, user));
     }
 }
+
+#[test]
+fn a_token_that_is_checked_again_has_only_what_it_has_now() {
+    let site = RelyingParty::start("", API);
+    for (scope, status) in [("write", 200), ("read", 403)] {
+        site.provider.state().introspection =
+            json!({ "active": true, "sub": "alice", "aud": "api", "scope": scope });
+        site.gateway.reload(str::to_owned);
+        assert_eq!(call(&site, "/write", "opaque").status(), status);
+    }
+}

@@ -39,6 +39,11 @@ impl SessionQuery {
         // After the sessions, which could otherwise make another.
         if revoke {
             tokens.run(store).await?;
+            store.bearers.end_where(|known| {
+                known.session.data().is_ok_and(|data| {
+                    tokens.whose.covers(data.identity.partner(), data.identity.account())
+                })
+            });
         }
         Ok(listed)
     }

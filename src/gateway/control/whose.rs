@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::identity::fold_case;
+
 #[derive(Clone, Default, Serialize, Deserialize, clap::Args)]
 pub struct Whose {
     /// Only this account's
@@ -14,7 +16,7 @@ pub struct Whose {
 
 impl Whose {
     pub fn covers(&self, partner: &str, account: &str) -> bool {
-        self.account.as_ref().is_none_or(|wanted| wanted == account)
+        self.account.as_ref().is_none_or(|wanted| fold_case(wanted) == fold_case(account))
             && self.partner.as_ref().is_none_or(|wanted| wanted == partner)
     }
 }

@@ -20,6 +20,8 @@ const RECHECK_AFTER: SignedDuration = SignedDuration::from_secs(1);
 const WINDOW: SignedDuration = SignedDuration::from_mins(5);
 /// Times `limits.password_attempts`.
 const WRONG_TOKENS_PER_ADDRESS: i64 = 4;
+/// Each may cost a call to the provider.
+const MAX_REPEATS: i64 = 300;
 
 /// A token that has just been checked.
 pub struct CheckedToken {
@@ -57,6 +59,9 @@ pub async fn session_of_token(
                 } else {
                     throttled(services, &digest, context, check).await
                 };
+                if checked.as_ref().is_err_and(|refusal| refusal.code == Code::InvalidToken) {
+                    services.store.bearers.end(&digest);
+                }
                 confirm(services, digest, checked?, context.now)
             })
             .await?
@@ -100,18 +105,27 @@ async fn throttled(
     let wrong_tokens = Key::new(Kind::Attempts, &["wrong tokens", &network]);
     let limit =
         WRONG_TOKENS_PER_ADDRESS * i64::from(services.config.limits.password_attempts.get());
-    if store.get::<i64>(wrong_tokens, now).await?.is_some_and(|count| count >= limit) {
-        context.add_header(RETRY_AFTER, WINDOW.as_secs().into());
-        return Err(Code::Throttled
-            .because(format!("{limit} wrong tokens from this address in {WINDOW:#}")));
-    }
-    let outcome = check.await;
     let this_token =
         Key::new(Kind::Attempts, &["wrong token", &network, &base64::encode_url(digest)]);
-    if outcome.as_ref().is_err_and(|refusal| refusal.code == Code::InvalidToken)
-        && store.count(this_token, 1, now, now + WINDOW).await? == 1
+    let until = now + WINDOW;
+    // Counted before the check, so that parallel guesses gain nothing, and given back unless it was wrong.
+    let repeats = store.count(this_token, 1, now, until).await?;
+    let is_first = repeats == 1;
+    let outcome = if store.count(wrong_tokens, is_first.into(), now, until).await? > limit
+        || repeats > MAX_REPEATS
     {
-        store.count(wrong_tokens, 1, now, now + WINDOW).await?;
+        context.add_header(RETRY_AFTER, WINDOW.as_secs().into());
+        Err(Code::Throttled.because(format!(
+            "{limit} wrong tokens, or one {MAX_REPEATS} times, from this address in {WINDOW:#}"
+        )))
+    } else {
+        check.await
+    };
+    if !outcome.as_ref().is_err_and(|refusal| refusal.code == Code::InvalidToken) {
+        store.count(wrong_tokens, -i64::from(is_first), now, until).await?;
+        if is_first {
+            store.take::<i64>(this_token, now).await?;
+        }
     }
     outcome
 }
