@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue};
 use super::fetch;
 use crate::config::App;
 use crate::crypto::base64;
-use crate::store::{TOKEN_PREFIX, token_entry};
+use crate::store::token_entry;
 
 pub enum Credentials {
     /// One of the gateway's own.
@@ -38,18 +38,15 @@ fn after_scheme<'h>(header: &'h HeaderValue, scheme: &str) -> Option<&'h str> {
     given.eq_ignore_ascii_case(scheme).then(|| rest.trim())
 }
 
+/// Under any scheme, and as the name or the password of Basic.
 fn own_token(header: &HeaderValue) -> Option<String> {
-    if let Some(token) = after_scheme(header, "Bearer") {
-        return token.starts_with(TOKEN_PREFIX).then(|| token.to_owned());
-    }
-    let pair = base64::decode(after_scheme(header, "Basic")?)?;
-    let pair = String::from_utf8_lossy(&pair);
-    // Some clients can only put it in place of the user name.
-    let (name, password) = pair.split_once(':')?;
-    [password, name]
-        .into_iter()
-        .find(|text| token_entry(text).is_some())
-        .map(|token| token.trim().to_owned())
+    let decoded = after_scheme(header, "Basic").and_then(base64::decode);
+    let text = decoded.as_deref().unwrap_or(header.as_bytes());
+    let words = text.split(|byte| !byte.is_ascii_alphanumeric() && !b"_-.".contains(byte));
+    words
+        .filter_map(|word| str::from_utf8(word).ok())
+        .find(|word| token_entry(word).is_some())
+        .map(str::to_owned)
 }
 
 /// Whether the client could do nothing with a login page, at an app that has a way in for it.

@@ -31,6 +31,7 @@ fn only_an_access_token_for_this_api_passes() {
         (json!({ "aud": "api", "iss": "https://other.test" }), "wrong-issuer"),
         (json!({ "aud": "api", "exp": jiff::Timestamp::now().as_second() - 1 }), "expired"),
         (json!({ "aud": "api", "exp": null }), "no `exp`"),
+        (json!({ "aud": "api", "typ": "Offline" }), "token_type"),
         (json!({ "aud": "api", "cnf": {} }), "bound to a key"),
         (json!({ "aud": "api", "sub": "client:backup" }), "for machines"),
     ] {

@@ -49,9 +49,11 @@ fn a_token_opens_one_app_under_its_rules_and_never_reaches_it() {
     );
     let gateway = local_gateway(&app.url(), &format!("{TOKENS}\n{other}"));
     let token = own_token(&gateway, "bob");
-    for credentials in
-        [format!("Bearer {token}"), format!("Basic {}", base64(format!("anyone:{token}")))]
-    {
+    for credentials in [
+        format!("Bearer {token}"),
+        format!("token \"{token}\""),
+        format!("Basic {}", base64(format!("anyone:{token}"))),
+    ] {
         Browser::default().send(
             "GET",
             &gateway.at("/"),
@@ -192,11 +194,11 @@ fn guessing_is_throttled_and_repeating_one_old_token_is_not() {
     let gateway = local_gateway(&app.url(), TOKENS);
     let [in_use, unused] = [(); 2].map(|()| machine_token(&gateway, ""));
     for _ in 0..30 {
-        assert_eq!(call(&gateway, "/", "sgt_old").status(), 401);
+        assert_eq!(call(&gateway, "/", &format!("sgt_{:066}", 0)).status(), 401);
     }
     assert_eq!(call(&gateway, "/", &in_use).status(), 200);
     for guess in 1..20 {
-        assert_eq!(call(&gateway, "/", &format!("sgt_{guess}")).status(), 401);
+        assert_eq!(call(&gateway, "/", &format!("sgt_{guess:066}")).status(), 401);
     }
     gateway.assert_refused(&call(&gateway, "/", &unused), "throttled", "20 wrong tokens");
     assert_eq!(call(&gateway, "/", &in_use).status(), 200);

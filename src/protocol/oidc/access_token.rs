@@ -32,12 +32,10 @@ impl TokenVerifier<'_> {
         let claims = self.open(text, &issuers.map(String::as_str).collect::<Vec<_>>(), checks)?;
         let header_type =
             claims::parse(text)?.header_text("typ").unwrap_or_default().to_ascii_lowercase();
-        let stated = claims::text(&claims, "typ").or(claims::text(&claims, "token_use"));
-        let says_access =
-            header_type.ends_with("at+jwt") || matches!(stated, Some("Bearer" | "access"));
-        let looks_otherwise = matches!(stated, Some("ID" | "id" | "Refresh" | "Logout"))
-            || ["nonce", "at_hash", "events"].iter().any(|name| claims.contains_key(*name))
-            || claims::audiences(&claims).contains(&self.registration.client_id);
+        let says_access = header_type.ends_with("at+jwt") || stated_kinds(&claims).next().is_some();
+        let looks_otherwise =
+            ["nonce", "at_hash", "events"].iter().any(|name| claims.contains_key(*name))
+                || claims::audiences(&claims).contains(&self.registration.client_id);
         checks.require(Code::BadToken, says_access || !looks_otherwise, || {
             "it must be an access token, and not an ID token".to_owned()
         })?;
@@ -54,12 +52,14 @@ impl TokenVerifier<'_> {
         checks.require(Code::Expired, answer.get("active") == Some(&true.into()), || {
             "the provider says that it is not active".to_owned()
         })?;
-        let kind = claims::text(&answer, "token_type").unwrap_or("Bearer");
-        checks.require(
-            Code::BadToken,
-            ["bearer", "access_token"].contains(&kind.to_ascii_lowercase().as_str()),
-            || format!("its token_type is {kind:?}"),
-        )?;
+        let issuer = claims::text(&answer, "iss");
+        let is_provider = |given| {
+            self.provider.discovery.may_be(given)
+                || checks.expected.issuers.iter().any(|listed| listed == given)
+        };
+        checks.require(Code::WrongIssuer, issuer.is_none_or(is_provider), || {
+            format!("`iss` is {issuer:?}")
+        })?;
         self.holder(answer, audience, checks)
     }
 
@@ -75,6 +75,12 @@ impl TokenVerifier<'_> {
             audiences.iter().any(|named| named == audience),
             || format!("`aud` is {audiences:?}; bearer_audience is {audience:?}"),
         )?;
+        let other_kind = stated_kinds(&claims).find(|kind| {
+            !["bearer", "access", "access_token"].contains(&kind.to_ascii_lowercase().as_str())
+        });
+        checks.require(Code::BadToken, other_kind.is_none(), || {
+            format!("its token_type is {other_kind:?}")
+        })?;
         checks.require(Code::BadToken, !claims.contains_key("cnf"), || {
             "it is bound to a key, which is not supported".to_owned()
         })?;
@@ -107,6 +113,10 @@ impl TokenVerifier<'_> {
         verified.session_ends = expires;
         Ok((verified, holder))
     }
+}
+
+fn stated_kinds(claims: &ClaimSet) -> impl Iterator<Item = &str> {
+    ["token_type", "token_use", "typ"].into_iter().filter_map(|name| claims::text(claims, name))
 }
 
 /// Each provider marks the client credentials grant in its own way.
