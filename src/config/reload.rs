@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::partner::Partner;
 use super::{Config, Delivery};
 use crate::crypto::digest::fingerprint;
-use crate::identity::{Field, Identity, LOCAL};
+use crate::identity::{Attributes, Field, Identity, LOCAL};
 
 /// The settings that take a restart, each as a hash, since a URL may hold a password.
 #[derive(Serialize, Deserialize)]
@@ -75,6 +76,9 @@ impl Config {
             // A CAS server need not have one.
             partner.source.is_some()
                 && (partner.issuers.is_empty() || partner.issuers.contains(&claims.issuer))
+                && partner
+                    .oidc()
+                    .is_none_or(|source| source.registration.admits(&claims.attributes))
         })
     }
 
@@ -82,10 +86,11 @@ impl Config {
     /// session.
     pub fn may_lose_someone_to(&self, next: &Self) -> bool {
         let has_lost_partner = self.partners.sources().any(|(old, _)| {
-            !next
-                .partners
-                .named(&old.name)
-                .is_some_and(|new| new.source.is_some() && new.issuers == old.issuers)
+            !next.partners.named(&old.name).is_some_and(|new| {
+                new.source.is_some()
+                    && new.issuers == old.issuers
+                    && required_claims(new) == required_claims(old)
+            })
         });
         has_lost_partner
             || match (&self.login, &next.login) {
@@ -110,4 +115,8 @@ impl Config {
         self.apps.iter().flat_map(|app| &app.deliveries).any(Delivery::passes_assertion_on)
             || jwt_claims.chain(released).any(|template| template.uses(&Field::Assertion))
     }
+}
+
+fn required_claims(partner: &Partner) -> Option<&Attributes> {
+    partner.oidc().map(|source| &source.registration.required_claims)
 }

@@ -78,12 +78,21 @@ impl ApiToken {
         Identity::restore(partner, account, claims)
     }
 
-    /// Whether whoever vouched for its owner is still here. A machine is in no users file.
     pub fn is_trusted_by(&self, config: &Config) -> bool {
-        if self.is_by_operator && self.partner == LOCAL {
-            config.login.is_some()
+        if self.is_by_operator {
+            !self.has_lost_its_login(config)
         } else {
             config.still_trusts(&self.identity())
+        }
+    }
+
+    /// Only then is it deleted, so that a mistyped issuer costs nobody their tokens.
+    pub fn has_lost_its_login(&self, config: &Config) -> bool {
+        match self.partner.as_str() {
+            // A machine is in no users file.
+            LOCAL if self.is_by_operator => config.login.is_none(),
+            LOCAL => !config.still_trusts(&self.identity()),
+            name => config.partners.named(name).is_none_or(|partner| partner.source.is_none()),
         }
     }
 }

@@ -46,7 +46,7 @@ fn an_unverified_address_chooses_no_account() {
     ] {
         let site = RelyingParty::start(source, "");
         site.account_with(json!({ "email_verified": true }));
-        site.provider.state().claims = json!({ "email_verified": "false" });
+        site.provider.state().userinfo = json!({ "email_verified": "false" });
         assert_eq!(site.visit().text().contains("no-account"), is_refused, "{source}");
     }
 }

@@ -189,6 +189,9 @@ fn claims_of_any_shape_serve_rules_and_required_ones_are_enforced() {
     site.gateway.assert_refused(&site.visit(), "wrong-claim", "evil.test");
     assert_eq!(site.account_with(claims("example.org")), "alice");
     site.gateway.process.wait_for(&["_claim_names", "lookup"]);
+    let browser = site.log_in();
+    site.gateway.reload(|text| swap(text, "'example.org'", "'example.net'"));
+    assert!(!site.lets_in(&browser));
 
     let site =
         RelyingParty::start("userinfo = false\nlogin_parameters = { resource = 'urn:wiki' }", "");

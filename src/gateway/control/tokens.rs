@@ -98,7 +98,7 @@ impl TokenQuery {
 
 pub async fn revoke_untrusted_tokens(store: &Store, config: &Config) -> Result<(), BoxError> {
     let mut tokens = store.all_tokens().await?;
-    tokens.retain(|token| !token.is_trusted_by(config));
+    tokens.retain(|token| token.has_lost_its_login(config));
     revoke(store, &tokens, EndedBy::Configuration).await
 }
 

@@ -89,7 +89,13 @@ impl TokenVerifier<'_> {
         checks: &mut Checks,
     ) -> Result<Verified, Refusal> {
         let IdToken { subject, claims } = token;
-        userinfo.extend(claims.clone().into_iter().filter(|(_, value)| !value.is_null()));
+        let mut signed = claims.clone();
+        signed.retain(|_, value| !value.is_null());
+        // The flag vouches only for the address that it came with.
+        if !signed.contains_key("email") && userinfo.contains_key("email_verified") {
+            signed.remove("email_verified");
+        }
+        userinfo.extend(signed);
         let stated = self.stated(&subject, &claims, &userinfo, checks)?;
         let mut login = checks.conclude(Subject { name: subject, ..Subject::default() }, stated)?;
         login.session_index = claims::text(&claims, "sid").map(str::to_owned);

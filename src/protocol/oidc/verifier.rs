@@ -24,6 +24,14 @@ pub struct Registration {
     pub required_claims: Attributes,
 }
 
+impl Registration {
+    pub fn admits(&self, attributes: &Attributes) -> bool {
+        self.required_claims.iter().all(|(name, allowed)| {
+            attributes.get(name).into_iter().flatten().any(|value| allowed.contains(value))
+        })
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct TokenVerifier<'a> {
     pub provider: &'a Provider,

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use crate::config::{Partner, Source};
 use crate::directory::look_up;
-use crate::identity::{AccountRule, Field, Template, fold_case};
+use crate::identity::{AccountRule, Claims, Field, Template, fold_case};
 use crate::protocol::Verified;
 use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
@@ -52,14 +52,14 @@ pub async fn find_account(
             .because(format!("accounts that begin with {MACHINE_PREFIX:?} are for machines")));
     }
     match &source.pin_by {
-        Some(permanent_id) => keep_pinned(services, source, permanent_id, user, now).await,
+        Some(permanent_id) => keep_pinned(services, partner, permanent_id, user, now).await,
         None => Ok(user),
     }
 }
 
 async fn keep_pinned(
     services: &Services,
-    source: &Source,
+    partner: &Partner,
     permanent_id: &Template,
     user: Authenticated,
     now: Timestamp,
@@ -68,6 +68,8 @@ async fn keep_pinned(
     let [id] = <[String; 1]>::try_from(permanent_id.expand(identity)).map_err(|ids| {
         Code::NoAccount.because(format!("`pin_account` gives {} values, not one", ids.len()))
     })?;
+    let source = partner.as_source()?;
+    let id = tenant_prefix(partner, identity.claims()) + id.as_str();
     let new = AccountPin {
         partner: identity.partner().to_owned(),
         issuer: identity.claims().issuer.clone(),
@@ -96,10 +98,9 @@ async fn keep_pinned(
 
 /// Where people enter their own address, anyone could enter a colleague's.
 pub fn check_email(source: &Source, proof: &Proof) -> Result<(), Refusal> {
-    let is_unverified = proof
-        .attributes()
-        .get("email_verified")
-        .is_some_and(|values| values.iter().any(|value| value.eq_ignore_ascii_case("false")));
+    let is_unverified = proof.attributes().get("email_verified").is_some_and(|values| {
+        values.iter().any(|value| !["true", "1"].contains(&value.to_ascii_lowercase().as_str()))
+    });
     if is_unverified && source.identifies_by_email() && !source.allow_unverified_email {
         return Err(Code::NoAccount.because(
             "the account depends on the e-mail address, and email_verified is false; if people \
@@ -107,4 +108,14 @@ pub fn check_email(source: &Source, proof: &Proof) -> Result<(), Refusal> {
         ));
     }
     Ok(())
+}
+
+/// Where one partner stands for many tenants, an ID is unique only within its own.
+pub fn tenant_prefix(partner: &Partner, claims: &Claims) -> String {
+    let provider = partner.oidc().and_then(|source| source.provider.current());
+    let tenants = claims
+        .attributes
+        .get("tid")
+        .filter(|_| provider.is_some_and(|provider| provider.discovery.is_for_many_tenants()));
+    tenants.map(|tenants| format!("{}/", tenants.concat())).unwrap_or_default()
 }

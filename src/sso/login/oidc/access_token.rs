@@ -7,11 +7,11 @@ use jiff::{SignedDuration, Timestamp};
 use super::provider::{Sender, claimed_sender, provider_of, settings_of, verify_token};
 use super::token_endpoint::post_as_client;
 use crate::config::{App, Partner};
-use crate::identity::{AccountMapper, Claims, Identity};
+use crate::identity::{AccountMapper, Identity};
 use crate::protocol::Verified;
 use crate::protocol::oidc::Holder;
 use crate::refusal::{Code, Refusal};
-use crate::sso::login::account::{MACHINE_PREFIX, find_account};
+use crate::sso::login::account::{MACHINE_PREFIX, find_account, tenant_prefix};
 use crate::sso::services::Services;
 use crate::sso::session::bearer::CheckedToken;
 use crate::sso::transport::verify::checks_for;
@@ -99,8 +99,8 @@ async fn identify(
                 scope: partner.as_source()?.account.scope.clone(),
                 ..AccountMapper::unchanged()
             };
-            let claims =
-                Claims { subject: format!("{MACHINE_PREFIX}{client}"), ..verified.into_claims() };
+            let mut claims = verified.into_claims();
+            claims.subject = format!("{MACHINE_PREFIX}{}{client}", tenant_prefix(partner, &claims));
             Identity::new(&partner.name, claims, &mapper)
         }
     }
