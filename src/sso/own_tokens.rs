@@ -6,6 +6,7 @@ use askama::Template;
 use http::Method;
 use jiff::{SignedDuration, Timestamp};
 
+use super::login::oidc::refresh::require_refreshed;
 use super::next::{LoginRequest, Next};
 use super::services::Services;
 use super::session::end::{EndedBy, log_token};
@@ -108,6 +109,7 @@ async fn create(
         SignedDuration::from_hours(24 * days).min(services.config.sessions.token_lifetime);
     let order =
         TokenOrder { app, label: &label, owner: user.identity(), lifetime, is_by_operator: false };
+    require_refreshed(services, user, now).await?;
     let Some((token, stored)) = services.store.create_token(&order, now).await? else {
         return Ok(None);
     };

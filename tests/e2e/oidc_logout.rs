@@ -167,3 +167,28 @@ fn an_open_stream_is_refreshed_too() {
     site.provider.state().refresh_tokens += 1;
     wire.assert_closed();
 }
+
+#[test]
+fn a_login_that_was_under_way_at_a_logout_opens_no_session() {
+    let site = RelyingParty::start("", "");
+    let mut browser = Browser::default();
+    let asked = browser.get(&site.gateway.at("/"));
+    assert_eq!(send(&site, &logout_token(&site, json!({ "sid": "first" }))).status(), 200);
+    site.gateway.assert_refused(&browser.browse(asked.location()), "expired", "under way");
+    site.log_in();
+}
+
+#[test]
+fn no_token_is_made_while_the_provider_is_silent_about_the_session() {
+    let site = RelyingParty::start("refresh = '1s'", "");
+    let mut browser = site.log_in();
+    site.gateway.reload(|text| swap(text, "[[app]]", "[[app]]\ntokens = true"));
+    let form = PageForm::of(&browser.get(&site.gateway.at("/_sso/tokens"))).unwrap();
+    let mut create = || {
+        browser
+            .post(&site.gateway.at("/_sso/tokens"), &[("csrf", form.field("csrf")), ("app", "app")])
+    };
+    assert_contains(&create().text(), "sgt_");
+    site.provider.state().token_failure = Some(reply("503 Busy", &[], ""));
+    eventually("tokens are refused", || create().text().contains("partner-unreachable"));
+}

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::provider::{Sender, provider_of, settings_of, verify_token};
 use super::token_endpoint::{JsonObject, fetch_userinfo, post_as_client, text_in};
-use super::tokens::{KeptTokens, sid_key, subject_key};
+use super::tokens::{KeptTokens, ended_sid_key, sid_key, subject_key};
 use crate::config::{OidcSource, Partner};
 use crate::crypto::base64;
 use crate::crypto::digest::fingerprint;
@@ -90,6 +90,14 @@ pub async fn consume_code(
     let tokens =
         post_as_client(services, partner, discovery, &discovery.token_endpoint, &fields).await?;
     let verified = verify_tokens(services, partner, discovery, &tokens, flow).await?;
+    if let Some(sid) = &verified.session_index
+        && let Some(ended) =
+            services.store.get::<Timestamp>(ended_sid_key(&partner.name, sid), context.now).await?
+        && pending.asked.is_none_or(|asked| asked <= ended)
+    {
+        return Err(Code::Expired
+            .because("the provider logged this session out while its login was under way"));
+    }
     let logout_ref = prepare_logout(services, partner, &verified, &tokens, context.now).await?;
     finish_pending(services, pending, verified, Some(logout_ref), message, context).await
 }
@@ -163,7 +171,8 @@ async fn prepare_logout(
         tracing::warn!(
             partner = partner.name,
             "the provider sent no refresh token, so this session is not refreshed; most want \
-             the scope offline_access"
+             the scope offline_access, and some also \
+             prompt=consent"
         );
     }
     let key = subject_key(&partner.name, &login.subject().name);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::provider::{Sender, claimed_sender, provider_of, verify_token};
-use super::tokens::{KeptTokens, sid_key, subject_key};
+use super::tokens::{KeptTokens, ended_sid_key, sid_key, subject_key};
 use crate::config::{OidcSource, Partner};
 use crate::net::{Request, Response};
 use crate::protocol::oidc::EndedSessions;
@@ -116,6 +116,12 @@ async fn take_logout_token(
     let seen = Key::new(Kind::Used, &[PURPOSE, &partner.name, &used.id]);
     if services.store.get::<()>(seen, context.now).await?.is_some() {
         return Err(Code::Replayed.because("the logout token was used before"));
+    }
+    if let Some(sid) = &sessions.sid {
+        services
+            .store
+            .put(ended_sid_key(&partner.name, sid), &context.now, context.now + FLOW_LIFETIME)
+            .await?;
     }
     end_everywhere(services, &ProviderLogout { partner: partner.name.clone(), sessions }, context)
         .await?;

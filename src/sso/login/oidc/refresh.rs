@@ -17,6 +17,7 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::session::end::{EndedBy, log_logout};
 use crate::store::{Key, Kind, Session, SessionData};
+use crate::web::context::UserSession;
 
 const PURPOSE: &str = "oidc refresh 1";
 /// How long a request waits for the outcome. A silent provider must not stall the app.
@@ -28,6 +29,8 @@ const RETRY: SignedDuration = SignedDuration::from_secs(30);
 struct Schedule {
     refresh_token: String,
     due: Timestamp,
+    /// Whether the provider failed to answer the last time.
+    is_in_doubt: bool,
 }
 
 /// One session's refreshing.
@@ -51,27 +54,32 @@ pub async fn refresh_session(
     data: &Arc<SessionData>,
     now: Timestamp,
 ) -> bool {
-    let partner = services.config.partners.named(data.identity.partner());
-    let Some((partner, interval)) =
-        partner.and_then(|partner| Some((partner, partner.oidc()?.refresh?)))
-    else {
+    let Some(refresher) = Refresher::of(services, session, data) else {
         data.refresh_due.store((now + RETRY).as_millisecond(), Relaxed);
         return true;
-    };
-    let refresher = Refresher {
-        services: services.clone(),
-        partner: Arc::clone(partner),
-        interval,
-        session: Arc::clone(session),
-        data: Arc::clone(data),
     };
     let due = match tokio::time::timeout(WAIT, refresher.next_due(now)).await {
         Ok(Ok(None)) => return false,
         Ok(Ok(Some(due))) => due,
-        Ok(Err(_)) | Err(_) => now + interval.min(RETRY),
+        Ok(Err(_)) | Err(_) => now + refresher.interval.min(RETRY),
     };
     data.refresh_due.store(due.as_millisecond(), Relaxed);
     true
+}
+
+/// For what outlasts the session. There, the provider's silence is not good enough.
+pub async fn require_refreshed(
+    services: &Services,
+    user: &UserSession,
+    now: Timestamp,
+) -> Result<(), Refusal> {
+    let Some(refresher) = Refresher::of(services, &user.session, &user.data) else { return Ok(()) };
+    match refresher.schedule(now).await? {
+        Some(schedule) if schedule.is_in_doubt || schedule.due <= now => {
+            Err(Code::PartnerUnreachable.because("the provider has not confirmed this session"))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// A stream sends no further request that would refresh its session.
@@ -91,6 +99,18 @@ pub async fn refresh_streams(services: &Services, now: Timestamp) {
 }
 
 impl Refresher {
+    /// `None` without `refresh`.
+    fn of(services: &Services, session: &Arc<Session>, data: &Arc<SessionData>) -> Option<Self> {
+        let partner = services.config.partners.named(data.identity.partner())?;
+        Some(Self {
+            interval: partner.oidc()?.refresh?,
+            services: services.clone(),
+            partner: Arc::clone(partner),
+            session: Arc::clone(session),
+            data: Arc::clone(data),
+        })
+    }
+
     /// Waits until any refresh that is due has been made. `None` if the session has ended.
     async fn next_due(&self, now: Timestamp) -> Result<Option<Timestamp>, Refusal> {
         let store = &self.services.store;
@@ -130,10 +150,15 @@ impl Refresher {
             Ok(renewed) => Schedule {
                 refresh_token: renewed.unwrap_or(schedule.refresh_token),
                 due: Timestamp::now() + self.interval,
+                is_in_doubt: false,
             },
             Err(CallFailure::Other(Refusal { cause, .. })) => {
                 tracing::warn!(partner, account, cause, "a session was not refreshed, and goes on");
-                Schedule { due: Timestamp::now() + self.interval.min(RETRY), ..schedule }
+                Schedule {
+                    due: Timestamp::now() + self.interval.min(RETRY),
+                    is_in_doubt: true,
+                    ..schedule
+                }
             }
             Err(CallFailure::InvalidGrant(Refusal { cause, .. })) => {
                 // Another node may have used the token after our lease ran out.
@@ -191,6 +216,7 @@ impl Refresher {
         Ok(first.map(|refresh_token| Schedule {
             refresh_token,
             due: self.session.opened + self.interval,
+            is_in_doubt: false,
         }))
     }
 

@@ -85,7 +85,9 @@ pub async fn post_as_client(
     }
     let cause = format!("{url} answered HTTP {status} with the error {error:?}, {description:?}");
     Err(match error {
-        "invalid_grant" if !status.is_server_error() => {
+        "invalid_grant" | "access_denied" | "login_required" | "interaction_required"
+            if !status.is_server_error() =>
+        {
             CallFailure::InvalidGrant(Code::PartnerRefused.because(cause))
         }
         "invalid_client" => Code::PartnerFault

@@ -36,3 +36,8 @@ pub fn subject_key(partner: &str, subject: &str) -> LookupKey {
 pub fn sid_key(partner: &str, sid: &str) -> Key {
     Key::new(Kind::Sent, &["oidc sid", partner, sid])
 }
+
+/// Holds when the provider ended that session, so that a login which was under way then opens none.
+pub fn ended_sid_key(partner: &str, sid: &str) -> Key {
+    Key::new(Kind::Used, &["oidc ended sid", partner, sid])
+}
