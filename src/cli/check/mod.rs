@@ -167,7 +167,13 @@ async fn try_openid_provider(source: &OidcSource, skew: SignedDuration) -> Vec<(
         "it has no end_session_endpoint, so a logout ends only our own session".to_owned()
     });
     let url = &discovery.token_endpoint;
-    let called = async { call(&source.provider.endpoint(url)?, skew).await };
+    // It need not know HEAD, so only its clock counts.
+    let called = async {
+        head(&source.provider.endpoint(url)?)
+            .await?
+            .1
+            .map_or(Ok(Vec::new()), |time| drift(time, skew))
+    };
     vec![
         (what, Ok(lacks_logout.into_iter().collect())),
         (format!("token endpoint at {url}"), called.await),

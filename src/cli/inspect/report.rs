@@ -69,14 +69,12 @@ impl Inspector<'_> {
             None => "unchecked",
         };
         let partner = login.as_ref().and_then(|login| login.partner.clone());
-        Ok(Report {
-            warnings: self.content_warnings(&summary),
-            summary,
-            signature,
-            partner,
-            login,
-            ..Report::default()
-        })
+        let mut warnings = self.content_warnings(&summary);
+        warnings.extend((summary.kind != "oidc-id-token").then(|| {
+            "only ID tokens are checked; the gateway's log says why any other was refused"
+                .to_owned()
+        }));
+        Ok(Report { warnings, summary, signature, partner, login, ..Report::default() })
     }
 
     fn of_ticket(&self, found: &Found) -> Report {

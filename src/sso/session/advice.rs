@@ -54,9 +54,12 @@ fn about_the_account(data: &SessionData) -> Option<Advice> {
     Some(Advice {
         text: format!(
             "Apps are told {what}. To give them an attribute that people cannot choose, write \
-             this in [partner.source]:"
+             this in [partner.source] and log in again:"
         ),
-        lines: format!("account = \"{{attr.{attribute}}}\""),
+        lines: format!(
+            "account = \"{{attr.{attribute}}}\"{}",
+            if is_transient { "" } else { "\npin_account = true" }
+        ),
     })
 }
 
