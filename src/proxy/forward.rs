@@ -18,7 +18,8 @@ use super::rewrite::links::LinkRewriting;
 use super::rewrite::url_map::UrlMap;
 use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel};
 use super::upstream::ajp::Peer;
-use super::upstream::balance::{Additions, UpstreamResponse, Upstreams};
+use super::upstream::balance::{Additions, Sharing, UpstreamResponse, Upstreams};
+use super::upstream::dedicated::Dedication;
 use crate::config::{App, Config, RewriteLinks, UpstreamHost};
 use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
@@ -84,7 +85,8 @@ impl Proxy {
         let user = forwarding.user.map(|user| user.identity().account());
         let peer = Peer { address: context.client.address, server: &context.host.url, user };
         let inward = prepared.links.is_some().then(|| InwardHeaders::of(request.headers(), app));
-        let additions = Additions { lines: &prepared.added_lines, peer, inward };
+        let sharing = sharing(&request, context, forwarding);
+        let additions = Additions { lines: &prepared.added_lines, peer, inward, sharing };
         let answered = self.upstreams.send(request, &additions, affinity, context.now).await?;
         // Checked again, since a long poll is answered with what happened after the logout.
         let guard = self.guard(forwarding)?;
@@ -123,8 +125,7 @@ impl Proxy {
         add_forwarded_headers(context.client, context.host, app, &mut added_lines);
         added_lines.extend_from_slice(forwarding.identity_lines);
 
-        let mut may_reuse_connection =
-            !headers.get_all(AUTHORIZATION).iter().any(authenticates_connection);
+        let mut may_reuse_connection = true;
         if may_leave_body_unread(request, forwarding.user) {
             // The app would take the body for a second request (RFC 9110, section 9.3.1).
             request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -145,24 +146,6 @@ impl Proxy {
             websocket,
             may_reuse_connection,
         })
-    }
-
-    /// Takes others' session IDs out of the URL. Returns whether it changed.
-    pub fn strip_session_ids(
-        &self,
-        request: &mut Request,
-        app: &App,
-        context: &RequestContext,
-    ) -> Result<bool, Refusal> {
-        let binding = self.binding(app, context, app.login.allowed_user(context.user.as_ref()));
-        let Some(kept) =
-            binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
-        else {
-            return Ok(false);
-        };
-        *request.uri_mut() =
-            Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
-        Ok(true)
     }
 
     fn binding<'a>(
@@ -252,6 +235,39 @@ fn prepare_response(
     })
 }
 
+fn sharing(request: &Request, context: &RequestContext, forwarding: &Forwarding) -> Sharing {
+    let client = context.connection;
+    let dedication = || match forwarding.user {
+        // Nothing tells apart the strangers whom a load balancer sends over one connection.
+        None if client.peer != context.client.address => Dedication::once(),
+        user => Dedication::begin(client, user.map(|user| user.session.id)),
+    };
+    if request.headers().get_all(AUTHORIZATION).iter().any(authenticates_connection) {
+        Sharing::ByClient(dedication())
+    } else if client.attachment.get().is_some() {
+        Sharing::Continued(dedication())
+    } else {
+        Sharing::Pooled
+    }
+}
+
+/// Takes others' session IDs out of the URL. Returns whether it changed.
+pub fn strip_session_ids(
+    &self,
+    request: &mut Request,
+    app: &App,
+    context: &RequestContext,
+) -> Result<bool, Refusal> {
+    let binding = self.binding(app, context, app.login.allowed_user(context.user.as_ref()));
+    let Some(kept) =
+        binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
+    else {
+        return Ok(false);
+    };
+    *request.uri_mut() = Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
+    Ok(true)
+}
+
 fn is_event_stream(response: &Response) -> bool {
     if response.body().size_hint().exact().is_some() {
         return false;
@@ -309,7 +325,6 @@ fn ask_for_websocket(headers: &mut HeaderMap) {
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// NTLM and Kerberos log a connection in, so whoever used it next would be that person.
 fn authenticates_connection(credentials: &HeaderValue) -> bool {
     let scheme = credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
     scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use jiff::{SignedDuration, Timestamp};
 use tokio::time::{Instant, sleep_until};
 
-use super::upstream::pool::{Pool, UpstreamConnection};
+use super::upstream::dedicated::Lease;
 use crate::net::BoxError;
 use crate::refusal::Code;
 use crate::store::Session;
@@ -56,7 +56,7 @@ impl SessionGuard {
 /// A response body, which gives its connection back when it has been read to the end.
 pub struct ResponseBody {
     body: crate::net::Body,
-    connection: Option<(Arc<Pool>, UpstreamConnection)>,
+    connection: Option<Lease>,
     guard: Option<SessionGuard>,
     /// Made only for a body that takes more than one read, since most do not.
     guard_over: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
@@ -67,7 +67,7 @@ pub struct ResponseBody {
 impl ResponseBody {
     pub fn new(
         body: crate::net::Body,
-        connection: Option<(Arc<Pool>, UpstreamConnection)>,
+        connection: Option<Lease>,
         guard: Option<SessionGuard>,
     ) -> Self {
         Self { body, connection, guard, guard_over: None, has_begun: false, is_done: false }
@@ -111,10 +111,10 @@ impl Body for ResponseBody {
 
 impl Drop for ResponseBody {
     fn drop(&mut self) {
-        if let Some((pool, connection)) = self.connection.take()
+        if let Some(lease) = self.connection.take()
             && (self.is_done || self.body.is_end_stream())
         {
-            pool.release(connection);
+            lease.release();
         }
     }
 }

@@ -1,13 +1,14 @@
 //! Accepts connections and speaks HTTP/1 or HTTP/2 on them.
 
+use std::any::Any;
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ pub struct Connection {
     pub certificate: Option<SpkiPin>,
     /// Whether it came to the listener that is for partners alone.
     pub is_back_channel: bool,
+    /// What a handler keeps for as long as the connection lasts.
+    pub attachment: OnceLock<Arc<dyn Any + Send + Sync>>,
     limiter: Arc<ConnectionLimiter>,
     requests_begun: AtomicUsize,
     requests_answered: AtomicUsize,
@@ -118,6 +121,7 @@ impl Listener {
                 peer: peer.ip().to_canonical(),
                 certificate: None,
                 is_back_channel: self.is_back_channel,
+                attachment: OnceLock::new(),
                 limiter: Arc::clone(&limiter),
                 requests_begun: 0.into(),
                 requests_answered: 0.into(),

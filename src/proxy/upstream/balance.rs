@@ -10,7 +10,8 @@ use hyper::body::Body as _;
 use jiff::{SignedDuration, Timestamp};
 
 use super::ajp::{AjpClient, Peer};
-use super::pool::{Pool, UpstreamConnection};
+use super::dedicated::{Dedication, Lease};
+use super::pool::Pool;
 use crate::config::App;
 use crate::net::{Body, Request, Response, explain};
 use crate::proxy::rewrite::inward::InwardHeaders;
@@ -34,12 +35,42 @@ pub struct Additions<'a> {
     pub lines: &'a [u8],
     pub peer: Peer<'a>,
     pub inward: Option<InwardHeaders<'a>>,
+    pub sharing: Sharing,
+}
+
+/// Which connections a request may use.
+pub enum Sharing {
+    Pooled,
+    /// The client has logged a connection in before. If that has closed, any will do.
+    Continued(Dedication),
+    /// The request has the client's own NTLM or Negotiate credentials.
+    ByClient(Dedication),
+    /// It has a Kerberos token of ours, which may be sent only once.
+    ByGateway(Dedication),
+}
+
+impl Sharing {
+    fn dedication(&self) -> Option<&Dedication> {
+        match self {
+            Self::Pooled | Self::Continued(_) => None,
+            Self::ByClient(dedication) | Self::ByGateway(dedication) => Some(dedication),
+        }
+    }
+
+    fn take(&self, pools: &[Arc<Pool>]) -> Option<Lease> {
+        let (dedication, limit) = match self {
+            Self::Pooled => return None,
+            Self::Continued(dedication) | Self::ByClient(dedication) => (dedication, Duration::MAX),
+            Self::ByGateway(dedication) => (dedication, IDLE_IF_UNREPEATABLE),
+        };
+        Some(Lease { dedication: Some(dedication.clone()), ..dedication.take(pools, limit)? })
+    }
 }
 
 pub struct UpstreamResponse {
     pub response: Response,
     /// To give back once the body has been read.
-    pub connection: Option<(Arc<Pool>, UpstreamConnection)>,
+    pub connection: Option<Lease>,
 }
 
 /// Marks a stand-in request: this head goes out in place of its own.
@@ -70,6 +101,13 @@ impl Upstreams {
         family: Option<SessionFamily>,
         now: Timestamp,
     ) -> Result<UpstreamResponse, Refusal> {
+        if let Some(held) = additions.sharing.take(&self.pools) {
+            match Box::pin(send_on_held(held, request, additions)).await {
+                Ok(answered) => return Ok(answered),
+                Err((_, Some(unsent))) => request = *unsent,
+                Err((refusal, None)) => return Err(refusal),
+            }
+        }
         let first = match family {
             Some(SessionFamily([a, b, ..])) => usize::from(u16::from_be_bytes([a, b])),
             None => self.next.fetch_add(1, Ordering::Relaxed),
@@ -120,21 +158,43 @@ pub(super) async fn send_to(
         return Box::pin(send_by_ajp(ajp, pool, request, additions)).await;
     }
     let added = additions.lines;
-    let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
-    if let Some(connection) =
-        pool.reuse(if is_repeatable { Duration::MAX } else { IDLE_IF_UNREPEATABLE })
+    let dedication = additions.sharing.dedication();
+    let lease =
+        |connection| Lease { pool: Arc::clone(pool), connection, dedication: dedication.cloned() };
+    let is_repeatable =
+        request.method().is_safe() && request.body().is_end_stream() && dedication.is_none();
+    let idle_limit = if is_repeatable { Duration::MAX } else { IDLE_IF_UNREPEATABLE };
+    if dedication.is_none()
+        && let Some(connection) = pool.reuse(idle_limit)
     {
-        match send_on(connection, pool, request, added, is_repeatable).await {
+        match send_on(lease(connection), request, added, is_repeatable).await {
             Err((_, Some(unsent))) => request = *unsent,
             outcome => return outcome,
         }
     }
     match Box::pin(pool.connect()).await {
         Ok(connection) => {
-            Box::pin(send_on(connection, pool, request, added, is_repeatable && has_others)).await
+            Box::pin(send_on(lease(connection), request, added, is_repeatable && has_others)).await
         }
         Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
     }
+}
+
+async fn send_on_held(
+    mut held: Lease,
+    mut request: Request,
+    additions: &Additions<'_>,
+) -> Result<UpstreamResponse, Failure> {
+    if !held.connection.ready().await {
+        return Err((
+            Code::AppUnreachable.because("the app has closed the connection"),
+            Some(Box::new(request)),
+        ));
+    }
+    if let Some(inward) = &additions.inward {
+        inward.map_for(&held.pool.endpoint, request.headers_mut());
+    }
+    send_on(held, request, additions.lines, false).await
 }
 
 async fn send_by_ajp(
@@ -155,20 +215,19 @@ async fn send_by_ajp(
 }
 
 async fn send_on(
-    mut connection: UpstreamConnection,
-    pool: &Arc<Pool>,
+    mut lease: Lease,
     request: Request,
     added: &[u8],
     may_repeat: bool,
 ) -> Result<UpstreamResponse, Failure> {
+    let Lease { pool, connection, .. } = &mut lease;
     let retry = request.extensions().get().map(|RetryHead(head)| head.as_slice());
     connection.pending_head.prepare(&pool.host_line, added, retry);
     let method = request.method().clone();
     match connection.send(request).await {
-        Ok(response) => Ok(UpstreamResponse {
-            response: response.map(Body::Incoming),
-            connection: Some((Arc::clone(pool), connection)),
-        }),
+        Ok(response) => {
+            Ok(UpstreamResponse { response: response.map(Body::Incoming), connection: Some(lease) })
+        }
         Err(mut failure) => {
             // An app that is slow, or answers nonsense, has had the request and would do so again.
             let may_repeat =

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::header::HOST;
 
 use super::ajp::Peer;
-use super::balance::{Additions, send_to};
+use super::balance::{Additions, Sharing, send_to};
 use super::pool::Pool;
 use crate::config::{App, UpstreamHost};
 use crate::net::{BoxError, Endpoint, Request, Response};
@@ -21,7 +21,12 @@ pub async fn fetch_from(
     }
     let pool = Arc::new(Pool::new(upstream.clone(), app, 1));
     let peer = Peer { address: Ipv4Addr::LOCALHOST.into(), server: &app.url, user: None };
-    let answered =
-        send_to(&pool, request, &Additions { lines: b"", peer, inward: None }, false).await;
+    let answered = send_to(
+        &pool,
+        request,
+        &Additions { lines: b"", peer, inward: None, sharing: Sharing::Pooled },
+        false,
+    )
+    .await;
     Ok(answered.map_err(|(refusal, _)| refusal.cause)?.response)
 }

@@ -9,6 +9,8 @@ pub mod ajp;
 
 pub mod pool;
 
+pub mod dedicated;
+
 pub mod balance;
 
 pub mod fetch;

@@ -43,6 +43,11 @@ pub struct UpstreamConnection {
 }
 
 impl UpstreamConnection {
+    /// False if it has closed.
+    pub async fn ready(&mut self) -> bool {
+        self.sender.ready().await.is_ok() && self.pending_head.is_clear()
+    }
+
     pub fn send(
         &mut self,
         request: Request,
