@@ -173,6 +173,7 @@ codes! {
     InstanceUnreachable "instance-unreachable" 502 "Another server of this site could not be reached.";
     HeaderUnfit "header-unfit" 403 "Your account details cannot be passed to this application.";
     AppUnreachable "app-unreachable" 502 "The application could not be reached. Try again in a moment.";
+    AppLoginFailed "app-login-failed" 502 "You could not be logged in to the application. Ask your administrator.";
     AppTimeout "app-timeout" 504 "The application took too long to answer.";
     Unavailable "unavailable" 503 "Logins cannot be handled right now. Try again in a moment.";
     Internal "internal" 500 "Something went wrong on this site.";

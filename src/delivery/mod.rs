@@ -1,6 +1,7 @@
 //! How an app learns who the user is. Each way has a file or a folder. Knows nothing of logins.
 
 mod basic;
+pub mod form_login;
 mod headers;
 mod jwt;
 pub mod post_to_target;

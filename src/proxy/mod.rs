@@ -2,6 +2,7 @@
 
 mod app_cookies;
 mod clean;
+mod cookie_jar;
 mod rewrite;
 
 mod upstream;
@@ -12,6 +13,7 @@ mod stream;
 mod forward;
 
 pub use clean::clean;
+pub use cookie_jar::CookieJar;
 pub use forward::{Forwarding, Proxy};
 pub use rewrite::body::{ContentKind, Rewriter};
 pub use rewrite::url_map::UrlMap;

@@ -4,6 +4,8 @@ pub mod header;
 pub mod rule;
 pub mod upstream;
 
+pub mod form_login;
+
 pub mod delivery;
 
 use std::collections::BTreeMap;

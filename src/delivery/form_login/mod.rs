@@ -1,0 +1,5 @@
+//! Logs in to an app's own form, for the person.
+
+pub mod page;
+
+pub mod browser;
