@@ -4,14 +4,13 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::load::file::{File, Result};
-use super::load::keys::{RawClientTls, client_tls, endpoint};
+use super::load::keys::{RawClientTls, client_tls, endpoint, read_key};
 use super::load::values::{HttpUrl, Parsed, Secret, read_secret};
 use crate::crypto::seal::Sealer;
 use crate::net::Endpoint;
 use crate::protocol::saml1::{ServerId, SourceId};
 
 pub const INSTANCE_PATH: &str = "/_sso/instance";
-const MIN_SECRET_BYTES: usize = 32;
 
 pub struct Instances {
     pub own: Instance,
@@ -78,15 +77,5 @@ pub fn check(
             format!("no [[site.instance]] has the id {own_id:?}; name one of them"),
         )
     })?;
-    let key = read_secret(&secret, file)?;
-    if key.len() < MIN_SECRET_BYTES {
-        return Err(file.error(
-            &secret,
-            format!(
-                "this needs at least {MIN_SECRET_BYTES} characters; `openssl rand -hex 32` makes \
-                 one"
-            ),
-        ));
-    }
-    Ok(Some(Instances { own: all.remove(own), others: all, seal: Sealer::new(key.as_bytes()) }))
+    Ok(Some(Instances { own: all.remove(own), others: all, seal: read_key(&secret, file)? }))
 }

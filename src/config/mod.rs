@@ -144,6 +144,7 @@ impl Config {
                 file: &file,
                 logins: &logins,
                 earlier: &apps,
+                lacks_password_key: raw.store.is_some() && server.password_key.is_none(),
                 client_ids: &client_ids,
             };
             apps.push(app.check(&context, &mut hosts)?);

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use http::{HeaderName, HeaderValue};
 use jiff::{SignedDuration, Timestamp};
 
-use crate::config::{App, Config, Delivery};
+use crate::config::{App, BasicAuth, Config, Delivery};
 use crate::crypto::jwt::JwtSigner;
 use crate::identity::Identity;
 use crate::net::Request;
@@ -96,7 +96,11 @@ impl IdentityHeaders {
                     let jwt = || jwt::jwt_for(app, identity, signer, now);
                     headers::add_headers(headers, identity, jwt, &mut lines)?;
                 }
-                Delivery::Basic(basic) => basic::add_credentials(basic, identity, &mut lines)?,
+                Delivery::Basic(BasicAuth { user, password: Some(password) }) => {
+                    basic::add_credentials(user, password, identity, &mut lines)?
+                }
+                // These need the store or the app, so they come with each request.
+                Delivery::Basic(BasicAuth { password: None, .. }) | Delivery::FormLogin(_) => {}
                 // The browser posts it, at the end of a login.
                 Delivery::PostToTarget(_) => {}
             }

@@ -18,11 +18,13 @@ pub enum Table {
     /// Which account each person has.
     PinnedPeople = 3,
     ApiTokens = 4,
+    /// Those that people have at apps.
+    Passwords = 5,
 }
 
 impl Table {
     pub(super) fn numbered(number: u8) -> Option<Self> {
-        [Self::Acme, Self::Pins, Self::PinnedPeople, Self::ApiTokens]
+        [Self::Acme, Self::Pins, Self::PinnedPeople, Self::ApiTokens, Self::Passwords]
             .into_iter()
             .find(|table| *table as u8 == number)
     }

@@ -6,6 +6,7 @@ use http::header::AUTHORIZATION;
 use toml::Spanned;
 use url::Url;
 
+use super::form_login::FormLogin;
 use super::header::Header;
 use crate::config::load::file::{File, Result};
 use crate::config::load::values::Parsed;
@@ -18,19 +19,20 @@ pub enum Delivery {
     Basic(BasicAuth),
     /// Whole URLs, whether behind this app or outside.
     PostToTarget(Vec<Url>),
+    FormLogin(Box<FormLogin>),
 }
 
 pub struct BasicAuth {
     pub user: Template,
-    /// The same for everyone.
-    pub password: String,
+    /// One for everyone. Without it, each person's own.
+    pub password: Option<String>,
 }
 
 impl Delivery {
     pub fn works_by_forward_auth(&self) -> bool {
         match self {
             Self::Headers(_) => true,
-            Self::Basic(_) | Self::PostToTarget(_) => false,
+            Self::Basic(_) | Self::PostToTarget(_) | Self::FormLogin(_) => false,
         }
     }
 
@@ -38,8 +40,18 @@ impl Delivery {
     pub fn sets_authorization(&self) -> bool {
         match self {
             Self::Headers(headers) => headers.iter().any(|header| header.name == AUTHORIZATION),
-            Self::Basic(_) => true,
+            // Many apps with a form take HTTP Basic too.
+            Self::Basic(_) | Self::FormLogin(_) => true,
             Self::PostToTarget(_) => false,
+        }
+    }
+
+    /// The name under which each person's own password is used, if it takes those.
+    pub fn user_of_own_password(&self) -> Option<&Template> {
+        match self {
+            Self::Basic(basic) => basic.password.is_none().then_some(&basic.user),
+            Self::FormLogin(form) => form.password.is_none().then_some(&form.user),
+            Self::Headers(_) | Self::PostToTarget(_) => None,
         }
     }
 
@@ -50,6 +62,7 @@ impl Delivery {
             }
             Self::Basic(basic) => basic.user.uses(&Field::Assertion),
             Self::PostToTarget(_) => true,
+            Self::FormLogin(_) => false,
         }
     }
 }

@@ -23,6 +23,7 @@ use super::{Header, Hosts};
 use crate::identity::{LOCAL, NormalizedPath, Rules, Template};
 use crate::net::Endpoint;
 use delivery::{BasicAuth, Delivery};
+use form_login::FormLogin;
 use upstream::{RewriteLinks, UpstreamHost};
 
 pub struct App {
@@ -62,7 +63,7 @@ impl App {
     pub fn headers(&self) -> impl Iterator<Item = &Header> {
         self.deliveries.iter().flat_map(|delivery| match delivery {
             Delivery::Headers(headers) => headers.as_slice(),
-            Delivery::Basic(_) | Delivery::PostToTarget(_) => &[],
+            Delivery::Basic(_) | Delivery::PostToTarget(_) | Delivery::FormLogin(_) => &[],
         })
     }
 
@@ -74,9 +75,19 @@ impl App {
     pub fn post_to_target(&self) -> &[Url] {
         let listed = self.deliveries.iter().find_map(|delivery| match delivery {
             Delivery::PostToTarget(urls) => Some(urls.as_slice()),
-            Delivery::Headers(_) | Delivery::Basic(_) => None,
+            Delivery::Headers(_) | Delivery::Basic(_) | Delivery::FormLogin(_) => None,
         });
         listed.unwrap_or_default()
+    }
+
+    pub fn form_login(&self) -> Option<&FormLogin> {
+        self.deliveries.iter().find_map(|delivery| {
+            if let Delivery::FormLogin(form) = delivery { Some(&**form) } else { None }
+        })
+    }
+
+    pub fn user_of_own_password(&self) -> Option<&Template> {
+        self.deliveries.iter().find_map(Delivery::user_of_own_password)
     }
 
     /// Whether its paths have another prefix at the upstream.
@@ -137,6 +148,7 @@ pub struct Raw {
     #[serde(default)]
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     basic_auth: Option<RawBasicAuth>,
+    form_login: Option<form_login::Raw>,
     #[serde(default)]
     cors_origins: Vec<Spanned<HttpUrl>>,
     #[serde(default)]
@@ -156,13 +168,14 @@ pub struct Raw {
 #[serde(deny_unknown_fields)]
 struct RawBasicAuth {
     user: Parsed<Template>,
-    password: Spanned<Secret>,
+    password: Option<Spanned<Secret>>,
 }
 
 pub struct Context<'a> {
     pub file: &'a File,
     pub logins: &'a Logins,
     pub earlier: &'a [App],
+    pub lacks_password_key: bool,
     /// The client ID that we have at each OpenID provider, by partner.
     pub client_ids: &'a [(&'a str, &'a str)],
 }
@@ -188,7 +201,7 @@ impl Raw {
         if upstreams.is_empty() && needs_upstream {
             return Err(file.error(
                 &self.upstream,
-                "post_to_target, cookies, logout, basic_auth, response_headers, rewrite_links and \
+                "post_to_target, cookies, logout, basic_auth, form_login, response_headers, rewrite_links and \
                  cors_origins do not work by forward-auth; name an upstream",
             ));
         }
@@ -196,6 +209,15 @@ impl Raw {
             && !url.join(path.get_ref()).is_ok_and(|url| url.path() == path.get_ref())
         {
             return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
+        }
+        if context.lacks_password_key
+            && deliveries.iter().any(|delivery| delivery.user_of_own_password().is_some())
+        {
+            return Err(file.error(
+                &self.name,
+                "people's own passwords need a key that is not in Redis; set \
+                 server.password_key, the same at every node",
+            ));
         }
         let login = self.login(context)?;
         let bearer_audience = self
@@ -276,8 +298,28 @@ impl Raw {
         let headers = header::check(std::mem::take(&mut self.headers), file)?;
         let mut deliveries = vec![Delivery::Headers(headers)];
         if let Some(raw) = self.basic_auth.take() {
-            let password = read_secret(&raw.password, file)?;
+            let password = raw.password.map(|secret| read_secret(&secret, file)).transpose()?;
             deliveries.push(Delivery::Basic(BasicAuth { user: raw.user.0, password }));
+        }
+        if let Some(raw) = self.form_login.take() {
+            if deliveries.iter().any(|other| matches!(other, Delivery::Basic(_))) {
+                return Err(
+                    file.error(&raw.page, "form_login and basic_auth are alternatives; keep one")
+                );
+            }
+            if self.logout.is_empty() {
+                file.warn(
+                    &raw.page,
+                    "without `logout`, the app's Log Out is undone at once; `samlgate probe \
+                     --user` finds its URL",
+                );
+            }
+            // An unbound cookie could be another person's session.
+            if self.cookies.is_empty() {
+                self.cookies.push("*".to_owned());
+            }
+            let upstream_path = self.upstream_path.as_ref().map(|path| path.get_ref().as_str());
+            deliveries.push(Delivery::FormLogin(Box::new(raw.check(url, upstream_path, file)?)));
         }
         if !self.post_to_target.is_empty() {
             let urls = self.post_to_target.iter().map(|entry| listed_url(entry, url, file));

@@ -5,6 +5,7 @@ use toml::Spanned;
 
 use super::file::{ConfigError, File, Result};
 use super::values::{HttpUrl, Secret, read_secret};
+use crate::crypto::seal::Sealer;
 use crate::crypto::x509::{Certificate, parse_certificates, parse_chain, parse_key};
 use crate::net::{ClientTls, Endpoint, KeyPair, ServerTrust};
 use crate::xml::{PublicKey, Verifier};
@@ -118,4 +119,19 @@ pub fn verifier(names: &[Spanned<String>], allow_legacy: bool, file: &File) -> R
         }
     }
     Ok(Verifier { keys, allow_legacy })
+}
+
+pub fn read_key(secret: &Spanned<Secret>, file: &File) -> Result<Sealer> {
+    const MIN_SECRET_BYTES: usize = 32;
+    let key = read_secret(secret, file)?;
+    if key.len() < MIN_SECRET_BYTES {
+        return Err(file.error(
+            secret,
+            format!(
+                "this needs at least {MIN_SECRET_BYTES} characters; `openssl rand -hex 32` makes \
+                 one"
+            ),
+        ));
+    }
+    Ok(Sealer::new(key.as_bytes()))
 }

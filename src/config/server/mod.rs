@@ -18,10 +18,11 @@ use url::Url;
 
 use super::hosts::domain_covers;
 use super::load::file::{File, Result};
-use super::load::keys::{RawKeyPair, unusable};
+use super::load::keys::{RawKeyPair, read_key, unusable};
 use super::load::values::{
     HttpUrl, Network, OneOrMore, Parsed, Secret, duration, read_secret, socket_address,
 };
+use crate::crypto::seal::Sealer;
 use crate::crypto::x509::expiry;
 use crate::net::{self, OutboundProxy, ServerCertificate};
 use crate::telemetry::log::{Format, LogLevel};
@@ -43,6 +44,8 @@ pub struct Server {
     pub acme: Option<acme::Acme>,
     pub tls_expires: Option<jiff::Timestamp>,
     pub trusted_proxies: Vec<IpNet>,
+    /// For the passwords that people have at apps.
+    pub password_key: Option<Sealer>,
     pub outbound_proxy: Option<Arc<OutboundProxy>>,
     /// A listener for partners alone, which asks them for a certificate.
     pub soap_listener: Option<(SocketAddr, Arc<rustls::ServerConfig>)>,
@@ -67,6 +70,7 @@ pub struct Raw {
     soap_tls: Option<RawKeyPair>,
     #[serde(default)]
     trusted_proxies: Vec<Parsed<Network>>,
+    password_key: Option<Spanned<Secret>>,
     outbound_proxy: Option<Spanned<Secret>>,
     no_proxy: Option<Spanned<OneOrMore<Secret>>>,
 }
@@ -114,6 +118,7 @@ impl Raw {
             None => std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
         };
         Ok(Server {
+            password_key: self.password_key.map(|secret| read_key(&secret, file)).transpose()?,
             outbound_proxy: outbound_proxy(self.outbound_proxy, self.no_proxy, file)?,
             listen: socket_address(&self.listen, file)?,
             public_url,
