@@ -63,6 +63,9 @@ impl CookieBinding<'_> {
     pub fn strip_unbound(&self, headers: &mut HeaderMap, own: &OwnCookies) {
         let mut macs = MacCookies::new(own);
         retain_cookies(headers, |name, value| {
+            if self.binds_all() {
+                return macs.cover(self, name, value);
+            }
             let mut hidden = cookie_pieces(name, value).skip(1);
             !hidden.any(|piece| self.is_bound(split_pair(piece).0))
                 && (!self.is_bound(name) || macs.cover(self, name, value))
@@ -89,7 +92,14 @@ impl CookieBinding<'_> {
                 .iter()
                 .map(String::as_bytes)
                 .filter(|listed| listed.eq_ignore_ascii_case(name));
-            !self.is_bound(name)
+            let is_session_id = if self.binds_all() {
+                SESSION_IDS_IN_QUERIES
+                    .iter()
+                    .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+            } else {
+                self.is_bound(name)
+            };
+            !is_session_id
                 || [name, &name.to_ascii_uppercase()]
                     .into_iter()
                     .chain(listed)
@@ -141,6 +151,10 @@ impl CookieBinding<'_> {
         }
         mac.extend(if self.host.is_https { b"; Secure".as_slice() } else { b"" });
         HeaderValue::try_from(mac).ok()
+    }
+
+    fn binds_all(&self) -> bool {
+        self.app.cookies.iter().any(|name| name == "*")
     }
 
     /// Loosely, since apps fold case, decode names, and turn `.` into `_`.

@@ -92,7 +92,7 @@ fn cookie(header: &str, app: &App, map: &UrlMap) -> String {
             "domain" if !domain_covers(&value.trim().to_ascii_lowercase(), &app.url) => None,
             // A browser drops such a cookie unless its path is `/`.
             "path" if !pair.trim_start().starts_with("__Host-") => Some(
-                map.public_path(value.trim())
+                map.cookie_path(value.trim())
                     .map_or(attribute.to_owned(), |path| format!("{name}={path}")),
             ),
             _ => Some(attribute.to_owned()),

@@ -89,6 +89,13 @@ impl UrlMap {
         self.add_prefix(path, self.awareness == Awareness::Any)
     }
 
+    /// A cookie for a folder above `upstream_path` applies to all of the app.
+    pub fn cookie_path(&self, path: &str) -> Option<String> {
+        let (outer, inner) = self.prefixes.as_ref()?;
+        let is_above = below(inner, stem(path)).is_some() && below(outer, stem(path)).is_none();
+        self.public_path(path).or_else(|| is_above.then(|| format!("{outer}/")))
+    }
+
     fn add_prefix(&self, path: &str, may_be_public: bool) -> Option<String> {
         let (outer, inner) = self.prefixes.as_ref()?;
         let is_public = may_be_public && outer.len() > inner.len() && below(path, outer).is_some();
