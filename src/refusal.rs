@@ -174,6 +174,8 @@ codes! {
     HeaderUnfit "header-unfit" 403 "Your account details cannot be passed to this application.";
     AppUnreachable "app-unreachable" 502 "The application could not be reached. Try again in a moment.";
     AppLoginFailed "app-login-failed" 502 "You could not be logged in to the application. Ask your administrator.";
+    AppLoginBlocked "app-login-blocked" 403 "This site logs you in to the application, so its own login form cannot be used.";
+    PasswordNeeded "password-needed" 403 "This application needs your password for it. Open it in a browser to give it.";
     AppTimeout "app-timeout" 504 "The application took too long to answer.";
     Unavailable "unavailable" 503 "Logins cannot be handled right now. Try again in a moment.";
     Internal "internal" 500 "Something went wrong on this site.";

@@ -181,7 +181,7 @@ impl Gateway {
         cors::remove_credentials(&mut request);
         let running = self.running(route)?;
         running.delivery.prepare(&mut request, route, None, context.now).await?;
-        let anonymous = Forwarding { user: None, identity_lines: b"", is_logout: false };
+        let anonymous = Forwarding::default();
         Ok(cors::preflight_answer(
             &running.proxy.forward(request, route.app, context, &anonymous).await?,
         ))
@@ -243,7 +243,7 @@ impl Gateway {
         let running = self.running(route)?;
         let headers = running.delivery.prepare(&mut request, route, user, context.now).await?;
         let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
-        let forwarding = Forwarding { user, identity_lines, is_logout };
+        let forwarding = Forwarding { user, identity_lines, is_logout, ..Forwarding::default() };
         let answer = running.proxy.forward(request, app, context, &forwarding).await;
         context.cors_origin.take_if(|_| answer.is_ok());
         match logout {

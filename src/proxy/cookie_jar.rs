@@ -76,4 +76,12 @@ impl CookieJar {
         }
         retain_cookies(headers, |_, _| true);
     }
+
+    /// Ahead of the answer's own cookies, which are newer.
+    pub(super) fn add_to_response(&self, headers: &mut HeaderMap) {
+        let newer: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
+        headers.remove(SET_COOKIE);
+        let own = self.0.iter().filter_map(|kept| HeaderValue::try_from(&kept.line).ok());
+        headers.extend(own.chain(newer).map(|line| (SET_COOKIE, line)));
+    }
 }

@@ -7,10 +7,11 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 
 use super::app_cookies::CookieBinding;
 use super::clean::{WantsWebSocket, remove_hop_by_hop};
+use super::cookie_jar::CookieJar;
 use super::forwarded::add_forwarded_headers;
 use super::rewrite;
 use super::rewrite::inward::InwardHeaders;
@@ -20,11 +21,12 @@ use super::stream::{EventStream, RequestBody, ResponseBody, SessionGuard, tunnel
 use super::upstream::ajp::Peer;
 use super::upstream::balance::{Additions, Sharing, UpstreamResponse, Upstreams};
 use super::upstream::dedicated::Dedication;
-use crate::config::{App, Config, RewriteLinks, UpstreamHost};
+use crate::config::{App, Config, Host, RewriteLinks, UpstreamHost};
 use crate::crypto::seal::Sealer;
 use crate::net::{Body, Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::MethodOverride;
+use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::cookies::drop_forged_set_cookies;
 
@@ -38,6 +40,7 @@ pub struct Proxy {
 }
 
 /// For whom a request is forwarded.
+#[derive(Clone, Copy, Default)]
 pub struct Forwarding<'a> {
     /// Someone whom the app takes. Their session chooses the upstream, and its end ends the streams.
     pub user: Option<&'a UserSession>,
@@ -45,6 +48,8 @@ pub struct Forwarding<'a> {
     pub identity_lines: &'a [u8],
     /// Whether this is the app's logout URL, so that the session has just ended.
     pub is_logout: bool,
+    /// From a login that the gateway has just made at the app. The client does not have them yet.
+    pub new_cookies: Option<&'a CookieJar>,
 }
 
 /// What the response's side needs to know of the request.
@@ -53,6 +58,7 @@ struct Prepared<'a> {
     url_map: &'a Arc<UrlMap>,
     links: Option<LinkRewriting>,
     binding: Option<CookieBinding<'a>>,
+    new_cookies: Option<&'a CookieJar>,
     websocket: Option<OnUpgrade>,
     may_reuse_connection: bool,
 }
@@ -93,17 +99,49 @@ impl Proxy {
         prepare_response(answered, app, context, prepared, guard)
     }
 
+    /// A request of the gateway's own, for a public path. Its answer's headers name public addresses,
+    /// and its body is as the app wrote it.
+    pub async fn fetch(
+        &self,
+        mut request: Request,
+        app: &App,
+        host: &Host,
+        client: Client,
+        user: &UserSession,
+    ) -> Result<Response, Refusal> {
+        to_origin_form(&mut request, app)?;
+        set_host(request.headers_mut(), app, host);
+        let mut lines = Vec::new();
+        add_forwarded_headers(client, host, app, &mut lines);
+        let peer = Peer { address: client.address, server: &host.url, user: None };
+        let inward = Some(InwardHeaders::of(request.headers(), app));
+        let additions = Additions { lines: &lines, peer, inward, sharing: Sharing::Pooled };
+        let answered = self
+            .upstreams
+            .send(request, &additions, Some(user.token.family), Timestamp::now())
+            .await?;
+        let UpstreamResponse { mut response, connection } = answered;
+        drop_forged_set_cookies(response.headers_mut());
+        rewrite::headers::response_headers(response.headers_mut(), app, &self.url_map);
+        Ok(response.map(|body| Body::Stream(ResponseBody::new(body, connection, None).boxed())))
+    }
+
+    pub fn url_map(&self) -> &UrlMap {
+        &self.url_map
+    }
+
     fn prepare_request<'a>(
         &'a self,
         request: &mut Request,
         app: &'a App,
         context: &'a RequestContext,
-        forwarding: &Forwarding,
+        forwarding: &Forwarding<'a>,
     ) -> Result<Prepared<'a>, Refusal> {
         if request.body().size_hint().lower() > self.body_bytes {
             return Err(Code::TooLarge.because("the body is over limits.body_bytes"));
         }
         let websocket = take_websocket(request, forwarding)?;
+        let public_uri = forwarding.new_cookies.map(|_| request.uri().clone());
         to_origin_form(request, app)?;
         let links = (app.rewrite_links != RewriteLinks::No)
             .then(|| LinkRewriting::prepare(request, app.rewrite_links));
@@ -116,11 +154,10 @@ impl Proxy {
         if let Some(binding) = &binding {
             binding.strip_unbound(headers, &context.cookies);
         }
-        if app.upstream_host == UpstreamHost::Internal {
-            headers.remove(HOST);
-        } else if headers.get(HOST) != Some(&context.host.authority) {
-            headers.insert(HOST, context.host.authority.clone());
+        if let Some((jar, uri)) = forwarding.new_cookies.zip(public_uri) {
+            jar.add_to_request(headers, uri.path());
         }
+        set_host(headers, app, context.host);
         let mut added_lines = Vec::with_capacity(512);
         add_forwarded_headers(context.client, context.host, app, &mut added_lines);
         added_lines.extend_from_slice(forwarding.identity_lines);
@@ -143,6 +180,7 @@ impl Proxy {
             links,
             url_map: &self.url_map,
             binding,
+            new_cookies: forwarding.new_cookies,
             websocket,
             may_reuse_connection,
         })
@@ -191,9 +229,14 @@ fn prepare_response(
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     remove_hop_by_hop(headers);
-    if headers.keys().any(|name| rewrite::headers::REWRITTEN.contains(name)) {
+    if prepared.new_cookies.is_some()
+        || headers.keys().any(|name| rewrite::headers::REWRITTEN.contains(name))
+    {
         drop_forged_set_cookies(headers);
         rewrite::headers::response_headers(headers, app, prepared.url_map);
+        if let Some(jar) = prepared.new_cookies {
+            jar.add_to_response(headers);
+        }
         if let Some(binding) = &prepared.binding {
             binding.add_mac_cookies(headers);
         }
@@ -266,6 +309,14 @@ pub fn strip_session_ids(
     };
     *request.uri_mut() = Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
     Ok(true)
+}
+
+fn set_host(headers: &mut HeaderMap, app: &App, host: &Host) {
+    if app.upstream_host == UpstreamHost::Internal {
+        headers.remove(HOST);
+    } else if headers.get(HOST) != Some(&host.authority) {
+        headers.insert(HOST, host.authority.clone());
+    }
 }
 
 fn is_event_stream(response: &Response) -> bool {

@@ -8,6 +8,7 @@ mod rewrite;
 mod upstream;
 
 mod forwarded;
+mod peek;
 mod stream;
 
 mod forward;

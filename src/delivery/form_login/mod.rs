@@ -1,5 +1,6 @@
 //! Logs in to an app's own form, for the person.
 
+pub mod guard;
 pub mod page;
 
 pub mod browser;

@@ -29,21 +29,12 @@ impl Gzip {
 
     /// Takes from `packed` until it has about `enough` bytes.
     pub fn unpack(&mut self, packed: &mut Bytes, enough: usize) -> io::Result<Vec<u8>> {
-        let mut unpacked = Vec::new();
-        while !packed.is_empty() && unpacked.len() < enough {
-            let Some(unpacker) = &mut self.unpacker else {
-                packed.clear();
-                break;
-            };
-            let taken = unpacker.write(packed.get(..SLICE_BYTES).unwrap_or(packed))?;
-            unpacker.flush()?;
-            unpacked.append(unpacker.get_mut());
-            packed.advance(taken);
-            if taken == 0 {
-                self.unpacker = packed.starts_with(&[MAGIC]).then(|| GzDecoder::new(Vec::new()));
-            }
-        }
-        Ok(unpacked)
+        unpack(&mut self.unpacker, packed, enough)
+    }
+
+    /// The same, for an answer that will not be packed again.
+    pub fn unpack_start(packed: &mut Bytes, enough: usize) -> io::Result<Vec<u8>> {
+        unpack(&mut Some(GzDecoder::new(Vec::new())), packed, enough)
     }
 
     pub fn pack(&mut self, piece: &[u8], is_last: bool) -> io::Result<Vec<u8>> {
@@ -58,6 +49,28 @@ impl Gzip {
         }
         Ok(take(self.packer.get_mut()))
     }
+}
+
+fn unpack(
+    member: &mut Option<GzDecoder<Vec<u8>>>,
+    packed: &mut Bytes,
+    enough: usize,
+) -> io::Result<Vec<u8>> {
+    let mut unpacked = Vec::new();
+    while !packed.is_empty() && unpacked.len() < enough {
+        let Some(unpacker) = member else {
+            packed.clear();
+            break;
+        };
+        let taken = unpacker.write(packed.get(..SLICE_BYTES).unwrap_or(packed))?;
+        unpacker.flush()?;
+        unpacked.append(unpacker.get_mut());
+        packed.advance(taken);
+        if taken == 0 {
+            *member = packed.starts_with(&[MAGIC]).then(|| GzDecoder::new(Vec::new()));
+        }
+    }
+    Ok(unpacked)
 }
 
 #[cfg(test)]

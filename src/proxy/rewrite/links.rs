@@ -30,10 +30,7 @@ pub struct LinkRewriting {
 impl LinkRewriting {
     pub fn prepare(request: &mut Request, scope: RewriteLinks) -> Self {
         let headers = request.headers_mut();
-        if headers.contains_key(ACCEPT_ENCODING) {
-            let offered = if accepts_gzip(headers) { "gzip" } else { "identity" };
-            headers.insert(ACCEPT_ENCODING, HeaderValue::from_static(offered));
-        }
+        offer_only_gzip(headers);
         let revalidates = fetch::text(headers, IF_NONE_MATCH).contains(ETAG_SUFFIX);
         for name in [IF_NONE_MATCH, IF_MATCH] {
             let tags = fetch::text(headers, &name);
@@ -106,6 +103,14 @@ impl LinkRewriting {
                     .then_some(ContentKind::Text(Syntax::Script))
             }
         }
+    }
+}
+
+/// It is the only coding that we can unpack.
+pub fn offer_only_gzip(headers: &mut HeaderMap) {
+    if headers.contains_key(ACCEPT_ENCODING) {
+        let offered = if accepts_gzip(headers) { "gzip" } else { "identity" };
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static(offered));
     }
 }
 

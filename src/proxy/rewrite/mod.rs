@@ -1,6 +1,6 @@
 //! For an app that thinks it lives at another host or path than the public one.
 
-mod gzip;
+pub mod gzip;
 pub mod url_map;
 
 pub mod headers;
