@@ -31,7 +31,7 @@ use server::{pages, store};
 
 pub use app::App;
 pub use app::delivery::{BasicAuth, Delivery};
-pub use app::form_login::LoginFields;
+pub use app::form_login::{FormLogin, LoginFields};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
 pub use app::upstream::{Ajp, RewriteLinks, UpstreamHost};
 pub use expiry::CERTIFICATE_NOTICE;

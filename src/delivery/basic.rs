@@ -11,15 +11,20 @@ pub fn add_credentials(
     identity: &Identity,
     lines: &mut Vec<u8>,
 ) -> Result<(), Refusal> {
-    match user.expand(identity).as_slice() {
-        // The first colon ends the name (RFC 7617, section 2).
-        [name] if !name.contains(':') => {
-            let credentials = base64::encode(format!("{name}:{password}"));
-            push_line(lines, "Authorization", &[b"Basic ", credentials.as_bytes()]);
-            Ok(())
-        }
-        _ => {
-            Err(Code::HeaderUnfit.because("basic_auth's `user` must give one value, with no colon"))
-        }
+    let [name] = <[String; 1]>::try_from(user.expand(identity)).map_err(|_| unfit())?;
+    push_line(lines, "Authorization", &[credentials(&name, password)?.as_bytes()]);
+    Ok(())
+}
+
+/// The value of `Authorization`.
+pub fn credentials(name: &str, password: &str) -> Result<String, Refusal> {
+    // The first colon ends the name (RFC 7617, section 2).
+    if name.contains(':') {
+        return Err(unfit());
     }
+    Ok(format!("Basic {}", base64::encode(format!("{name}:{password}"))))
+}
+
+fn unfit() -> Refusal {
+    Code::HeaderUnfit.because("basic_auth's `user` must give one value, with no colon")
 }

@@ -1,25 +1,35 @@
 //! How an app learns who the user is. Each way has a file or a folder. Knows nothing of logins.
 
+pub mod agent;
 mod basic;
-pub mod form_login;
 mod headers;
 mod jwt;
 pub mod post_to_target;
 
+pub mod form_login;
+
+mod own_basic;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::{SignedDuration, Timestamp};
+use url::Url;
 
 use crate::config::{App, BasicAuth, Config, Delivery};
 use crate::crypto::jwt::JwtSigner;
 use crate::identity::Identity;
-use crate::net::Request;
-use crate::proxy::split_lines;
+use crate::net::{BoxError, Request};
+use crate::proxy::{Forwarding, Proxy, split_lines};
 use crate::refusal::Refusal;
+use crate::web::Answer;
 use crate::web::access::Route;
-use crate::web::context::UserSession;
+use crate::web::client_ip::Client;
+use crate::web::context::{RequestContext, UserSession};
+use agent::{Agent, AppAccess};
+use form_login::forward::FormLoginExchange;
+use form_login::guard::FieldGuard;
 use post_to_target::fields::FormFields;
 use post_to_target::guard::guard_assertion;
 use post_to_target::paths::GuardedPaths;
@@ -31,33 +41,119 @@ const HEADERS_KEPT: SignedDuration = SignedDuration::from_secs(60);
 pub struct AppDelivery {
     /// Tells this app's cached headers from those of other apps, and of earlier configurations.
     id: u64,
+    /// The same for a password.
+    password_id: u64,
+    access: Arc<AppAccess>,
+    field_guard: Option<FieldGuard>,
     jwt: Arc<JwtSigner>,
     guarded: GuardedPaths,
     guarded_fields: Arc<FormFields>,
 }
 
 impl AppDelivery {
-    pub fn new(app: &App, config: &Config, jwt: &Arc<JwtSigner>) -> Self {
+    pub fn new(access: AppAccess, jwt: &Arc<JwtSigner>) -> Result<Self, BoxError> {
+        let access = Arc::new(access);
+        let app = access.app()?;
+        let config = &access.config;
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let posts_here = |other: &&App| {
             other.post_to_target().iter().any(|url| url.origin() == app.url.origin())
         };
-        Self {
+        Ok(Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            password_id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            field_guard: app.form_login().map(|form| FieldGuard::new(&form.fields)).transpose()?,
             jwt: Arc::clone(jwt),
             guarded: GuardedPaths::new(app, &config.apps),
             guarded_fields: Arc::new(FormFields::of(config.apps.iter().filter(posts_here))),
+            access,
+        })
+    }
+
+    pub fn proxy(&self) -> &Proxy {
+        &self.access.proxy
+    }
+
+    /// Tells the app who the user is, by each of its deliveries, and forwards the request.
+    pub async fn forward(
+        &self,
+        mut request: Request,
+        route: &Route<'_>,
+        forwarding: Forwarding<'_>,
+        context: &RequestContext<'_>,
+    ) -> Answer {
+        let app = route.app;
+        let headers = self.prepare(&mut request, route, forwarding.user, context.now).await?;
+        let forwarding = Forwarding {
+            identity_lines: headers.as_ref().map(|headers| headers.lines()).unwrap_or_default(),
+            ..forwarding
+        };
+        if let Some(person) = forwarding.user {
+            for delivery in &app.deliveries {
+                match delivery {
+                    Delivery::FormLogin(settings) if !forwarding.is_logout => {
+                        let exchange = FormLoginExchange {
+                            access: &self.access,
+                            app,
+                            settings,
+                            person,
+                            forwarding,
+                            context,
+                        };
+                        return Box::pin(exchange.run(request)).await;
+                    }
+                    Delivery::Basic(BasicAuth { user, password: None }) => {
+                        let agent = Agent::new(
+                            &self.access,
+                            user,
+                            person,
+                            request.headers(),
+                            context.client,
+                        )?;
+                        return Box::pin(own_basic::forward(
+                            request,
+                            &agent,
+                            self.password_id,
+                            forwarding,
+                            context,
+                        ))
+                        .await;
+                    }
+                    Delivery::Headers(_)
+                    | Delivery::Basic(_)
+                    | Delivery::PostToTarget(_)
+                    | Delivery::FormLogin(_) => {}
+                }
+            }
         }
+        self.access.proxy.forward(request, app, context, &forwarding).await
+    }
+
+    /// `None` unless the app takes people's own passwords.
+    pub fn agent_for(
+        &self,
+        person: &UserSession,
+        headers: &HeaderMap,
+        client: Client,
+    ) -> Result<Option<Agent>, Refusal> {
+        let user = self.access.app()?.user_of_own_password();
+        user.map(|user| Agent::new(&self.access, user, person, headers, client)).transpose()
     }
 
     /// Returns the header lines to add for `user`. It may replace the query and the body.
-    pub async fn prepare(
+    async fn prepare(
         &self,
         request: &mut Request,
         route: &Route<'_>,
         user: Option<&UserSession>,
         now: Timestamp,
     ) -> Result<Option<Arc<IdentityHeaders>>, Refusal> {
+        if let Some((guard, form)) = self.field_guard.as_ref().zip(route.app.form_login()) {
+            let is_listed = |listed| route.paths.iter().all(|path| path.is_within(listed));
+            if route.may_traverse || !form.unguarded_paths.iter().any(is_listed) {
+                guard.watch(request)?;
+            }
+        }
         if self.guarded.cover(route) {
             let identity = user.map(UserSession::identity);
             *request =
@@ -77,6 +173,23 @@ impl AppDelivery {
             IdentityHeaders::new(app, user.identity(), &self.jwt, now)
         })
     }
+}
+
+/// Tries a password that the person has just typed, and keeps it if the app takes it. `url` is the
+/// page that they were going to.
+pub async fn offer_password(agent: &Agent, url: Url, password: String) -> Result<bool, Refusal> {
+    agent
+        .alone(|agent| async move {
+            let is_right = match agent.access.app()?.form_login() {
+                Some(_) => form_login::attempt::try_password(&agent, &password).await?.is_some(),
+                None => own_basic::is_accepted(&agent, &url, &password).await?,
+            };
+            if is_right {
+                agent.keep_own_password(&password).await?;
+            }
+            Ok(is_right)
+        })
+        .await
 }
 
 /// Whole header lines, ready to send.

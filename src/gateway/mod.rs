@@ -24,6 +24,7 @@ use crate::config::{App, Config, Host};
 use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Sealer;
 use crate::delivery::AppDelivery;
+use crate::delivery::agent::AppAccess;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Forwarding, Proxy};
 use crate::refusal::{Code, Refusal};
@@ -51,7 +52,6 @@ pub struct Gateway {
 
 struct RunningApp {
     delivery: AppDelivery,
-    proxy: Proxy,
     metrics: AppMetrics,
 }
 
@@ -78,13 +78,21 @@ impl Gateway {
         let store = store.within(StoreLimits::of(&config));
         let jwt = Arc::new(JwtSigner::new(&config.site.issuer, &seal)?);
         let is_final = !store.is_shared() || store.shared_secret().as_ref() == Some(&secret);
-        let apps = config.apps.iter().map(|app| RunningApp {
-            delivery: AppDelivery::new(app, &config, &jwt),
-            proxy: Proxy::new(app, &config, &seal),
-            metrics: METRICS.of_app(&app.name),
+        let apps = config.apps.iter().enumerate().map(|(index, app)| {
+            let access = AppAccess {
+                config: Arc::clone(&config),
+                index,
+                proxy: Proxy::new(app, &config, &seal),
+                store: store.clone(),
+                seal: seal.clone(),
+            };
+            Ok(RunningApp {
+                delivery: AppDelivery::new(access, &jwt)?,
+                metrics: METRICS.of_app(&app.name),
+            })
         });
         Ok(Self {
-            apps: apps.collect(),
+            apps: apps.collect::<Result<_, BoxError>>()?,
             services: Services::new(
                 Arc::clone(&config),
                 store,
@@ -179,12 +187,12 @@ impl Gateway {
         context: &RequestContext<'_>,
     ) -> Answer {
         cors::remove_credentials(&mut request);
-        let running = self.running(route)?;
-        running.delivery.prepare(&mut request, route, None, context.now).await?;
-        let anonymous = Forwarding::default();
-        Ok(cors::preflight_answer(
-            &running.proxy.forward(request, route.app, context, &anonymous).await?,
-        ))
+        let answer = self
+            .running(route)?
+            .delivery
+            .forward(request, route, Forwarding::default(), context)
+            .await?;
+        Ok(cors::preflight_answer(&answer))
     }
 
     async fn answer_at_app(
@@ -240,11 +248,9 @@ impl Gateway {
         {
             return redirect(&url);
         }
-        let running = self.running(route)?;
-        let headers = running.delivery.prepare(&mut request, route, user, context.now).await?;
-        let identity_lines = headers.as_ref().map(|headers| headers.lines()).unwrap_or_default();
-        let forwarding = Forwarding { user, identity_lines, is_logout, ..Forwarding::default() };
-        let answer = running.proxy.forward(request, app, context, &forwarding).await;
+        let forwarding = Forwarding { user, is_logout, ..Forwarding::default() };
+        let answer =
+            self.running(route)?.delivery.forward(request, route, forwarding, context).await;
         context.cors_origin.take_if(|_| answer.is_ok());
         match logout {
             Some(logout) => Box::pin(logout.after_app(answer, services, context)).await,
@@ -288,7 +294,7 @@ impl Gateway {
         context: &RequestContext,
     ) -> Result<Route<'a>, Refusal> {
         let route = Route::find(&self.config, host, request.uri().path())?;
-        if self.running(&route)?.proxy.strip_session_ids(request, route.app, context)? {
+        if self.running(&route)?.delivery.proxy().strip_session_ids(request, route.app, context)? {
             return Route::find(&self.config, host, request.uri().path());
         }
         Ok(route)

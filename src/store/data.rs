@@ -51,6 +51,15 @@ impl SessionData {
         }
     }
 
+    /// What [`Self::derived`] has kept, if anything.
+    pub fn remembered<T: Any + Send + Sync>(&self, key: u64, now: Timestamp) -> Option<Arc<T>> {
+        find(&lock(&self.derived), key, now)
+    }
+
+    pub fn forget(&self, key: u64) {
+        lock(&self.derived).retain(|known| known.key != key);
+    }
+
     /// Something that follows from this session, made once and kept for a while.
     pub fn derived<T: Any + Send + Sync, E>(
         &self,
@@ -60,8 +69,7 @@ impl SessionData {
         make: impl FnOnce() -> Result<T, E>,
     ) -> Result<Arc<T>, E> {
         let mut all = lock(&self.derived);
-        let known = all.iter().find(|known| known.key == key && known.valid.contains(&now));
-        if let Some(Ok(value)) = known.map(|known| Arc::clone(&known.value).downcast()) {
+        if let Some(value) = find(&all, key, now) {
             return Ok(value);
         }
         let value = Arc::new(make()?);
@@ -72,6 +80,11 @@ impl SessionData {
         all.push(Derived { key, valid, value: Arc::clone(&value) as _ });
         Ok(value)
     }
+}
+
+fn find<T: Any + Send + Sync>(all: &[Derived], key: u64, now: Timestamp) -> Option<Arc<T>> {
+    let known = all.iter().find(|known| known.key == key && known.valid.contains(&now))?;
+    Arc::clone(&known.value).downcast().ok()
 }
 
 #[cfg(test)]

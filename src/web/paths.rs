@@ -10,6 +10,7 @@ pub const LOGOUT_PATH: &str = "/_sso/logout";
 
 pub const WHOAMI_PATH: &str = "/_sso/whoami";
 pub const TOKENS_PATH: &str = "/_sso/tokens";
+pub const PASSWORDS_PATH: &str = "/_sso/passwords";
 
 pub const JWKS_PATH: &str = "/_sso/jwks";
 pub const OIDC_KEYS_PATH: &str = "/_sso/oidc/jwks";

@@ -4,3 +4,7 @@ pub mod guard;
 pub mod page;
 
 pub mod browser;
+
+pub mod attempt;
+
+pub mod forward;
