@@ -8,6 +8,7 @@ mod backup;
 mod explain;
 mod inspect;
 mod keygen;
+mod passwords;
 mod serve;
 mod sessions;
 mod sun;
@@ -67,6 +68,9 @@ enum Command {
     /// Make, list or revoke the tokens of clients that are not browsers
     #[command(subcommand)]
     Tokens(tokens::Action),
+    /// List or delete the passwords that people have given for apps
+    #[command(subcommand)]
+    Passwords(passwords::Action),
     /// List or free the accounts that `pin_account` has pinned
     #[command(subcommand)]
     Accounts(accounts::Action),
@@ -100,6 +104,7 @@ pub fn run() -> ! {
         Command::Sessions(action) => sessions::sessions(action),
         Command::Accounts(action) => accounts::accounts(action),
         Command::Tokens(action) => tokens::tokens(action),
+        Command::Passwords(action) => passwords::passwords(action),
         Command::Backup(options) => backup::backup(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -10,6 +10,7 @@ mod acme;
 mod admin;
 pub mod control;
 mod forward_auth;
+mod passwords;
 
 mod run;
 
@@ -35,6 +36,7 @@ use crate::web::access::{self, Access, Action, Route};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
+use crate::web::paths::PASSWORDS_PATH;
 use crate::web::{Answer, cors, fetch};
 use app_logout::AppLogout;
 
@@ -160,6 +162,12 @@ impl Gateway {
         }
         if context.connection.is_back_channel || config.site.owns(request.uri().path()) {
             lookup.require_store()?;
+            if request.uri().path() == PASSWORDS_PATH
+                && context.host.shares_session
+                && !context.connection.is_back_channel
+            {
+                return Box::pin(self.passwords_page(request, context)).await;
+            }
             return Box::pin(sso::serve(services, request, context)).await;
         }
         if config.apps.is_empty() && request.uri() == "/" {

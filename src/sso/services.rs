@@ -29,7 +29,7 @@ pub struct Services {
     /// Tells this configuration from earlier ones.
     pub(super) generation: u64,
     pub(super) keeps_assertions: bool,
-    pub(super) seal: Sealer,
+    pub seal: Sealer,
     /// `None` until a cluster's node has the shared secret.
     pub jwt_keys: Option<serde_json::Value>,
 }

@@ -38,12 +38,12 @@ use record::{Quota, Record};
 use redis::RedisStore;
 
 pub use self::redis::probe as probe_redis;
-pub use api_tokens::{ApiToken, MAX_TOKENS_PER_ACCOUNT, TOKEN_PREFIX, TokenOrder, token_entry};
+pub use api_tokens::{ApiToken, MAX_TOKENS_PER_ACCOUNT, TokenOrder, token_entry};
 pub use bearer_sessions::{BearerSession, TokenDigest};
 pub use data::SessionData;
 pub use embedded::STORE_FILE;
 pub use lookup_key::LookupKey;
-pub use passwords::PasswordOwner;
+pub use passwords::{KeptPassword, PasswordOwner};
 pub use pins::AccountPin;
 pub use record::{Key, Kind};
 pub use session::Session;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::passwords::PasswordQuery;
 use super::sessions::SessionQuery;
 use super::whose::Whose;
 use crate::net::BoxError;
@@ -19,7 +20,8 @@ impl AccountQuery {
         pins.retain(|pin| self.whose.covers(&pin.partner, &pin.account));
         if self.forget {
             // What the former holder has would otherwise go on working under the newcomer's name.
-            SessionQuery { revoke: true, whose: self.whose }.run(store).await?;
+            SessionQuery { revoke: true, whose: self.whose.clone() }.run(store).await?;
+            PasswordQuery { delete: true, whose: self.whose, app: None }.run(store).await?;
             for pin in &pins {
                 store.remove_pin(pin).await?;
                 tracing::info!(

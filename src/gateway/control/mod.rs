@@ -2,6 +2,7 @@
 
 mod whose;
 
+mod passwords;
 mod tokens;
 
 mod sessions;
@@ -25,6 +26,7 @@ use super::{Gateway, Running};
 use crate::net::BoxError;
 
 pub use accounts::AccountQuery;
+pub use passwords::{ListedPassword, PasswordQuery};
 pub use sessions::{Listed, SessionQuery, end_untrusted};
 pub use tokens::{ListedToken, NewToken, TokenQuery, remove_expired_tokens};
 pub use whose::Whose;
@@ -41,6 +43,7 @@ pub enum Command {
     Accounts(AccountQuery),
     CreateToken(NewToken),
     Tokens(TokenQuery),
+    Passwords(PasswordQuery),
     /// Without a tag, as the first release has it.
     #[serde(untagged)]
     Sessions(SessionQuery),
@@ -125,6 +128,7 @@ async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>,
             to_raw_value(&new.create(&gateway.config, &gateway.services.store).await?)?
         }
         Command::Tokens(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
+        Command::Passwords(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
         Command::Sessions(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
     })
 }
