@@ -2,7 +2,7 @@
 # Sourced by the other scripts, from the top of the repository.
 
 # shellcheck disable=SC2034
-BUILD_PACKAGES=(build-essential libclang-dev libssl-dev libxmlsec1-dev pkg-config)
+BUILD_PACKAGES=(build-essential libclang-dev libkrb5-dev libssl-dev libxmlsec1-dev pkg-config)
 
 # need_packages NAME...: installs those that are missing, and says so first.
 need_packages() {

@@ -176,6 +176,8 @@ codes! {
     AppLoginFailed "app-login-failed" 502 "You could not be logged in to the application. Ask your administrator.";
     AppLoginBlocked "app-login-blocked" 403 "This site logs you in to the application, so its own login form cannot be used.";
     PasswordNeeded "password-needed" 403 "This application needs your password for it. Open it in a browser to give it.";
+    DelegationRefused "delegation-refused" 403 "You could not be logged in to the application with your Windows account.";
+    KdcUnreachable "kdc-unreachable" 503 "The Windows login service could not be reached. Try again in a moment.";
     AppTimeout "app-timeout" 504 "The application took too long to answer.";
     Unavailable "unavailable" 503 "Logins cannot be handled right now. Try again in a moment.";
     Internal "internal" 500 "Something went wrong on this site.";

@@ -1,5 +1,6 @@
 //! The subcommands.
 
+mod keytab;
 mod state_dir;
 mod systemd;
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::keytab::restart_with_keytab;
 use super::{Outcome, systemd};
 use crate::config::Config;
 use crate::gateway::Running;
@@ -16,6 +17,7 @@ use crate::telemetry::{log, log_queue};
 const LAST_LOG_WRITE: Duration = Duration::from_secs(2);
 
 pub fn serve(path: &Path) -> Outcome {
+    restart_with_keytab(path)?;
     let passed = systemd::passed_socket()?;
     block_on(async {
         let mut stop = Stop::listen()?;

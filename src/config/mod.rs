@@ -19,7 +19,7 @@ mod partners;
 mod expiry;
 mod reload;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -33,6 +33,7 @@ pub use app::App;
 pub use app::delivery::{BasicAuth, Delivery};
 pub use app::form_login::{FormLogin, LoginFields};
 pub use app::header::{Encoding, Header, Reserved, as_apps_see};
+pub use app::kerberos::{Kerberos, Realms};
 pub use app::upstream::{Ajp, RewriteLinks, UpstreamHost};
 pub use expiry::CERTIFICATE_NOTICE;
 pub use hosts::{Host, Hosts, OWN_COOKIE_PREFIX, domain_covers};
@@ -64,6 +65,7 @@ pub struct Config {
     pub limits: Limits,
     pub redis: Option<Redis>,
     pub site: Site,
+    pub keytab: Option<PathBuf>,
     pub login: Option<Login>,
     pub branding: Branding,
     pub partners: Partners,
@@ -83,6 +85,7 @@ struct Raw {
     #[serde(default)]
     limits: Limits,
     store: Option<store::Raw>,
+    kerberos: Option<RawKerberos>,
     #[serde(default)]
     site: site::Raw,
     #[serde(default)]
@@ -94,13 +97,26 @@ struct Raw {
     app: Vec<app::Raw>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawKerberos {
+    keytab: Spanned<String>,
+}
+
 impl Config {
     /// Reads nothing else, so that it works without the keys and secrets, and with a broken table.
-    pub fn state_dir_in(path: &Path) -> Result<std::path::PathBuf, ConfigError> {
+    pub fn state_dir_in(path: &Path) -> Result<PathBuf, ConfigError> {
         let file = File::open(path)?;
         let all: toml::Table = file.parse()?;
         let named = all.get("server").and_then(|server| server.get("state_dir")?.as_str());
         Ok(file.resolve(named.unwrap_or(server::STATE_DIR)))
+    }
+
+    /// The same for `kerberos.keytab`.
+    pub fn keytab_in(path: &Path) -> Option<PathBuf> {
+        let file = File::open(path).ok()?;
+        let all: toml::Table = file.parse().ok()?;
+        Some(file.resolve(all.get("kerberos")?.get("keytab")?.as_str()?))
     }
 
     /// The host names to get certificates for, with that of `public_url` first.
@@ -138,12 +154,17 @@ impl Config {
             (partner.name.as_str(), source.registration.client_id.as_str())
         });
         let client_ids: Vec<_> = client_ids.collect();
+        let keytab = raw
+            .kerberos
+            .map(|raw| file.read(&raw.keytab).map(|_| file.resolve(raw.keytab.get_ref())))
+            .transpose()?;
         let mut apps = Vec::new();
         for app in raw.app {
             let context = app::Context {
                 file: &file,
                 logins: &logins,
                 earlier: &apps,
+                has_keytab: keytab.is_some(),
                 lacks_password_key: raw.store.is_some() && server.password_key.is_none(),
                 client_ids: &client_ids,
             };
@@ -162,6 +183,7 @@ impl Config {
             limits: raw.limits,
             redis,
             site,
+            keytab,
             login,
             branding,
             partners,

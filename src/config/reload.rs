@@ -27,6 +27,9 @@ impl Config {
         if self.server.state_dir != next.server.state_dir {
             return Some("server.state_dir".to_owned());
         }
+        if next.keytab.is_some() && self.keytab != next.keytab {
+            return Some("kerberos.keytab".to_owned());
+        }
         self.fixed_settings().changed_in(&next.fixed_settings())
     }
 

@@ -7,6 +7,7 @@ mod jwt;
 pub mod post_to_target;
 
 pub mod form_login;
+pub mod kerberos;
 
 mod own_basic;
 
@@ -17,12 +18,12 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::{SignedDuration, Timestamp};
 use url::Url;
 
-use crate::config::{App, BasicAuth, Config, Delivery};
+use crate::config::{App, BasicAuth, Delivery, Kerberos};
 use crate::crypto::jwt::JwtSigner;
 use crate::identity::Identity;
 use crate::net::{BoxError, Request};
-use crate::proxy::{Forwarding, Proxy, split_lines};
-use crate::refusal::Refusal;
+use crate::proxy::{Forwarding, Proxy, push_line, split_lines};
+use crate::refusal::{Code, Refusal};
 use crate::web::Answer;
 use crate::web::access::Route;
 use crate::web::client_ip::Client;
@@ -30,6 +31,7 @@ use crate::web::context::{RequestContext, UserSession};
 use agent::{Agent, AppAccess};
 use form_login::forward::FormLoginExchange;
 use form_login::guard::FieldGuard;
+use kerberos::delegator::{Delegator, judge_answer};
 use post_to_target::fields::FormFields;
 use post_to_target::guard::guard_assertion;
 use post_to_target::paths::GuardedPaths;
@@ -45,6 +47,7 @@ pub struct AppDelivery {
     password_id: u64,
     access: Arc<AppAccess>,
     field_guard: Option<FieldGuard>,
+    delegator: Option<Delegator>,
     jwt: Arc<JwtSigner>,
     guarded: GuardedPaths,
     guarded_fields: Arc<FormFields>,
@@ -63,6 +66,7 @@ impl AppDelivery {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             password_id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             field_guard: app.form_login().map(|form| FieldGuard::new(&form.fields)).transpose()?,
+            delegator: app.kerberos().map(|_| Delegator::new(app)),
             jwt: Arc::clone(jwt),
             guarded: GuardedPaths::new(app, &config.apps),
             guarded_fields: Arc::new(FormFields::of(config.apps.iter().filter(posts_here))),
@@ -119,6 +123,12 @@ impl AppDelivery {
                         ))
                         .await;
                     }
+                    Delivery::Kerberos(settings) => {
+                        return Box::pin(
+                            self.delegate(request, app, settings, person, forwarding, context),
+                        )
+                        .await;
+                    }
                     Delivery::Headers(_)
                     | Delivery::Basic(_)
                     | Delivery::PostToTarget(_)
@@ -127,6 +137,35 @@ impl AppDelivery {
             }
         }
         self.access.proxy.forward(request, app, context, &forwarding).await
+    }
+
+    async fn delegate(
+        &self,
+        request: Request,
+        app: &App,
+        settings: &Kerberos,
+        person: &UserSession,
+        forwarding: Forwarding<'_>,
+        context: &RequestContext<'_>,
+    ) -> Answer {
+        let delegator = self
+            .delegator
+            .as_ref()
+            .ok_or_else(|| Code::Internal.because("the app has no delegator"))?;
+        let authorization = delegator.authorization(settings, person.identity()).await?;
+        let mut lines = forwarding.identity_lines.to_vec();
+        push_line(&mut lines, "Authorization", &[authorization.as_bytes()]);
+        let forwarding = Forwarding { identity_lines: &lines, has_ticket: true, ..forwarding };
+        judge_answer(
+            self.access.proxy.forward(request, app, context, &forwarding).await?,
+            &authorization,
+        )
+    }
+
+    /// Frees idle connections and credentials that have run out.
+    pub fn sweep(&self) {
+        self.access.proxy.close_idle_connections();
+        self.delegator.iter().for_each(Delegator::drop_expired);
     }
 
     /// `None` unless the app takes people's own passwords.
@@ -213,7 +252,9 @@ impl IdentityHeaders {
                     basic::add_credentials(user, password, identity, &mut lines)?
                 }
                 // These need the store or the app, so they come with each request.
-                Delivery::Basic(BasicAuth { password: None, .. }) | Delivery::FormLogin(_) => {}
+                Delivery::Basic(BasicAuth { password: None, .. })
+                | Delivery::FormLogin(_)
+                | Delivery::Kerberos(_) => {}
                 // The browser posts it, at the end of a login.
                 Delivery::PostToTarget(_) => {}
             }

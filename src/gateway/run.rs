@@ -225,7 +225,7 @@ impl Running {
             sleep(TICK).await;
             let gateway = self.current.load_full();
             self.purge().await;
-            gateway.apps.iter().for_each(|app| app.delivery.proxy().close_idle_connections());
+            gateway.apps.iter().for_each(|app| app.delivery.sweep());
             gateway.services.store.trim_cache(Timestamp::now()).await;
             if swept.elapsed()
                 > (gateway.config.sessions.idle_timeout / 20)

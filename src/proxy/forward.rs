@@ -48,6 +48,8 @@ pub struct Forwarding<'a> {
     pub identity_lines: &'a [u8],
     /// Whether this is the app's logout URL, so that the session has just ended.
     pub is_logout: bool,
+    /// Whether they have a Kerberos token, which may log the connection in.
+    pub has_ticket: bool,
     /// From a login that the gateway has just made at the app. The client does not have them yet.
     pub new_cookies: Option<&'a CookieJar>,
 }
@@ -216,6 +218,24 @@ impl Proxy {
             idle_timeout: self.idle_timeout,
         }))
     }
+
+    /// Takes others' session IDs out of the URL. Returns whether it changed.
+    pub fn strip_session_ids(
+        &self,
+        request: &mut Request,
+        app: &App,
+        context: &RequestContext,
+    ) -> Result<bool, Refusal> {
+        let binding = self.binding(app, context, app.login.allowed_user(context.user.as_ref()));
+        let Some(kept) =
+            binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
+        else {
+            return Ok(false);
+        };
+        *request.uri_mut() =
+            Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
+        Ok(true)
+    }
 }
 
 fn prepare_response(
@@ -285,30 +305,15 @@ fn sharing(request: &Request, context: &RequestContext, forwarding: &Forwarding)
         None if client.peer != context.client.address => Dedication::once(),
         user => Dedication::begin(client, user.map(|user| user.session.id)),
     };
-    if request.headers().get_all(AUTHORIZATION).iter().any(authenticates_connection) {
+    if forwarding.has_ticket {
+        Sharing::ByGateway(dedication())
+    } else if request.headers().get_all(AUTHORIZATION).iter().any(authenticates_connection) {
         Sharing::ByClient(dedication())
     } else if client.attachment.get().is_some() {
         Sharing::Continued(dedication())
     } else {
         Sharing::Pooled
     }
-}
-
-/// Takes others' session IDs out of the URL. Returns whether it changed.
-pub fn strip_session_ids(
-    &self,
-    request: &mut Request,
-    app: &App,
-    context: &RequestContext,
-) -> Result<bool, Refusal> {
-    let binding = self.binding(app, context, app.login.allowed_user(context.user.as_ref()));
-    let Some(kept) =
-        binding.and_then(|binding| binding.strip_from_uri(request.uri(), &context.cookies))
-    else {
-        return Ok(false);
-    };
-    *request.uri_mut() = Uri::try_from(kept).map_err(|error| Code::BadRequest.because(error))?;
-    Ok(true)
 }
 
 fn set_host(headers: &mut HeaderMap, app: &App, host: &Host) {

@@ -3,9 +3,11 @@
 mod server;
 
 mod app;
+mod kerberos;
 
 use jiff::{SignedDuration, Timestamp};
 
+use super::keytab::restart_with_keytab;
 use super::{ConfigFile, Outcome, printable, say};
 use crate::config::{Config, FixedSettings, OidcSource, Partner};
 use crate::directory;
@@ -22,6 +24,9 @@ pub struct Options {
     /// Also call the apps, partners, LDAP and Redis; exits 1 if one fails
     #[arg(long)]
     online: bool,
+    /// With --online, try Kerberos delegation for this account
+    #[arg(long, value_name = "ACCOUNT", requires = "online")]
+    user: Option<String>,
     /// Exit 1 if the running gateway would refuse to reload this file
     #[arg(long)]
     reload: bool,
@@ -29,9 +34,12 @@ pub struct Options {
 
 pub fn check(options: &Options) -> Outcome {
     let path = &options.file.config;
+    if options.online {
+        restart_with_keytab(path)?;
+    }
     let config = Config::load(path)?;
     if options.online {
-        super::serve::block_on(try_all(&config))?;
+        super::serve::block_on(try_all(&config, options.user.as_deref()))?;
     } else {
         warn_of(&config);
     }
@@ -61,7 +69,7 @@ fn warn_of(config: &Config) {
     }
 }
 
-async fn try_all(config: &Config) -> Outcome {
+async fn try_all(config: &Config, user: Option<&str>) -> Outcome {
     let mut failures = 0;
     let mut report = |what: String, tried: Tried| {
         failures += usize::from(tried.is_err());
@@ -76,6 +84,11 @@ async fn try_all(config: &Config) -> Outcome {
     for app in &config.apps {
         for upstream in &app.upstreams {
             report(format!("app `{}` at {upstream}", app.name), try_app(app, upstream).await)?;
+        }
+        if let Some(settings) = app.kerberos() {
+            for (step, tried) in kerberos::try_delegation(app, settings, user).await {
+                report(format!("app `{}`, {step}", app.name), tried)?;
+            }
         }
     }
     for partner in config.partners.all() {

@@ -8,6 +8,7 @@ use url::Url;
 
 use super::form_login::FormLogin;
 use super::header::Header;
+use super::kerberos::Kerberos;
 use crate::config::load::file::{File, Result};
 use crate::config::load::values::Parsed;
 use crate::identity::{Field, Template};
@@ -20,6 +21,7 @@ pub enum Delivery {
     /// Whole URLs, whether behind this app or outside.
     PostToTarget(Vec<Url>),
     FormLogin(Box<FormLogin>),
+    Kerberos(Kerberos),
 }
 
 pub struct BasicAuth {
@@ -32,7 +34,9 @@ impl Delivery {
     pub fn works_by_forward_auth(&self) -> bool {
         match self {
             Self::Headers(_) => true,
-            Self::Basic(_) | Self::PostToTarget(_) | Self::FormLogin(_) => false,
+            Self::Basic(_) | Self::PostToTarget(_) | Self::FormLogin(_) | Self::Kerberos(_) => {
+                false
+            }
         }
     }
 
@@ -41,7 +45,7 @@ impl Delivery {
         match self {
             Self::Headers(headers) => headers.iter().any(|header| header.name == AUTHORIZATION),
             // Many apps with a form take HTTP Basic too.
-            Self::Basic(_) | Self::FormLogin(_) => true,
+            Self::Basic(_) | Self::FormLogin(_) | Self::Kerberos(_) => true,
             Self::PostToTarget(_) => false,
         }
     }
@@ -51,7 +55,7 @@ impl Delivery {
         match self {
             Self::Basic(basic) => basic.password.is_none().then_some(&basic.user),
             Self::FormLogin(form) => form.password.is_none().then_some(&form.user),
-            Self::Headers(_) | Self::PostToTarget(_) => None,
+            Self::Headers(_) | Self::PostToTarget(_) | Self::Kerberos(_) => None,
         }
     }
 
@@ -62,7 +66,7 @@ impl Delivery {
             }
             Self::Basic(basic) => basic.user.uses(&Field::Assertion),
             Self::PostToTarget(_) => true,
-            Self::FormLogin(_) => false,
+            Self::FormLogin(_) | Self::Kerberos(_) => false,
         }
     }
 }

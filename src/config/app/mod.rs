@@ -5,6 +5,7 @@ pub mod rule;
 pub mod upstream;
 
 pub mod form_login;
+pub mod kerberos;
 
 pub mod delivery;
 
@@ -24,6 +25,7 @@ use crate::identity::{LOCAL, NormalizedPath, Rules, Template};
 use crate::net::Endpoint;
 use delivery::{BasicAuth, Delivery};
 use form_login::FormLogin;
+use kerberos::Kerberos;
 use upstream::{RewriteLinks, UpstreamHost};
 
 pub struct App {
@@ -63,7 +65,10 @@ impl App {
     pub fn headers(&self) -> impl Iterator<Item = &Header> {
         self.deliveries.iter().flat_map(|delivery| match delivery {
             Delivery::Headers(headers) => headers.as_slice(),
-            Delivery::Basic(_) | Delivery::PostToTarget(_) | Delivery::FormLogin(_) => &[],
+            Delivery::Basic(_)
+            | Delivery::PostToTarget(_)
+            | Delivery::FormLogin(_)
+            | Delivery::Kerberos(_) => &[],
         })
     }
 
@@ -75,7 +80,10 @@ impl App {
     pub fn post_to_target(&self) -> &[Url] {
         let listed = self.deliveries.iter().find_map(|delivery| match delivery {
             Delivery::PostToTarget(urls) => Some(urls.as_slice()),
-            Delivery::Headers(_) | Delivery::Basic(_) | Delivery::FormLogin(_) => None,
+            Delivery::Headers(_)
+            | Delivery::Basic(_)
+            | Delivery::FormLogin(_)
+            | Delivery::Kerberos(_) => None,
         });
         listed.unwrap_or_default()
     }
@@ -83,6 +91,12 @@ impl App {
     pub fn form_login(&self) -> Option<&FormLogin> {
         self.deliveries.iter().find_map(|delivery| {
             if let Delivery::FormLogin(form) = delivery { Some(&**form) } else { None }
+        })
+    }
+
+    pub fn kerberos(&self) -> Option<&Kerberos> {
+        self.deliveries.iter().find_map(|delivery| {
+            if let Delivery::Kerberos(kerberos) = delivery { Some(kerberos) } else { None }
         })
     }
 
@@ -149,6 +163,7 @@ pub struct Raw {
     headers: BTreeMap<Spanned<String>, Short<header::Raw>>,
     basic_auth: Option<RawBasicAuth>,
     form_login: Option<form_login::Raw>,
+    kerberos: Option<kerberos::Raw>,
     #[serde(default)]
     cors_origins: Vec<Spanned<HttpUrl>>,
     #[serde(default)]
@@ -176,6 +191,7 @@ pub struct Context<'a> {
     pub logins: &'a Logins,
     pub earlier: &'a [App],
     pub lacks_password_key: bool,
+    pub has_keytab: bool,
     /// The client ID that we have at each OpenID provider, by partner.
     pub client_ids: &'a [(&'a str, &'a str)],
 }
@@ -191,7 +207,7 @@ impl Raw {
         let upstreams = self.upstreams(file)?;
         let ajp =
             upstream::ajp_settings(self.ajp_secret.as_ref(), self.ajp_packet_size.as_ref(), file)?;
-        let deliveries = self.deliveries(&url, file)?;
+        let deliveries = self.deliveries(&url, context)?;
         let needs_upstream = !self.cookies.is_empty()
             || !self.logout.is_empty()
             || !self.cors_origins.is_empty()
@@ -201,7 +217,8 @@ impl Raw {
         if upstreams.is_empty() && needs_upstream {
             return Err(file.error(
                 &self.upstream,
-                "post_to_target, cookies, logout, basic_auth, form_login, response_headers, rewrite_links and \
+                "post_to_target, cookies, logout, basic_auth, form_login, kerberos, \
+                 response_headers, rewrite_links and \
                  cors_origins do not work by forward-auth; name an upstream",
             ));
         }
@@ -294,7 +311,8 @@ impl Raw {
         self.upstream.get_ref().0.iter().map(check).collect()
     }
 
-    fn deliveries(&mut self, url: &Url, file: &File) -> Result<Vec<Delivery>> {
+    fn deliveries(&mut self, url: &Url, context: &Context) -> Result<Vec<Delivery>> {
+        let file = context.file;
         let headers = header::check(std::mem::take(&mut self.headers), file)?;
         let mut deliveries = vec![Delivery::Headers(headers)];
         if let Some(raw) = self.basic_auth.take() {
@@ -320,6 +338,22 @@ impl Raw {
             }
             let upstream_path = self.upstream_path.as_ref().map(|path| path.get_ref().as_str());
             deliveries.push(Delivery::FormLogin(Box::new(raw.check(url, upstream_path, file)?)));
+        }
+        if let Some(raw) = self.kerberos.take() {
+            if !context.has_keytab {
+                return Err(file.error(
+                    &raw.spn,
+                    "delegation needs the gateway's own key; set `keytab` in [kerberos]",
+                ));
+            }
+            if deliveries.iter().any(Delivery::sets_authorization) {
+                return Err(file.error(
+                    &raw.spn,
+                    "Kerberos needs the Authorization header for itself; take out basic_auth, \
+                     form_login or that header",
+                ));
+            }
+            deliveries.push(Delivery::Kerberos(raw.check(self.login.get_ref(), file)?));
         }
         if !self.post_to_target.is_empty() {
             let urls = self.post_to_target.iter().map(|entry| listed_url(entry, url, file));

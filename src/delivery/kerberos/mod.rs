@@ -1,0 +1,5 @@
+//! Kerberos constrained delegation: the app gets a ticket in the person's name.
+
+pub mod gss;
+
+pub mod delegator;
