@@ -10,6 +10,7 @@ mod explain;
 mod inspect;
 mod keygen;
 mod passwords;
+mod probe;
 mod serve;
 mod sessions;
 mod sun;
@@ -43,6 +44,8 @@ enum Command {
     },
     /// Make keys, and a gateway.toml for your identity provider and app
     Init(Box<init::Options>),
+    /// Look at an app, and print the [[app]] table for it
+    Probe(Box<probe::Options>),
     /// Run the gateway; SIGHUP reloads it, and SIGTERM stops it once its requests are done
     Serve(ConfigFile),
     /// Check the configuration; exits 0 if it could be served
@@ -95,13 +98,16 @@ pub fn run() -> ! {
     let outcome = match Command::parse() {
         Command::Demo { port } => serve::block_on(demo::run(port)),
         Command::Init(options) => init::init(*options),
+        Command::Probe(options) => probe::probe(&options),
         Command::Serve(file) => serve::serve(&file.config),
         Command::Check(options) => check::check(&options),
         Command::Explain(options) => explain::explain(&options),
         Command::SiteId { instance_url } => say(SourceId::of(&instance_url)),
         Command::Inspect(options) => inspect::inspect(&options),
         Command::ImportSun { file } => import_sun(&file),
-        Command::HashPassword => hash_password(),
+        Command::HashPassword => {
+            read_password().and_then(|password| say(crate::directory::hash_password(&password)?))
+        }
         Command::Sessions(action) => sessions::sessions(action),
         Command::Accounts(action) => accounts::accounts(action),
         Command::Tokens(action) => tokens::tokens(action),
@@ -174,7 +180,7 @@ fn import_sun(path: &Path) -> Outcome {
     Ok(())
 }
 
-fn hash_password() -> Outcome {
+fn read_password() -> Result<String, BoxError> {
     let input = if std::io::stdin().is_terminal() {
         rpassword::prompt_password("Password: ")?
     } else {
@@ -184,5 +190,5 @@ fn hash_password() -> Outcome {
     if password.is_empty() || password.contains('\n') {
         return Err("give one password on standard input, as one line that is not empty".into());
     }
-    say(crate::directory::hash_password(password)?)
+    Ok(password.to_owned())
 }
