@@ -133,9 +133,10 @@ fn init_writes_all_that_a_login_from_simplesamlphp_needs_and_chromium_completes_
     chromium.open(&format!("{}/page#part", setup.url));
     chromium.type_into("[name=username]", "alice");
     chromium.type_into("[name=password]", "wonderland\n");
-    eventually("the app is reached", || !app.requests().is_empty());
+    let page = || app.requests().into_iter().find(|request| request.target() == "/page");
+    eventually("the app is reached", || page().is_some());
     assert_eq!(
-        (app.requests()[0].header("X-Email"), chromium.url()),
+        (page().unwrap().header("X-Email"), chromium.url()),
         (Some("alice@example.org"), format!("{}/page#part", setup.url))
     );
 }
@@ -161,7 +162,9 @@ fn simplesamlphps_adfs_module_signs_in_and_out_by_ws_federation() {
     let (lab, idp, app, setup) = (Lab::new(), Port::reserve(), Mock::start(), Setup::new());
     lab.up("ssp-idp", &idp, &format!("--sp-entity-id {0} --sp-acs {0}/_sso/wsfed", setup.url));
     let partner = format!(
-        "issuer = '{0}/wsfed'\ncerts = ['{1}']\nallow_legacy_crypto = true\n[partner.source]\nprotocol = 'wsfed'\nlogin_url = '{0}/module.php/adfs/idp/prp.php'",
+        "issuer = '{0}/wsfed'\ncerts = ['{1}']\nallow_legacy_crypto = \
+         true\n[partner.source]\nprotocol = 'wsfed'\nlogin_url = \
+         '{0}/module.php/adfs/idp/prp.php'",
         idp.url(),
         lab.path("ssp-idp/cert.pem")
     );
@@ -188,7 +191,8 @@ fn django_cas_server_logs_in_through_us_and_out_by_its_back_channel() {
     let (lab, cas, app) = (Lab::new(), Port::reserve(), Mock::start());
     lab.up("cas", &cas, "");
     let partner = format!(
-        "[partner.source]\nprotocol = 'cas'\nlogin_url = '{0}/login'\nsoap_url = '{0}/samlValidate'\nlogout_url = '{0}/logout'\n{PLAIN}",
+        "[partner.source]\nprotocol = 'cas'\nlogin_url = '{0}/login'\nsoap_url = \
+         '{0}/samlValidate'\nlogout_url = '{0}/logout'\n{PLAIN}",
         cas.url()
     );
     let gateway = Gateway::start(&by_metadata(&partner, &app.url()));

@@ -18,7 +18,8 @@ pub struct Draft<'a> {
     /// Its metadata or its issuer.
     pub provider: &'a str,
     pub public_url: &'a Url,
-    pub upstream: &'a Url,
+    /// What `probe` made of the app.
+    pub app_table: &'a str,
 }
 
 fn line(key: &str, value: Option<&str>) -> String {
@@ -95,12 +96,7 @@ impl Draft<'_> {
 
     fn app(&self) -> String {
         [
-            "[[app]]\nname = \"app\"\n",
-            &line("url", Some(self.public_url.as_str())),
-            &line("upstream", Some(&self.upstream.origin().ascii_serialization())),
-            &line("upstream_path", Some(self.upstream.path()).filter(|path| *path != "/")),
-            "login = [\"idp\"]\n",
-            "headers = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }\n",
+            self.app_table,
             "\n# Everyone who can log in at the provider may use the app.",
             " To admit only some, add a rule:\n# [[app.rule]]\n",
             &format!("# {}", line("path", Some(self.public_url.path()))),

@@ -34,7 +34,8 @@ pub fn init(mut options: Options) -> Outcome {
     }
     match (options.provider(), &options.public_url, &options.upstream) {
         (Some(provider), Some(public_url), Some(upstream)) => {
-            for_provider(&Draft { options: &options, provider, public_url, upstream })
+            let app_table = &super::probe::table_for_init(upstream, public_url)?;
+            for_provider(&Draft { options: &options, provider, public_url, app_table })
         }
         (None, None, None) => {
             if !exists {
@@ -55,12 +56,7 @@ pub fn init(mut options: Options) -> Outcome {
 }
 
 fn for_provider(draft: &Draft) -> Outcome {
-    let Draft { options, public_url, upstream, .. } = *draft;
-    if let Some(url) =
-        [public_url, upstream].into_iter().find(|url| !matches!(url.scheme(), "http" | "https"))
-    {
-        return Err(format!("\"{url}\" must begin with http:// or https://").into());
-    }
+    let Draft { options, public_url, .. } = *draft;
     let host = public_url
         .host_str()
         .ok_or("--public-url needs a host, as in https://wiki.example.org")?
