@@ -38,6 +38,7 @@ mod drain;
 mod endings;
 mod explaining;
 mod file_forms;
+mod form_login;
 mod forward_auth;
 mod hosts;
 mod identity_headers;

@@ -1,6 +1,7 @@
 mod apps;
 mod browser;
 mod chromium;
+mod form_app;
 mod gateway;
 mod http;
 mod keys;
@@ -24,6 +25,7 @@ pub use self::redis::*;
 pub use apps::*;
 pub use browser::*;
 pub use chromium::*;
+pub use form_app::*;
 pub use gateway::*;
 pub use http::*;
 pub use keys::*;
