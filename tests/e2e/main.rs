@@ -67,6 +67,7 @@ mod other_browser;
 mod outbound_proxy;
 mod post_profile;
 mod post_to_target;
+mod probe;
 mod properties;
 mod provider_habits;
 mod queries;

@@ -116,7 +116,8 @@ fn trac_is_edited_at_wiki_although_it_has_a_wiki_of_its_own() {
 
 #[test]
 fn tomcats_manager_deploys_an_upload_over_ajp() {
-    const PACK: &str = "import zipfile; zipfile.ZipFile('app.war', 'w').writestr('index.jsp', 'Hello <%= request.getContextPath() %>')";
+    const PACK: &str = "import zipfile; zipfile.ZipFile('app.war', 'w').writestr('index.jsp', \
+        'Hello <%= request.getContextPath() %>')";
     let app = RealApp::tomcat_by_ajp(true);
     let site = Site::start(&recipe("Tomcat", app.port.number));
     let chromium = &site.chromium;
@@ -158,7 +159,8 @@ fn cadaver_lists_and_moves_a_file_under_a_prefix_and_https() {
     cadaver
         .args(["-qec", &format!("cadaver {}", gateway.at("/files/")), "/dev/null"])
         .current_dir(&gateway.setup.folder);
-    let commands = "y\nmkcol box\nput page.html\nlock page.html\nmove page.html box/moved.html\nls box\nget box/moved.html back.html\nquit\n";
+    let commands = "y\nmkcol box\nput page.html\nlock page.html\nmove page.html \
+        box/moved.html\nls box\nget box/moved.html back.html\nquit\n";
     let said = run(&mut cadaver, commands).success();
     assert_eq!(said.matches("succeeded").count(), 6, "{said}");
     assert_eq!(gateway.setup.read("back.html"), page);
@@ -203,4 +205,34 @@ fn swagger_ui_posts_to_an_api_on_a_sister_host() {
         site.chromium.wait_for("and at your login provider");
     }
     assert!(api.requests().iter().any(|request| request.start.starts_with("OPTIONS")));
+}
+
+/// Serves what `probe` prints. Each person gives their password once, and is then just let in.
+fn enter_by_probes_table(upstream: &str, greeting: &str) {
+    let flags =
+        ["--public-url", "https://sso.example.org/app/", "--login", "portal", "--user", "alice"];
+    let table =
+        run(Setup::new().command().args(["probe", upstream]).args(flags), "inside").success();
+    let site = Site::start(&table);
+    for (user, is_first_visit) in [("alice", true), ("bob", true), ("alice", false)] {
+        site.log_in_at(&site.gateway.at("/app/"), user);
+        if is_first_visit {
+            site.chromium.wait_for("One more password");
+            site.chromium.type_into("[name=password]", "inside\n");
+        }
+        site.chromium.wait_for(&format!("{greeting} {user}"));
+        site.log_out_by("a[href*=logout]");
+    }
+}
+
+#[test]
+fn dokuwiki_opens_logged_in_from_probes_table() {
+    let app = RealApp::scripted("dokuwiki");
+    enter_by_probes_table(&app.port.url(), "Logged in as:");
+}
+
+#[test]
+fn tomcats_form_realm_opens_logged_in_from_probes_table() {
+    let app = RealApp::tomcat_with_form();
+    enter_by_probes_table(&format!("{}/shop/", app.port.url()), "Hello");
 }

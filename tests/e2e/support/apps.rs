@@ -28,6 +28,11 @@ impl RealApp {
         Self::tomcat_in("tomcat", false)
     }
 
+    /// With an app at `/shop/` behind a FORM realm.
+    pub fn tomcat_with_form() -> Self {
+        Self::tomcat_in("tomcat-form", false)
+    }
+
     /// On an AJP port, with the manager, which needs the users' roles to be looked up.
     pub fn tomcat_by_ajp(has_roles: bool) -> Self {
         Self::tomcat_in("tomcat-ajp", has_roles)

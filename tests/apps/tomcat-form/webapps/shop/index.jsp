@@ -1,0 +1,2 @@
+<p>Hello <%= request.getRemoteUser() %></p>
+<a href="<%= request.getContextPath() %>/logout.jsp">Leave</a>

@@ -1,0 +1,2 @@
+<% session.invalidate(); %>
+<p>Goodbye.</p>
