@@ -70,9 +70,8 @@ fn dokuwiki_is_edited_under_a_prefix_by_two_people_in_turn() {
     let chromium = &site.chromium;
     for user in ["alice", "bob"] {
         site.log_in_at(&site.gateway.at(&format!("/wiki/doku.php?id={user}")), user);
-        chromium.click("a[href*='do=login']");
-        chromium.type_into("[name=u]", user);
-        chromium.type_into("[name=p]", "inside\n");
+        chromium.wait_for("One more password");
+        chromium.type_into("[name=password]", "inside\n");
         chromium.wait_for(&format!("Logged in as: {user}"));
         chromium.click("a[href*='do=edit']");
         chromium.type_into("#wiki__text", &format!("Grüße from {user}"));
