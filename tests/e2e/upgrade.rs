@@ -55,7 +55,7 @@ store.commit()
 ";
 
 #[test]
-fn pins_and_tokens_of_format_1_work_in_stores_that_began_without_any() {
+fn pins_tokens_and_passwords_of_format_1_work_in_stores_that_began_without_any() {
     let redis = Redis::start("");
     let port = redis.port.number.to_string();
     run(Command::new("redis-cli").args(["-p", &port]), fixture("redis-1.commands")).success();
@@ -102,5 +102,14 @@ fn pins_and_tokens_of_format_1_work_in_stores_that_began_without_any() {
             format!("GET / HTTP/1.1\r\nAuthorization: Bearer {token}\r\n\r\n"),
         );
         assert_eq!(node.app.last().header("X-Remote-User"), Some("robot"));
+
+        node.gateway.reload(|text| {
+            let text =
+                swap(text, "[server]", &format!("[server]\npassword_key = '{}'", "k".repeat(32)));
+            swap(&text, "tokens = true", "basic_auth = { user = '{account}' }")
+        });
+        node.app.answer(|_| reply("200 OK", &[], ""));
+        node.gateway.log_in("alice").get(&node.gateway.at("/"));
+        assert_eq!(node.app.last().header("Authorization"), Some("Basic YWxpY2U6aW5zaWRl"));
     }
 }
