@@ -15,8 +15,8 @@ use super::write::declare;
 use super::{Error, Keys, Node, Read, parse};
 use crate::crypto::base64;
 
-const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
-const XENC11: &str = "http://www.w3.org/2009/xmlenc11#";
+pub(super) const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
+pub(super) const XENC11: &str = "http://www.w3.org/2009/xmlenc11#";
 /// Each costs an RSA operation, and a stranger chooses how many there are.
 const MAX_ENCRYPTED_KEYS: usize = 3;
 

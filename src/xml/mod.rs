@@ -24,9 +24,11 @@ mod sanitise;
 mod signature;
 
 mod detached;
+mod encrypt;
 
 pub use decode::decode;
 pub use decrypt::{DecryptionError, decrypt};
+pub use encrypt::EncryptionKey;
 pub use keys::{Keys, PublicKey, SigningKey};
 pub use limits::{Limits, MAX_BYTES, check_limits};
 pub use prune::{Keep, prune};

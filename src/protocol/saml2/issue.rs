@@ -3,13 +3,46 @@
 use jiff::Timestamp;
 use url::Url;
 
-use super::{Binding, SAML, SAMLP, SUCCESS, redirect};
+use super::{Binding, SAML, SAMLP, redirect};
 use crate::identity::{AuthnRequirements, Subject};
 use crate::protocol::write_time;
 use crate::refusal::Refusal;
 use crate::xml::{Element, Reference, Signer};
 
-const RESPONDER: &str = "urn:oasis:names:tc:SAML:2.0:status:Responder";
+/// SAML 2.0 Core, section 3.2.2.2.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Status {
+    Success,
+    PartialLogout,
+    Responder,
+    AuthnFailed,
+    NoAuthnContext,
+    NoPassive,
+    RequestDenied,
+    InvalidNameIdPolicy,
+    UnsupportedBinding,
+}
+
+impl Status {
+    fn write(self) -> Element {
+        let (top, detail) = match self {
+            Self::Success => ("Success", None),
+            Self::PartialLogout => ("Success", Some("PartialLogout")),
+            Self::Responder => ("Responder", None),
+            Self::AuthnFailed => ("Responder", Some("AuthnFailed")),
+            Self::NoAuthnContext => ("Responder", Some("NoAuthnContext")),
+            Self::NoPassive => ("Responder", Some("NoPassive")),
+            Self::RequestDenied => ("Responder", Some("RequestDenied")),
+            Self::InvalidNameIdPolicy => ("Requester", Some("InvalidNameIDPolicy")),
+            Self::UnsupportedBinding => ("Requester", Some("UnsupportedBinding")),
+        };
+        let code = |name| {
+            Element::new("samlp:StatusCode")
+                .attr("Value", format!("urn:oasis:names:tc:SAML:2.0:status:{name}"))
+        };
+        Element::new("samlp:Status").child(code(top).children(detail.map(code)))
+    }
+}
 
 /// What all our messages have in common.
 pub struct Draft<'a> {
@@ -51,21 +84,26 @@ impl Draft<'_> {
     }
 
     pub fn logout_request(&self, subject: &Subject, session_index: Option<&str>) -> Element {
-        let name = Element::new("saml:NameID")
-            .optional_attr("NameQualifier", subject.qualifier.as_ref())
-            .optional_attr("SPNameQualifier", subject.sp_qualifier.as_ref())
-            .optional_attr("Format", subject.format.as_ref())
-            .text(&subject.name);
         self.begin("samlp:LogoutRequest")
-            .child(name)
+            .child(name_id(subject))
             .children(session_index.map(|index| Element::new("samlp:SessionIndex").text(index)))
     }
 
-    pub fn logout_response(&self, request_id: &str, is_done: bool) -> Element {
-        let code = if is_done { SUCCESS } else { RESPONDER };
-        let status = Element::new("samlp:Status")
-            .child(Element::new("samlp:StatusCode").attr("Value", code));
-        self.begin("samlp:LogoutResponse").attr("InResponseTo", request_id).child(status)
+    pub fn logout_response(&self, request_id: &str, status: Status) -> Element {
+        self.begin("samlp:LogoutResponse").attr("InResponseTo", request_id).child(status.write())
+    }
+
+    pub fn response(
+        &self,
+        request_id: Option<&str>,
+        status: Status,
+        assertion: Option<String>,
+    ) -> Element {
+        let response = self
+            .begin("samlp:Response")
+            .optional_attr("InResponseTo", request_id)
+            .child(status.write());
+        assertion.into_iter().fold(response, Element::embed)
     }
 
     /// The message with its signature inside, for POST and SOAP.
@@ -99,4 +137,12 @@ impl Draft<'_> {
             .optional_attr("Destination", self.destination)
             .child(Element::new("saml:Issuer").text(self.issuer))
     }
+}
+
+pub(super) fn name_id(subject: &Subject) -> Element {
+    Element::new("saml:NameID")
+        .optional_attr("NameQualifier", subject.qualifier.as_ref())
+        .optional_attr("SPNameQualifier", subject.sp_qualifier.as_ref())
+        .optional_attr("Format", subject.format.as_ref())
+        .text(&subject.name)
 }

@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::assertion::read_name;
-use super::{SAMLP, check_version, issuer_of, require_element, status_of};
+use super::{SAMLP, check_header, issuer_of, require_element, status_of};
 use crate::identity::Subject;
 use crate::protocol::{Checks, ReplayId, read_time};
 use crate::refusal::{Code, Refusal};
@@ -65,11 +65,7 @@ pub fn read_logout(
         checks.require(Code::Unsigned, covered.is_some() || !is_required, || {
             "require_signature is set, so logout messages must be signed".to_owned()
         })?;
-        check_version(message, checks)?;
-        checks.issuer(&issuer_of(message)?.unwrap_or_default())?;
-        if let Some(destination) = message.non_empty("Destination") {
-            checks.addressed_to(endpoint, "Destination", Some(destination))?;
-        }
+        check_header(message, endpoint, checks)?;
         if message.is((SAMLP, "LogoutResponse")) {
             return Ok(Logout::Response {
                 in_response_to: message.required("InResponseTo")?.to_owned(),

@@ -1,9 +1,11 @@
-//! SAML 2.0, as a service provider.
+//! SAML 2.0, as a service provider and as an identity provider.
 
 mod assertion;
 mod confirm;
+mod context;
 pub mod redirect;
 
+mod authn_request;
 mod login;
 
 mod accept;
@@ -11,6 +13,7 @@ mod issue;
 mod summary;
 
 mod logout;
+mod own_assertion;
 
 use super::Checks;
 use crate::refusal::{Code, Refusal};
@@ -19,9 +22,12 @@ use crate::xml::{Node, Read};
 pub use accept::{
     Artifact, Claimed, accept_artifact_response, accept_response, accept_token, claimed,
 };
+pub use authn_request::{AuthnRequest, read_authn_request};
 pub use confirm::ExpectedResponse;
-pub use issue::Draft;
+pub use context::{RequestedContext, choose_class, classes_of};
+pub use issue::{Draft, Status};
 pub use logout::{Logout, LogoutRequest, read_logout};
+pub use own_assertion::{EMAIL, OwnAssertion, PERSISTENT, TRANSIENT, UNSPECIFIED_FORMAT};
 pub(super) use summary::summarise;
 
 pub(super) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
@@ -73,4 +79,14 @@ fn check_version(element: Node, checks: &mut Checks) -> Result<(), Refusal> {
     checks.require(Code::WrongVersion, version == "2.0", || {
         format!("<{}> has version {version:?}; 2.0 is accepted", element.local_name())
     })
+}
+
+/// The version, the sender and the addressee of a message that carries no assertion.
+fn check_header(message: Node, endpoint: &url::Url, checks: &mut Checks) -> Result<(), Refusal> {
+    check_version(message, checks)?;
+    checks.issuer(&issuer_of(message)?.unwrap_or_default())?;
+    match message.non_empty("Destination") {
+        Some(destination) => checks.addressed_to(endpoint, "Destination", Some(destination)),
+        None => Ok(()),
+    }
 }

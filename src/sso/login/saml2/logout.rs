@@ -13,7 +13,7 @@ use crate::identity::Subject;
 use crate::net::{Request, read_body};
 use crate::offload::offload;
 use crate::protocol::metadata::Service;
-use crate::protocol::saml2::{self, Logout, LogoutRequest};
+use crate::protocol::saml2::{self, Logout, LogoutRequest, Status};
 use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
@@ -151,7 +151,7 @@ async fn answer_by_browser(
     let relay_state = form.optional("RelayState")?.map(str::to_owned);
     let outgoing = Outgoing { id: new_id(), service, is_request: false, relay_state };
     send_by_browser(services, partner, outgoing, move |_, draft| {
-        draft.logout_response(&request.used.id, is_done)
+        draft.logout_response(&request.used.id, status_of(is_done))
     })
     .await
 }
@@ -170,9 +170,13 @@ async fn take_by_soap(
     let answer = offload_for(services, partner, move |config, partner| {
         let id = new_id();
         let draft = new_message(config, partner, &id, None, Message::Response);
-        draft.enveloped(draft.logout_response(&request.used.id, is_done))
+        draft.enveloped(draft.logout_response(&request.used.id, status_of(is_done)))
     });
     Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+}
+
+fn status_of(is_done: bool) -> Status {
+    if is_done { Status::Success } else { Status::Responder }
 }
 
 /// The partner that a message claims to be from.
