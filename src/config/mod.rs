@@ -44,7 +44,7 @@ pub use local::ldap::{Ldap, LdapServer, Preset, domain_dn};
 pub use local::login::{Login, User};
 pub use partner::Partner;
 pub use partner::caller::Hostlist;
-pub use partner::destination::Destination;
+pub use partner::destination::{Destination, DestinationProtocol, LogoutChannel};
 pub use partner::endpoints::BackChannel;
 pub use partner::source::{
     AssertionAudience, CasSource, ClientCredentials, LoginStyle, OidcSource, Saml1Source,
@@ -58,6 +58,7 @@ pub use server::pages::Branding;
 pub use server::store::{Redis, Topology};
 pub use server::{Server, Sessions};
 pub use site::{Message, Site};
+pub use site::{SAML2_SSO_PATH, WSFED_LOGIN_PATH};
 
 pub struct Config {
     pub server: Server,

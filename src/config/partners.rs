@@ -7,7 +7,7 @@ use url::Url;
 
 use super::load::file::{File, Result};
 use super::local::login::Login;
-use super::partner::destination::Context;
+use super::partner::destination::{Context, DestinationProtocol};
 use super::partner::source::OidcSource;
 use super::partner::{Raw, Unfinished};
 use super::providers::Logins;
@@ -32,6 +32,7 @@ enum Key {
     Name(String),
     SourceId(Protocol, SourceId),
     Target(String),
+    Destination(DestinationProtocol, String),
 }
 
 impl Partners {
@@ -66,10 +67,24 @@ impl Partners {
             }
             let described =
                 fetched.as_ref().and_then(|fetched| fetched.entity.destination.as_ref());
+            // Its metadata may offer SAML 1.x too, which would go round its names and its encryption.
+            let protocol = destination.as_ref().map(|raw| raw.protocol);
+            let described = described.filter(|_| protocol == Some(DestinationProtocol::Saml1));
+            if protocol == Some(DestinationProtocol::Saml1)
+                && described.is_none()
+                && fetched.as_ref().is_some_and(|fetched| fetched.entity.service_provider.is_some())
+            {
+                file.warn(
+                    &name,
+                    "its metadata offers SAML 2.0 alone; set protocol = \"saml2\" in \
+                     [partner.destination]",
+                );
+            }
             let context = Context {
                 file,
                 name: &name,
                 require_signature: partner.require_signature,
+                has_issuer: !partner.issuers.is_empty(),
                 described,
                 logins: &logins,
                 server,
@@ -109,6 +124,15 @@ impl Partners {
         }
         let targets = partner.destination.iter().flat_map(|destination| &destination.saml1.targets);
         keys.extend(targets.map(|target| (Key::Target(target.clone()), "entry in `targets`")));
+        if let Some(destination) =
+            partner.destination.as_ref().filter(|own| own.protocol != DestinationProtocol::Saml1)
+        {
+            let issuers = partner
+                .issuers
+                .iter()
+                .map(|issuer| Key::Destination(destination.protocol, issuer.clone()));
+            keys.extend(issuers.map(|key| (key, "issuer")));
+        }
         for (key, setting) in keys {
             if let Some(other) = self.find(&key) {
                 return Err(format!(
@@ -156,6 +180,18 @@ impl Partners {
             let issuer: String = issuer.chars().take(MAX_ISSUER_CHARACTERS).collect();
             Code::UnknownPartner
                 .because(format!("no source has protocol = \"{protocol}\" and issuer = {issuer:?}"))
+        })
+    }
+
+    pub fn destination_by_issuer(
+        &self,
+        protocol: DestinationProtocol,
+        issuer: &str,
+    ) -> std::result::Result<&Arc<Partner>, Refusal> {
+        let issuer: String = issuer.chars().take(MAX_ISSUER_CHARACTERS + 1).collect();
+        self.find(&Key::Destination(protocol, issuer.clone())).ok_or_else(|| {
+            Code::UnknownPartner
+                .because(format!("no destination of this protocol has issuer = {issuer:?}"))
         })
     }
 

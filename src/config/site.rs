@@ -6,12 +6,16 @@ use toml::Spanned;
 use url::Url;
 
 use super::load::file::{File, Result};
-use super::load::keys::{RawKeyPair, unusable};
+use super::load::keys::{RawKeyPair, read_key, unusable};
 use super::load::values::{Name, Parsed, Secret, duration, duration_or_zero};
 use super::{Instances, Server, instance};
+use crate::crypto::seal::Sealer;
 use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::xml::SigningKey;
+
+pub const SAML2_SSO_PATH: &str = "/_sso/saml2/sso";
+pub const WSFED_LOGIN_PATH: &str = "/_sso/wsfed/login";
 
 /// A kind of message that can be signed.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -38,6 +42,12 @@ pub struct Site {
     pub post_url: Url,
     pub acs_url: Url,
     pub slo_url: Url,
+    /// As an identity provider.
+    pub sso_url: Url,
+    pub idp_slo_url: Url,
+    pub wsfed_login_url: Url,
+    /// From which persistent names are made, in place of the gateway's own secret.
+    pub persistent_id_key: Option<Sealer>,
     pub wsfed_url: Url,
     pub oidc_url: Url,
     pub instances: Option<Instances>,
@@ -72,6 +82,7 @@ pub struct Raw {
     signing_key_password: Option<Spanned<Secret>>,
     signing_cert: Option<Spanned<String>>,
     spare_key: Option<RawKeyPair>,
+    persistent_id_key: Option<Spanned<Secret>>,
     sign: Option<Spanned<Vec<Message>>>,
     #[serde(deserialize_with = "duration")]
     artifact_timeout: SignedDuration,
@@ -98,6 +109,7 @@ impl Default for Raw {
             signing_key_password: None,
             signing_cert: None,
             spare_key: None,
+            persistent_id_key: None,
             sign: None,
             artifact_timeout: SignedDuration::from_secs(120),
             assertion_timeout: SignedDuration::from_secs(60),
@@ -176,6 +188,13 @@ impl Raw {
             keys,
             acs_url: own("/_sso/saml2/acs"),
             slo_url: own("/_sso/saml2/slo"),
+            sso_url: own(SAML2_SSO_PATH),
+            idp_slo_url: own("/_sso/saml2/logout"),
+            wsfed_login_url: own(WSFED_LOGIN_PATH),
+            persistent_id_key: self
+                .persistent_id_key
+                .map(|secret| read_key(&secret, file))
+                .transpose()?,
             wsfed_url: own("/_sso/wsfed"),
             oidc_url: own("/_sso/oidc/callback"),
             sign,

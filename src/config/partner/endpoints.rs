@@ -8,13 +8,13 @@ use regex::Regex;
 use url::Url;
 
 use super::caller::Basic;
-use crate::crypto::x509::Certificate;
+use super::service_provider::{ServiceProvider, ServiceProviderOverrides, key_in};
 use crate::net::{ClientTls, Endpoint, OutboundProxy};
 use crate::protocol::metadata::{Entity, Role, Service};
 use crate::protocol::saml2::Binding;
 use crate::protocol::{Channel, Protocol};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{PublicKey, Verifier};
+use crate::xml::Verifier;
 
 /// Replaced as a whole when the metadata is refreshed.
 pub struct PartnerEndpoints {
@@ -27,6 +27,8 @@ pub struct PartnerEndpoints {
     pub wants_signed_requests: bool,
     pub scopes: Vec<Regex>,
     pub valid_until: Option<Timestamp>,
+    /// For a destination with `protocol = "saml2"`.
+    pub service_provider: Option<ServiceProvider>,
     responders: Vec<(Option<u16>, BackChannel)>,
 }
 
@@ -35,6 +37,12 @@ impl PartnerEndpoints {
     pub fn responder(&self, index: Option<u16>) -> Option<&BackChannel> {
         let chosen = self.responders.iter().find(|(own, _)| *own == index);
         chosen.or(self.responders.first()).map(|(_, responder)| responder)
+    }
+
+    pub fn required_service_provider(&self) -> Result<&ServiceProvider, Refusal> {
+        self.service_provider.as_ref().ok_or_else(|| {
+            Code::UnknownPartner.because("the destination does not have protocol = \"saml2\"")
+        })
     }
 
     pub fn required_responder(&self, index: Option<u16>) -> Result<&BackChannel, Refusal> {
@@ -66,6 +74,7 @@ pub struct Overrides {
     pub soap_basic: Option<Basic>,
     pub allow_plain_backchannel: bool,
     pub proxy: Option<Arc<OutboundProxy>>,
+    pub service_provider: Option<ServiceProviderOverrides>,
 }
 
 impl Overrides {
@@ -102,12 +111,7 @@ impl Overrides {
         let signing_role = source_role.or(entity.and_then(|entity| entity.destination.as_ref()));
         let mut verifier = self.verifier.clone();
         for der in signing_role.iter().flat_map(|role| &role.certificates) {
-            let certificate =
-                Certificate::from_der(der).map_err(|_| "one of its certificates is damaged")?;
-            verifier.keys.push(
-                PublicKey::new(&certificate)
-                    .map_err(|problem| format!("of one of its certificates, {problem}"))?,
-            );
+            verifier.keys.push(key_in(der)?);
         }
         if source_role.is_some() && verifier.keys.is_empty() {
             return Err("it has no signing certificate".to_owned());
@@ -137,8 +141,11 @@ impl Overrides {
                 .collect::<Result<_, String>>()?,
         };
         let soap_logout = role.logout.iter().find(|service| service.binding == Binding::Soap);
+        let service_provider =
+            self.service_provider.as_ref().map(|stated| stated.merge(entity, &self.verifier));
         Ok(PartnerEndpoints {
             verifier,
+            service_provider: service_provider.transpose()?,
             login: by_browser(&self.login_url, &role.login),
             logout: by_browser(&self.logout_url, &role.logout),
             soap_logout: soap_logout.map(|service| self.back_channel(&service.url)).transpose()?,

@@ -2,6 +2,7 @@
 
 pub mod caller;
 pub mod metadata;
+pub mod service_provider;
 
 pub mod endpoints;
 
@@ -216,6 +217,8 @@ impl Raw {
             proxy: server.outbound_proxy.clone(),
             ..Overrides::default()
         };
+        overrides.service_provider =
+            self.destination.as_ref().and_then(destination::Raw::service_provider);
         let source = raw_source
             .map(|raw| raw.check(&self.name, &mut overrides, entity, file))
             .transpose()?;
@@ -271,7 +274,10 @@ fn incomplete(
     require_signature: bool,
     site: &Site,
 ) -> Option<&'static str> {
-    if require_signature && remote.verifier.keys.is_empty() {
+    let as_destination = remote.service_provider.as_ref().filter(|_| source.is_none());
+    if require_signature
+        && as_destination.map_or(&remote.verifier, |provider| &provider.verifier).keys.is_empty()
+    {
         return Some(
             "there is no key for require_signature to check with; add the partner's `certs`",
         );

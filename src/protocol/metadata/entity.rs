@@ -23,12 +23,16 @@ pub struct Entity {
     pub sources: Vec<(Protocol, Role)>,
     /// Its role as a SAML 1 destination. The consumers are in `login`.
     pub destination: Option<Role>,
+    /// The same for SAML 2.0, with the default consumer first.
+    pub service_provider: Option<Role>,
 }
 
 #[derive(Default)]
 pub struct Role {
     /// In DER.
     pub certificates: Vec<Vec<u8>>,
+    /// Each with the algorithms that it lists.
+    pub encryption_certificates: Vec<(Vec<u8>, Vec<String>)>,
     pub login: Vec<Service>,
     pub logout: Vec<Service>,
     pub artifact_resolution: Vec<Service>,
@@ -80,10 +84,15 @@ impl Entity {
         );
         let destination =
             entity.all((MD, "SPSSODescriptor")).find(|role| supports(*role, &SAML1_PROTOCOLS));
+        let service_provider =
+            entity.all((MD, "SPSSODescriptor")).find(|role| supports(*role, &[saml2::SAMLP]));
         Ok(Self {
             id: entity.required("entityID")?.to_owned(),
             valid_until: dated.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().min(),
             sources: sources.collect::<Result<_, _>>()?,
+            service_provider: service_provider
+                .map(|role| read_role(role, Protocol::Saml2))
+                .transpose()?,
             destination: destination.map(|role| read_role(role, Protocol::Saml1)).transpose()?,
         })
     }
@@ -120,8 +129,25 @@ fn read_role(role: Node, protocol: Protocol) -> Result<Role, Refusal> {
     let signing =
         role.all((MD, "KeyDescriptor")).filter(|key| key.attr("use") != Some("encryption"));
     // Any after the first in one KeyDescriptor are its issuers, whose keys are not the entity's.
-    let certificates =
-        signing.filter_map(|key| key.descendants().find(|node| node.is((DSIG, "X509Certificate"))));
+    let certificate_in = |key: Node| {
+        base64::decode(
+            &key.descendants().find(|node| node.is((DSIG, "X509Certificate")))?.content(),
+        )
+    };
+    let encrypting =
+        role.all((MD, "KeyDescriptor")).filter(|key| key.attr("use") != Some("signing"));
+    let with_methods = |key: Node| {
+        let methods =
+            key.all((MD, "EncryptionMethod")).filter_map(|method| method.attr("Algorithm"));
+        Some((certificate_in(key)?, methods.map(str::to_owned).collect()))
+    };
+    let mut consumers: Vec<_> = role.all((MD, "AssertionConsumerService")).collect();
+    if protocol == Protocol::Saml2 {
+        // SAML 2.0 Metadata, section 2.2.3.
+        consumers
+            .sort_by_key(|node| (!is_true(*node, "isDefault"), node.attr("isDefault").is_some()));
+    }
+    let consumers = consumers.into_iter().filter_map(|node| read_service(node, protocol));
     let services = |name| role.all((MD, name)).filter_map(move |node| read_service(node, protocol));
     let passive = role
         .all((FED, "PassiveRequestorEndpoint"))
@@ -137,14 +163,13 @@ fn read_role(role: Node, protocol: Protocol) -> Result<Role, Refusal> {
     });
     let extensions = role.ancestors().take(2).flat_map(|owner| owner.all((MD, "Extensions")));
     Ok(Role {
-        certificates: certificates.filter_map(|node| base64::decode(&node.content())).collect(),
-        login: services("SingleSignOnService")
-            .chain(services("AssertionConsumerService"))
-            .chain(passive)
-            .collect(),
+        certificates: signing.filter_map(certificate_in).collect(),
+        encryption_certificates: encrypting.filter_map(with_methods).collect(),
+        login: services("SingleSignOnService").chain(consumers).chain(passive).collect(),
         logout: services("SingleLogoutService").collect(),
         artifact_resolution: services("ArtifactResolutionService").collect(),
-        wants_signed_requests: is_true(role, "WantAuthnRequestsSigned"),
+        wants_signed_requests: is_true(role, "WantAuthnRequestsSigned")
+            || is_true(role, "AuthnRequestsSigned"),
         scopes: extensions
             .flat_map(|node| node.all(SCOPE))
             .map(read_scope)
