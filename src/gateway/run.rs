@@ -179,8 +179,7 @@ impl Running {
     async fn purge(&self) {
         let gateway = self.current.load_full();
         if gateway.services.store.health().is_ok() && self.purge_pending.swap(false, SeqCst) {
-            let outcome =
-                control::end_untrusted(&gateway.services.store, Arc::clone(&gateway.config)).await;
+            let outcome = control::end_untrusted(&gateway.services).await;
             self.purge_pending.fetch_or(outcome.is_err(), SeqCst);
         }
     }

@@ -4,10 +4,10 @@ use jiff::Timestamp;
 
 use super::attributes::Attribute;
 use super::checks::Checks;
-use super::{Channel, Verified};
+use super::{Channel, Verified, new_id, saml2, write_time};
 use crate::identity::{Claims, Subject};
 use crate::refusal::{Code, Refusal};
-use crate::xml::{Node, Read};
+use crate::xml::{Element, Node, Read};
 
 const CAS: &str = "http://www.yale.edu/tp/cas";
 
@@ -57,6 +57,19 @@ pub fn accept(
         ..Claims::default()
     };
     checks.conclude(Subject { name, ..Subject::default() }, claims)
+}
+
+/// Some clients find the ticket by searching for these very prefixes (appendix C).
+pub fn logout_request(ticket: &str, now: Timestamp) -> String {
+    Element::new("samlp:LogoutRequest")
+        .attr("xmlns:samlp", saml2::SAMLP)
+        .attr("xmlns:saml", saml2::SAML)
+        .attr("ID", new_id())
+        .attr("Version", "2.0")
+        .attr("IssueInstant", write_time(now))
+        .child(Element::new("saml:NameID").text("@NOT_USED@"))
+        .child(Element::new("samlp:SessionIndex").text(ticket))
+        .finish()
 }
 
 fn read_attributes(success: Node) -> Vec<Attribute> {

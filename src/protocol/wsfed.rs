@@ -44,6 +44,12 @@ pub fn sign_out_url(endpoint: &Url, realm: &str, reply: &Url) -> Url {
     url
 }
 
+pub fn clean_up_url(reply: &Url) -> Url {
+    let mut url = reply.clone();
+    url.query_pairs_mut().append_pair("wa", "wsignoutcleanup1.0");
+    url
+}
+
 /// The assertion in a `wresult`. Nothing around it is signed, so nothing around it is read.
 pub fn token(result: Node) -> Result<Node, Refusal> {
     let is_envelope = ["Envelope", "Fault"].contains(&result.local_name());

@@ -1,18 +1,21 @@
-//! `/_sso/logout`: ends the session, and then tells the identity provider.
+//! `/_sso/logout`: ends the session, and then tells partner sites and the identity provider.
 
 use url::Url;
 
 use super::Services;
 use super::login::logout::log_out_at_partner;
-use super::session::end::{EndedBy, local_logout};
-use super::session::pages::{after_logout, logged_out_page};
-use crate::net::Request;
+use super::login::saml2::logout::logout_by_soap;
+use super::propagation::back_channel::SitesLeft;
+use super::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay, STEP};
+use super::session::end::{EndedBy, local_logout, sites_left};
+use super::session::pages::{about_provider, after_logout, logged_out_page};
+use crate::net::{Request, Response};
 use crate::offload::as_logout;
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::pages::{ConfirmLogout, redirect};
 use crate::web::paths::LOGOUT_PATH;
-use crate::web::return_url::{ReturnUrl, absolute, cas_service};
+use crate::web::return_url::{ReturnUrl, absolute, at_destination};
 use crate::web::{Answer, fetch};
 
 pub async fn handle_logout(
@@ -25,6 +28,12 @@ pub async fn handle_logout(
     let may_have_session = context.user.is_some() || request.method() == http::Method::POST;
     let form = Form::read(request, form::SMALL).await?;
     let target = form.optional("target")?;
+    if context.user.is_none()
+        && context.host.shares_session
+        && let Some(logout) = LogoutUnderWay::take(services, form.optional(STEP)?, context).await?
+    {
+        return logout.go_on(services, context).await;
+    }
     // Any site can link here, so then the person is asked.
     if is_foreign && may_have_session {
         let query = form.optional("service")?.map(|service| {
@@ -41,9 +50,7 @@ pub async fn handle_logout(
         (Some(text), _) => {
             Some(ReturnUrl::validate(&services.config, &absolute(text, context.host), None)?.url)
         }
-        (None, service) => {
-            service.and_then(|text| cas_service(&services.config, text).ok()).map(|(.., url)| url)
-        }
+        (None, service) => service.and_then(|text| at_destination(&services.config, text)),
     };
     log_out_elsewhere(services, target, context).await
 }
@@ -54,16 +61,15 @@ pub async fn log_out_elsewhere(
     target: Option<Url>,
     context: &RequestContext<'_>,
 ) -> Answer {
-    if let Some(user) = &context.user {
-        match as_logout(log_out_at_partner(services, user, target.as_ref(), context)).await {
-            Some(Ok(onward)) => return Ok(onward),
-            None => {}
-            // An error page would invite a retry, which has no session left to tell the provider of.
-            Some(Err(refusal)) => {
-                context.log_refusal(&refusal);
-                return after_logout(services, None, false);
-            }
+    if let Some(left) = sites_left(services, context).await? {
+        return through_sites(services, left, target, None, context).await;
+    }
+    match at_provider(services, target.as_ref(), context).await {
+        AtProvider::Onward(response) => return Ok(response),
+        AtProvider::Over(Some(is_done)) => {
+            return after_logout(services, target.as_ref().map(Url::as_str), is_done);
         }
+        AtProvider::Over(None) => {}
     }
     if !context.host.shares_session {
         let mut main = services.config.hosts.main.url_of(LOGOUT_PATH);
@@ -73,5 +79,55 @@ pub async fn log_out_elsewhere(
     match target {
         Some(target) => redirect(&target),
         None => logged_out_page(services),
+    }
+}
+
+/// With `answer`, it ends at the site that asked for it.
+pub async fn through_sites(
+    services: &Services,
+    left: SitesLeft,
+    target: Option<Url>,
+    answer: Option<LogoutAnswer>,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let back = services.config.hosts.main.url_of(LOGOUT_PATH);
+    let (onward, is_done) = match at_provider(services, Some(&back), context).await {
+        // SAML 2.0 and OpenID providers confirm a logout. From the others, coming back proves nothing.
+        AtProvider::Onward(response) => (
+            Some(response),
+            context.user.as_ref().and_then(|user| {
+                (user.data.idp_session.is_some() || user.data.provider_tokens.is_some())
+                    .then_some(true)
+            }),
+        ),
+        AtProvider::Over(is_done) => (None, is_done),
+    };
+    let target = target.filter(|_| is_done != Some(false)).map(String::from);
+    let page = Ending::Page { text: about_provider(is_done).to_owned(), target };
+    LogoutUnderWay::begin(services, left, onward, answer.map_or(page, Ending::Answer), context)
+        .await
+}
+
+enum AtProvider {
+    /// The browser must go there.
+    Onward(Response),
+    /// Whether it is done there, if the provider has a logout.
+    Over(Option<bool>),
+}
+
+async fn at_provider(
+    services: &Services,
+    target: Option<&Url>,
+    context: &RequestContext<'_>,
+) -> AtProvider {
+    let Some(user) = &context.user else { return AtProvider::Over(None) };
+    match as_logout(log_out_at_partner(services, user, target, context)).await {
+        Some(Ok(onward)) => AtProvider::Onward(onward),
+        // An error page would invite a retry, which has no session left to tell the provider of.
+        Some(Err(refusal)) => {
+            context.log_refusal(&refusal);
+            AtProvider::Over(Some(false))
+        }
+        None => AtProvider::Over(as_logout(logout_by_soap(services, user, context)).await),
     }
 }

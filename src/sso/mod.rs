@@ -6,6 +6,8 @@ mod services;
 
 mod transport;
 
+mod propagation;
+
 mod session;
 
 mod issue;
@@ -44,6 +46,7 @@ pub use login::oidc::provider::keep_keys_fresh;
 pub use login::oidc::refresh::refresh_streams;
 pub use login::saml1::artifact::{carries_artifact, intercept_artifacts};
 pub use logout::log_out_elsewhere;
+pub use propagation::back_channel::tell_sites_later;
 pub use services::Services;
 pub use session::cross_host::hand_off_to_called_host;
 pub use session::end::{EndedBy, local_logout, log_logout, log_token};

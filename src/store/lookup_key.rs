@@ -9,6 +9,10 @@ use crate::crypto::digest::sha256_of_list;
 pub struct LookupKey(pub(super) [u8; 20]);
 
 impl LookupKey {
+    pub fn to_text(self) -> String {
+        crate::crypto::base64::encode_url(self.0)
+    }
+
     pub fn new(parts: &[&str]) -> Self {
         Self(sha256_of_list(parts).first_chunk().copied().unwrap_or_default())
     }

@@ -21,6 +21,9 @@ const STYLE: &str = include_str!("templates/style.css");
 const SUBMIT_SCRIPT: &str = "HTMLFormElement.prototype.submit.call(document.forms[0])";
 const FRAGMENT_SCRIPT: &str =
     "location.replace(document.getElementById('next').href + encodeURIComponent(location.hash))";
+/// It goes on once the images have loaded, or have had their time.
+const CLEAN_UP_SCRIPT: &str = "const t = setTimeout(go, 3000); onload = go; function go() { \
+    clearTimeout(t); onload = null; document.forms[0].submit() }";
 const HTML: &str = "text/html; charset=utf-8";
 
 pub struct Link {
@@ -101,6 +104,22 @@ struct CarryFragment<'a> {
     url: &'a Url,
 }
 
+#[derive(Template)]
+#[template(path = "sites_missed.html")]
+pub struct SitesMissed<'a> {
+    pub text: &'a str,
+    pub sites: Vec<String>,
+    pub link: Link,
+}
+
+#[derive(Template)]
+#[template(path = "clean_up.html")]
+struct CleanUp<'a> {
+    urls: &'a [Url],
+    action: &'a str,
+    fields: Vec<(&'a str, String)>,
+}
+
 /// It decides who may frame a page.
 enum Purpose {
     /// A frame could trick someone into answering.
@@ -142,6 +161,19 @@ impl Pages {
             &SelfSubmitting { action, fields },
             Purpose::PassOn(SUBMIT_SCRIPT),
         )
+    }
+
+    /// Loads `urls` as images, as WS-Federation's sign-out does, and then posts the form.
+    pub fn clean_up(&self, urls: &[Url], action: &str, fields: Vec<(&str, String)>) -> Answer {
+        let mut page = self.render(
+            "Logging you out",
+            &CleanUp { urls, action, fields },
+            Purpose::PassOn(CLEAN_UP_SCRIPT),
+        )?;
+        let policy = self.policy.replace("img-src data:", "img-src data: https: http:");
+        let policy = format!("{policy}; script-src {}", hash_source(CLEAN_UP_SCRIPT));
+        page.headers_mut().insert(CONTENT_SECURITY_POLICY, header_value(&policy)?);
+        Ok(page)
     }
 
     /// Goes on to `url`, with the page's own #fragment added to its last parameter.

@@ -179,6 +179,15 @@ pub fn cas_service<'a>(
     Ok((partner, destination, url))
 }
 
+/// Where a CAS or WS-Federation app may ask to be returned to after a logout.
+pub fn at_destination(config: &Config, text: &str) -> Option<Url> {
+    let url = parse(config, text).ok()?;
+    let mut replies =
+        config.partners.destinations().flat_map(|(_, destination)| &destination.reply_urls);
+    (replies.any(|reply| reply.origin() == url.origin()) || cas_service(config, text).is_ok())
+        .then_some(url)
+}
+
 /// An address on the origin at which one of `partners` logs people in.
 pub fn at_login_origin<'a>(
     config: &Config,

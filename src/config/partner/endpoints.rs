@@ -39,6 +39,16 @@ impl PartnerEndpoints {
         chosen.or(self.responders.first()).map(|(_, responder)| responder)
     }
 
+    pub fn check_valid(&self, now: Timestamp) -> Result<(), Refusal> {
+        match self.valid_until.filter(|end| *end <= now) {
+            Some(end) => {
+                Err(Code::MetadataExpired
+                    .because(format!("the metadata's validUntil was {end:.0}")))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub fn required_service_provider(&self) -> Result<&ServiceProvider, Refusal> {
         self.service_provider.as_ref().ok_or_else(|| {
             Code::UnknownPartner.because("the destination does not have protocol = \"saml2\"")

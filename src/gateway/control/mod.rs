@@ -123,13 +123,13 @@ async fn carry_out(command: Command, gateway: &Gateway) -> Result<Box<RawValue>,
     Ok(match command {
         Command::FixedSettings => to_raw_value(&gateway.config.fixed_settings())?,
         Command::Snapshot => to_raw_value(&snapshot(gateway).await?)?,
-        Command::Accounts(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
+        Command::Accounts(query) => to_raw_value(&query.run(&gateway.services).await?)?,
         Command::CreateToken(new) => {
             to_raw_value(&new.create(&gateway.config, &gateway.services.store).await?)?
         }
         Command::Tokens(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
         Command::Passwords(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
-        Command::Sessions(query) => to_raw_value(&query.run(&gateway.services.store).await?)?,
+        Command::Sessions(query) => to_raw_value(&query.run(&gateway.services).await?)?,
     })
 }
 

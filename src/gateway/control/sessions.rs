@@ -7,11 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::tokens::{TokenQuery, revoke_untrusted_tokens};
 use super::whose::Whose;
-use crate::config::Config;
 use crate::identity::Identity;
 use crate::net::BoxError;
-use crate::sso::{EndedBy, log_logout};
-use crate::store::{LookupKey, SessionId, Store};
+use crate::sso::{EndedBy, Services, log_logout, tell_sites_later};
+use crate::store::{LookupKey, SessionId};
 
 #[derive(Serialize, Deserialize)]
 pub struct SessionQuery {
@@ -30,12 +29,14 @@ pub struct Listed {
 }
 
 impl SessionQuery {
-    pub(super) async fn run(self, store: &Store) -> Result<Vec<Listed>, BoxError> {
+    pub(super) async fn run(self, services: &Services) -> Result<Vec<Listed>, BoxError> {
+        let store = &services.store;
         let Self { revoke, whose } = self;
         let tokens = TokenQuery { revoke, whose: whose.clone(), app: None, id: None };
         let is_meant =
             move |identity: &Identity| whose.covers(identity.partner(), identity.account());
-        let listed = list_or_revoke(store, is_meant, revoke.then_some(EndedBy::Operator)).await?;
+        let listed =
+            list_or_revoke(services, is_meant, revoke.then_some(EndedBy::Operator)).await?;
         // After the sessions, which could otherwise make another.
         if revoke {
             tokens.run(store).await?;
@@ -49,14 +50,16 @@ impl SessionQuery {
     }
 }
 
-pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), BoxError> {
+pub async fn end_untrusted(services: &Services) -> Result<(), BoxError> {
+    let store = &services.store;
+    let config = Arc::clone(&services.config);
     revoke_untrusted_tokens(store, &config).await?;
     store.bearers.end_where(|known| {
         known.entry.is_none()
             && known.session.data().is_ok_and(|data| !config.still_trusts(&data.identity))
     });
     list_or_revoke(
-        store,
+        services,
         move |identity| !config.still_trusts(identity),
         Some(EndedBy::Configuration),
     )
@@ -65,10 +68,11 @@ pub async fn end_untrusted(store: &Store, config: Arc<Config>) -> Result<(), Box
 }
 
 async fn list_or_revoke(
-    store: &Store,
+    services: &Services,
     is_meant: impl Fn(&Identity) -> bool + Send + 'static,
     ended_by: Option<EndedBy>,
 ) -> Result<Vec<Listed>, BoxError> {
+    let store = &services.store;
     let mut all = store.all_sessions().await?;
     let now = Timestamp::now();
     if ended_by.is_none() {
@@ -96,10 +100,11 @@ async fn list_or_revoke(
     let ((ids, families), mut listed): ((Vec<SessionId>, Vec<LookupKey>), Vec<Listed>) =
         chosen.await?;
     if let Some(by) = ended_by {
-        for family in families {
-            store.close_family(family, now).await?;
+        for family in &families {
+            store.close_family(*family, now).await?;
         }
         store.end(&ids).await?;
+        tell_sites_later(services, families);
         listed.iter().for_each(|session| log_logout(None, &session.partner, &session.account, by));
     }
     listed.sort_by_key(|session| session.opened);

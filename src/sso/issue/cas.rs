@@ -17,6 +17,7 @@ use crate::refusal::Refusal;
 use crate::sso::Services;
 use crate::sso::issue::grant::grant;
 use crate::sso::next::{LoginRequest, Next};
+use crate::sso::propagation::visits::{SessionThere, Visit, note_visit};
 use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
 use crate::web::context::RequestContext;
@@ -72,6 +73,8 @@ pub async fn serve_login(
         .map(|all| all.own.id.to_string())
         .unwrap_or_default();
     let ticket = format!("ST-{}{server_id}", random::hex::<20>());
+    let session = SessionThere::Cas { service: service.to_owned(), ticket: ticket.clone() };
+    note_visit(services, user, Visit { partner: partner.name.clone(), session }).await?;
     let until = assertion.until;
     services
         .store

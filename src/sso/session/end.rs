@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::propagation::back_channel::{
+    SitesLeft, take_sites_left, tell_sites, tell_sites_later,
+};
 use crate::sso::transport::instances::{CallKind, call_all};
 use crate::store::{ApiToken, LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
@@ -99,6 +102,10 @@ async fn revoke_family(
     services.store.close_family(data.family, context.now).await?;
     services.store.end_family(data.family, &[id]).await?;
     log_logout(Some(context), data.identity.partner(), data.identity.account(), by);
+    if context.user.as_ref().is_some_and(|user| user.data.family == data.family) {
+        return tell_sites(services, data.family).await;
+    }
+    tell_sites_later(services, vec![data.family]);
     Ok(())
 }
 
@@ -148,7 +155,7 @@ pub async fn revoke_browser_sessions(
         families.extend(services.seal.open_at::<LookupKey>(CROSS_HOST_COOKIE, sealed, context.now));
         context.remove_cookie(&format!("{CROSS_HOST_COOKIE}{name}"));
     }
-    for family in families {
+    for &family in &families {
         services.store.close_family(family, context.now).await?;
         let own = context.user.iter().filter(|user| user.data.family == family);
         let known: Vec<_> = own.map(|user| user.session.id).collect();
@@ -156,6 +163,13 @@ pub async fn revoke_browser_sessions(
     }
     if let Some(identity) = ending.map(UserSession::identity) {
         log_logout(Some(context), identity.partner(), identity.account(), by);
+    }
+    if services.config.partners.destinations().next().is_some() {
+        // A site's session can outlast ours, whose cookie still names its family.
+        families.extend(session_tokens(services, context).map(|token| token.family.handle()));
+        for family in families {
+            tell_sites(services, family).await?;
+        }
     }
     Ok(())
 }
@@ -176,4 +190,25 @@ pub fn log_token(event: &str, token: &ApiToken, by: EndedBy) {
         by = by.name(),
         "{event}"
     );
+}
+
+/// What [`local_logout`] could not do by back channel.
+pub async fn sites_left(
+    services: &Services,
+    context: &RequestContext<'_>,
+) -> Result<Option<SitesLeft>, Refusal> {
+    if services.config.partners.destinations().next().is_none() {
+        return Ok(None);
+    }
+    let families: Vec<_> =
+        session_tokens(services, context).map(|token| token.family.handle()).collect();
+    let mut all: Option<SitesLeft> = None;
+    for family in families {
+        if let Some(left) = take_sites_left(services, family).await? {
+            let all = all.get_or_insert_default();
+            all.waiting.extend(left.waiting);
+            all.missed.extend(left.missed);
+        }
+    }
+    Ok(all)
 }

@@ -1,15 +1,19 @@
-//! Sends a SAML 2.0 message through the browser, by the Redirect or the POST binding.
+//! A SAML 2.0 message that comes or goes through the browser, by the Redirect or the POST binding.
 
 use std::sync::Arc;
 
-use super::verify::offload_for;
+use super::verify::{Incoming, offload_for};
 use crate::config::{Config, Message, Partner, Site};
 use crate::crypto::base64;
+use crate::net::Request;
+use crate::protocol::Checks;
 use crate::protocol::metadata::Service;
-use crate::protocol::saml2::{Binding, Draft};
+use crate::protocol::saml2::{self, Binding, Draft};
+use crate::refusal::Refusal;
 use crate::sso::Services;
-use crate::web::Answer;
+use crate::web::form::Form;
 use crate::web::pages::redirect;
+use crate::web::{Answer, form};
 use crate::xml::Element;
 
 /// A message on its way to a partner through the browser.
@@ -71,4 +75,46 @@ pub fn new_message<'a>(
         destination,
         signer: partner.signer(kind, &config.site),
     }
+}
+
+/// A partner's message, as yet unverified.
+pub struct Received {
+    pub form: Form,
+    /// SAMLRequest or SAMLResponse.
+    pub field: &'static str,
+    pub incoming: Incoming,
+    pub redirect_query: Option<RedirectQuery>,
+}
+
+/// Under the Redirect binding, it is the query that is signed (SAML 2.0 Bindings, section 3.4.4.1).
+#[derive(Clone)]
+pub struct RedirectQuery {
+    query: String,
+    field: &'static str,
+}
+
+impl Received {
+    pub async fn read(request: Request) -> Result<Self, Refusal> {
+        let is_redirect = request.method() == http::Method::GET;
+        let query = request.uri().query().unwrap_or_default().to_owned();
+        let form = Form::read(request, form::WITH_MESSAGE).await?;
+        let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
+        let text = if is_redirect {
+            Arc::new(saml2::redirect::inflate(form.required(field)?)?)
+        } else {
+            form.base64_xml(field).await?.text
+        };
+        Ok(Self {
+            form,
+            field,
+            incoming: Incoming::Xml(text),
+            redirect_query: is_redirect.then_some(RedirectQuery { query, field }),
+        })
+    }
+}
+
+pub fn is_query_signed(redirect: Option<&RedirectQuery>, checks: &Checks) -> Result<bool, Refusal> {
+    redirect.map_or(Ok(false), |RedirectQuery { query, field }| {
+        saml2::redirect::verify(query, field, &checks.expected.verifier)
+    })
 }

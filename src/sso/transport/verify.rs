@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::refresh::refresh_early;
 use crate::config::{Config, Partner, Site, SourceProtocol};
 use crate::offload::offload;
-use crate::protocol::{Checks, Expected, soap};
+use crate::protocol::{Checks, Expected, Protocol, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::xml::{self, Node};
@@ -40,8 +40,30 @@ pub async fn verify<T: Send + 'static>(
     incoming: Incoming,
     check: impl Fn(&Site, Node, &mut Checks) -> Result<T, Refusal> + Clone + Send + 'static,
 ) -> Result<T, Refusal> {
+    verify_under(checks_for, services, partner, incoming, check).await
+}
+
+/// The same for a message from a SAML 2.0 destination.
+pub async fn verify_destinations<T: Send + 'static>(
+    services: &Services,
+    partner: &Arc<Partner>,
+    incoming: Incoming,
+    check: impl Fn(&Site, Node, &mut Checks) -> Result<T, Refusal> + Clone + Send + 'static,
+) -> Result<T, Refusal> {
+    verify_under(checks_for_destination, services, partner, incoming, check).await
+}
+
+type NewChecks = for<'a> fn(&'a Config, &'a Partner, Timestamp) -> Result<Checks<'a>, Refusal>;
+
+async fn verify_under<T: Send + 'static>(
+    new_checks: NewChecks,
+    services: &Services,
+    partner: &Arc<Partner>,
+    incoming: Incoming,
+    check: impl Fn(&Site, Node, &mut Checks) -> Result<T, Refusal> + Clone + Send + 'static,
+) -> Result<T, Refusal> {
     let job = move |config: &Config, partner: &Partner| {
-        let mut checks = checks_for(config, partner, Timestamp::now())?;
+        let mut checks = new_checks(config, partner, Timestamp::now())?;
         let accepted = incoming.read(|message| check(&config.site, message, &mut checks))?;
         if !checks.dropped.is_empty() {
             let values = checks.dropped;
@@ -76,6 +98,26 @@ pub async fn offload_for<T: Send + 'static>(
     offload(move || job(&config, &partner)).await
 }
 
+fn checks_for_destination<'a>(
+    config: &'a Config,
+    partner: &'a Partner,
+    now: Timestamp,
+) -> Result<Checks<'a>, Refusal> {
+    let remote = partner.remote();
+    remote.check_valid(now)?;
+    Ok(Checks::new(Expected {
+        protocol: Protocol::Saml2,
+        issuers: &partner.issuers,
+        verifier: remote.required_service_provider()?.verifier.clone(),
+        require_signature: partner.require_signature,
+        keys: &config.site.keys,
+        now,
+        clock_skew: config.site.clock_skew,
+        default_lifetime: config.site.assertion_timeout,
+        ..Expected::default()
+    }))
+}
+
 /// The checks for a login from `partner`.
 pub fn checks_for<'a>(
     config: &'a Config,
@@ -85,11 +127,7 @@ pub fn checks_for<'a>(
     let site = &config.site;
     let source = partner.as_source()?;
     let remote = partner.remote();
-    if let Some(end) = remote.valid_until.filter(|end| *end <= now) {
-        return Err(
-            Code::MetadataExpired.because(format!("the metadata's validUntil was {end:.0}"))
-        );
-    }
+    remote.check_valid(now)?;
     let mut audiences = vec![site.issuer.clone()];
     match source.protocol {
         // Old sites name a destination by its consumer's URL.

@@ -14,6 +14,7 @@ use crate::sso::issue::grant::grant;
 use crate::sso::issue::issued::Issued;
 use crate::sso::issue::tickets::artifact_for;
 use crate::sso::next::{LoginRequest, Next};
+use crate::sso::propagation::visits::{SessionThere, Visit, note_visit};
 use crate::sso::transport::verify::offload_for;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
@@ -66,6 +67,12 @@ pub async fn transfer(
     };
 
     let grant = grant(services, partner, user).await?;
+    note_visit(
+        services,
+        user,
+        Visit { partner: partner.name.clone(), session: SessionThere::Saml1 },
+    )
+    .await?;
     let assertion = issue_assertion(services, grant, profile, None, context).await?;
     if profile == Confirmation::Bearer {
         let response =

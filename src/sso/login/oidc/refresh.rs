@@ -14,6 +14,7 @@ use super::token_endpoint::{CallFailure, post_as_client, text_in};
 use super::tokens::KeptTokens;
 use crate::config::Partner;
 use crate::refusal::{Code, Refusal};
+use crate::sso::propagation::back_channel::tell_sites_later;
 use crate::sso::services::Services;
 use crate::sso::session::end::{EndedBy, log_logout};
 use crate::store::{Key, Kind, Session, SessionData};
@@ -175,6 +176,7 @@ impl Refresher {
                     );
                     store.end(&[self.session.id]).await?;
                     log_logout(None, partner, account, EndedBy::Partner);
+                    tell_sites_later(&self.services, vec![self.data.family]);
                 }
                 return Ok(());
             }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use http::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -18,9 +18,12 @@ use crate::protocol::{Protocol, new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::login::replay;
-use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key};
+use crate::sso::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay};
+use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key, sites_left};
 use crate::sso::session::pages::after_logout;
-use crate::sso::transport::browser::{Outgoing, new_message, send_by_browser};
+use crate::sso::transport::browser::{
+    Outgoing, Received, RedirectQuery, is_query_signed, new_message, send_by_browser,
+};
 use crate::sso::transport::instances::{CallKind, call_all};
 use crate::sso::transport::soap::{build_request, fault, soap_call};
 use crate::sso::transport::verify::{Incoming, offload_for, verify};
@@ -39,7 +42,7 @@ pub fn name_id_key(partner: &str, subject: &str) -> LookupKey {
     LookupKey::new(&["subject", partner, subject])
 }
 
-/// Our session has ended already. `None` if the partner has no logout service.
+/// Our session has ended already. `None` if the partner takes no logout through the browser.
 pub async fn logout(
     services: &Services,
     partner: &Arc<Partner>,
@@ -48,16 +51,24 @@ pub async fn logout(
     context: &RequestContext<'_>,
 ) -> Option<Answer> {
     let session = user.data.idp_session.clone()?;
-    let remote = partner.remote();
-    let target = target.map(Url::as_str);
-    if let Some(service) = remote.logout.clone() {
-        return Some(
-            request_by_browser(services, partner, service, session, target, context).await,
-        );
-    }
-    let outcome = request_by_soap(services, partner, remote.soap_logout.as_ref()?, session).await;
-    let is_done = outcome.inspect_err(|refusal| context.log_refusal(refusal)).unwrap_or(false);
-    Some(after_logout(services, target, is_done))
+    let service = partner.remote().logout.clone()?;
+    Some(
+        request_by_browser(services, partner, service, session, target.map(Url::as_str), context)
+            .await,
+    )
+}
+
+/// Whether it is done. `None` if the partner takes no logout by SOAP.
+pub async fn logout_by_soap(
+    services: &Services,
+    user: &UserSession,
+    context: &RequestContext<'_>,
+) -> Option<bool> {
+    let partner = services.config.partners.named(user.identity().partner())?;
+    let session = user.data.idp_session.clone()?;
+    let outcome =
+        request_by_soap(services, partner, partner.remote().soap_logout.as_ref()?, session).await;
+    Some(outcome.inspect_err(|refusal| context.log_refusal(refusal)).unwrap_or(false))
 }
 
 async fn request_by_browser(
@@ -107,18 +118,9 @@ pub async fn single_logout(
         return Ok(answer.unwrap_or_else(|refusal| fault(&refusal, context)));
     }
     let is_foreign_post = fetch::is_foreign_post(&request, context.host);
-    let is_redirect = request.method() == Method::GET;
-    let query = request.uri().query().unwrap_or_default().to_owned();
-    let form = Form::read(request, form::WITH_MESSAGE).await?;
-    let field = if form.has("SAMLResponse") { "SAMLResponse" } else { "SAMLRequest" };
-    let text = if is_redirect {
-        Arc::new(saml2::redirect::inflate(form.required(field)?)?)
-    } else {
-        form.base64_xml(field).await?.text
-    };
-    let incoming = Incoming::Xml(text);
+    let Received { form, field, incoming, redirect_query } = Received::read(request).await?;
     let partner = sender_of(services, incoming.clone(), context).await?;
-    let redirect_query = is_redirect.then_some(RedirectQuery { query, field });
+
     match verify_logout(services, partner, incoming, redirect_query).await? {
         // A signed request needs no cookie, and may be in a frame where our page cannot show.
         Logout::Request(request)
@@ -145,15 +147,19 @@ async fn answer_by_browser(
     context: &RequestContext<'_>,
 ) -> Answer {
     let is_done = end_requested(services, partner, &request, context).await?;
-    let Some(service) = partner.remote().logout.clone() else {
+    let left = sites_left(services, context).await?;
+    if left.is_none() && partner.remote().logout.is_none() {
         return after_logout(services, None, is_done);
+    }
+    let answer = LogoutAnswer {
+        partner: partner.name.clone(),
+        is_source: true,
+        request_id: request.used.id,
+        relay_state: form.optional("RelayState")?.map(str::to_owned),
+        is_done_here: is_done,
     };
-    let relay_state = form.optional("RelayState")?.map(str::to_owned);
-    let outgoing = Outgoing { id: new_id(), service, is_request: false, relay_state };
-    send_by_browser(services, partner, outgoing, move |_, draft| {
-        draft.logout_response(&request.used.id, status_of(is_done))
-    })
-    .await
+    LogoutUnderWay::begin(services, left.unwrap_or_default(), None, Ending::Answer(answer), context)
+        .await
 }
 
 async fn take_by_soap(
@@ -170,13 +176,10 @@ async fn take_by_soap(
     let answer = offload_for(services, partner, move |config, partner| {
         let id = new_id();
         let draft = new_message(config, partner, &id, None, Message::Response);
-        draft.enveloped(draft.logout_response(&request.used.id, status_of(is_done)))
+        let status = if is_done { Status::Success } else { Status::Responder };
+        draft.enveloped(draft.logout_response(&request.used.id, status))
     });
     Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
-}
-
-fn status_of(is_done: bool) -> Status {
-    if is_done { Status::Success } else { Status::Responder }
 }
 
 /// The partner that a message claims to be from.
@@ -191,13 +194,6 @@ async fn sender_of<'a>(
     Ok(partner)
 }
 
-/// Under the Redirect binding, it is the query that is signed (SAML 2.0 Bindings, section 3.4.4.1).
-#[derive(Clone)]
-struct RedirectQuery {
-    query: String,
-    field: &'static str,
-}
-
 async fn verify_logout(
     services: &Services,
     partner: &Arc<Partner>,
@@ -205,12 +201,7 @@ async fn verify_logout(
     redirect: Option<RedirectQuery>,
 ) -> Result<Logout, Refusal> {
     verify(services, partner, incoming, move |site, message, checks| {
-        let is_query_signed = match &redirect {
-            Some(RedirectQuery { query, field }) => {
-                saml2::redirect::verify(query, field, &checks.expected.verifier)?
-            }
-            None => false,
-        };
+        let is_query_signed = is_query_signed(redirect.as_ref(), checks)?;
         saml2::read_logout(message, is_query_signed, &site.slo_url, checks)
     })
     .await
