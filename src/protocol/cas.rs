@@ -9,7 +9,7 @@ use crate::identity::{Claims, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::xml::{Element, Node, Read};
 
-const CAS: &str = "http://www.yale.edu/tp/cas";
+pub(super) const CAS: &str = "http://www.yale.edu/tp/cas";
 
 /// `is_renewed` says that the validation asked for a login with a password given just now.
 pub fn accept(

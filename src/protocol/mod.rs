@@ -13,6 +13,7 @@ pub mod cas;
 pub mod oidc;
 pub mod saml2;
 
+pub mod cas_response;
 pub mod metadata;
 pub mod wsfed;
 

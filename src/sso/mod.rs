@@ -166,6 +166,9 @@ async fn route(
         (CAS_LOGIN_PATH, Get) => {
             return issue::cas::serve_login(services, &query()?, context).await;
         }
+        (path, Get) if issue::cas::SERVICE_VALIDATE_PATHS.contains(&path) => {
+            Ok(issue::cas::serve_service_validate(services, &query()?, context).await)
+        }
         (issue::cas::VALIDATE_PATH, Post) => {
             Ok(issue::cas::serve_validate(services, request, context).await)
         }

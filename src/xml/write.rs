@@ -1,18 +1,26 @@
 //! Builds XML in which values can only ever be text.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 
 /// An element under construction.
 #[derive(Clone)]
 pub struct Element {
-    name: &'static str,
+    name: Cow<'static, str>,
     attributes: String,
     children: Vec<String>,
 }
 
 impl Element {
     pub fn new(name: &'static str) -> Self {
-        Self { name, attributes: String::new(), children: Vec::new() }
+        Self { name: name.into(), attributes: String::new(), children: Vec::new() }
+    }
+
+    /// `None` unless `name` is a plain ASCII name, and so can only be a name.
+    pub fn named(prefix: &'static str, name: &str) -> Option<Self> {
+        let is_name = name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+        is_name.then(|| Self { name: format!("{prefix}:{name}").into(), ..Self::new("") })
     }
 
     pub fn attr(mut self, name: &'static str, value: impl Display) -> Self {

@@ -1,19 +1,20 @@
-//! A CAS server for apps that have an old CAS client: `login`, `samlValidate` and `logout`.
+//! A CAS server: `login`, `serviceValidate`, `samlValidate` and `logout`. It has no proxy tickets.
 
 use http::StatusCode;
 use jiff::SignedDuration;
 
 use super::saml1::assertion::issue_assertion;
 use super::saml1::inquiry::{ForwardedRequest, answer_request};
-use super::tickets::ServiceTicket;
+use super::tickets::{OTHER_SERVICE, ServiceTicket};
 use crate::crypto::random;
 use crate::net::{Request, Response, read_body};
 use crate::offload::{Work, offload_if_large};
+use crate::protocol::cas_response::ServiceResponse;
 use crate::protocol::saml1::{
     self, Confirmation, RequestContent, RequestKind, ResponseDraft, Status, Version,
 };
 use crate::protocol::soap;
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::grant::grant;
 use crate::sso::next::{LoginRequest, Next};
@@ -22,13 +23,20 @@ use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
 use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
-use crate::web::pages::{redirect, respond};
+use crate::web::pages::{json, redirect, respond};
 use crate::web::paths::{CAS_LOGIN_PATH, wants_renewal};
 use crate::web::{Answer, return_url};
 use crate::xml;
 
 pub const CAS_LOGOUT_PATH: &str = "/_sso/cas/logout";
 pub const VALIDATE_PATH: &str = "/_sso/cas/samlValidate";
+/// Many clients call `proxyValidate` for an ordinary ticket too.
+pub const SERVICE_VALIDATE_PATHS: [&str; 4] = [
+    "/_sso/cas/serviceValidate",
+    "/_sso/cas/p3/serviceValidate",
+    "/_sso/cas/proxyValidate",
+    "/_sso/cas/p3/proxyValidate",
+];
 /// With `renew`, a login counts if it is at most this old.
 const RENEWED_WITHIN: SignedDuration = SignedDuration::from_secs(30);
 
@@ -143,4 +151,63 @@ async fn validate_ticket(
         assertions,
     };
     Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(draft.write(None)?)))
+}
+
+/// CAS 2 and 3. A failure is an answer too, with the status 200.
+pub async fn serve_service_validate(
+    services: &Services,
+    query: &Form,
+    context: &RequestContext<'_>,
+) -> Response {
+    let response = service_validate(services, query, context).await.unwrap_or_else(|refusal| {
+        context.log_refusal(&refusal);
+        let code = match refusal.code {
+            Code::BadRequest => "INVALID_REQUEST",
+            Code::PartnerNotAllowed => "UNAUTHORIZED_SERVICE_PROXY",
+            Code::ArtifactUnresolved | Code::NothingToTell
+                if refusal.cause.starts_with(OTHER_SERVICE) =>
+            {
+                "INVALID_SERVICE"
+            }
+            Code::ArtifactUnresolved | Code::NothingToTell => "INVALID_TICKET",
+            _ => "INTERNAL_ERROR",
+        };
+        ServiceResponse::Failure {
+            code,
+            text: format!("{} (reference {})", refusal.code, context.id),
+        }
+    });
+    if query.all("format").any(|format| format.eq_ignore_ascii_case("json")) {
+        return json(&response.json());
+    }
+    respond(StatusCode::OK, "application/xml; charset=utf-8", response.xml())
+}
+
+async fn service_validate(
+    services: &Services,
+    query: &Form,
+    context: &RequestContext<'_>,
+) -> Result<ServiceResponse, Refusal> {
+    if query.has("pgtUrl") {
+        return Err(Code::PartnerNotAllowed
+            .because("it asks for a proxy-granting ticket, and we issue none"));
+    }
+    let renew = query.all("renew").any(|value| value != "false");
+    let question = RequestKind::Ticket {
+        ticket: query.required("ticket")?.to_owned(),
+        service: query.required("service")?.to_owned(),
+        renew,
+    };
+    let request = ForwardedRequest {
+        callers: Vec::new(),
+        inquiry: RequestContent::new(question),
+        version: Version::V1_1,
+    };
+    let issued = answer_request(services, &request, context).await?.pop();
+    let assertion =
+        issued.ok_or_else(|| Code::Internal.because("the ticket stands for no assertion"))?.xml;
+    offload_if_large(Work::ParseXml(assertion.len()), move || {
+        ServiceResponse::of_assertion(&assertion, renew)
+    })
+    .await
 }

@@ -74,6 +74,9 @@ pub struct ServiceTicket {
     pub is_renewed: bool,
 }
 
+/// Begins the cause, which is all that another instance reports.
+pub const OTHER_SERVICE: &str = "the ticket is for";
+
 /// Any attempt uses the ticket up, as the protocol demands.
 pub async fn redeem_ticket(
     services: &Services,
@@ -89,7 +92,7 @@ pub async fn redeem_ticket(
     })?;
     if service != asked_for {
         return Err(Code::ArtifactUnresolved
-            .because(format!("the ticket is for {service:?}; TARGET is {asked_for:?}")));
+            .because(format!("{OTHER_SERVICE} {service:?}; TARGET is {asked_for:?}")));
     }
     // CAS protocol 3.0, section 2.5.1. The user could have taken `renew` out of the login URL.
     if renew && !is_renewed {
