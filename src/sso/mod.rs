@@ -1,12 +1,13 @@
 //! The gateway's own endpoints, for browsers and partners: the table of routes. Knows nothing of
 //! proxying.
 
-mod next;
 mod services;
 
 mod transport;
 
 mod propagation;
+
+mod next;
 
 mod session;
 
@@ -21,7 +22,7 @@ mod own_tokens;
 
 use http::Method;
 
-use crate::config::INSTANCE_PATH;
+use crate::config::{INSTANCE_PATH, SAML2_SSO_PATH};
 use crate::net::Request;
 use crate::protocol::oidc::request::client_keys;
 use crate::protocol::saml1::Confirmation;
@@ -69,6 +70,9 @@ pub async fn serve(services: &Services, request: Request, context: &RequestConte
     };
     match next {
         Next::Respond(response) => Ok(response),
+        Next::LogOut(left, answer) => {
+            logout::through_sites(services, left, None, Some(answer), context).await
+        }
         Next::LogIn(login) => login::start::ask_to_log_in(services, &login, context).await,
     }
 }
@@ -162,6 +166,12 @@ async fn route(
         }
         (path, Get) if path == site.post_url.path() => {
             return transfer(services, &query()?, Confirmation::Bearer, context).await;
+        }
+        (SAML2_SSO_PATH, _) => {
+            return issue::saml2::sso::single_sign_on(services, request, context).await;
+        }
+        (path, _) if path == site.idp_slo_url.path() => {
+            return issue::saml2::logout::single_logout(services, request, context).await;
         }
         (CAS_LOGIN_PATH, Get) => {
             return issue::cas::serve_login(services, &query()?, context).await;

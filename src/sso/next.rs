@@ -1,10 +1,14 @@
 //! What a handler wants done next. Only `sso::serve` acts on it, so no handler calls upwards.
 
+use super::propagation::back_channel::SitesLeft;
+use super::propagation::front_channel::LogoutAnswer;
 use crate::net::Response;
 
 pub enum Next {
     Respond(Response),
     LogIn(LoginRequest),
+    /// Our session has ended at a site's request. The other sites and the provider come next.
+    LogOut(SitesLeft, LogoutAnswer),
 }
 
 pub struct LoginRequest {

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use crate::config::Host;
+use crate::config::{Host, SAML2_SSO_PATH, WSFED_LOGIN_PATH};
 
 pub const LOGIN_PATH: &str = "/_sso/login";
 
@@ -19,6 +19,7 @@ pub const CROSS_HOST_PATH: &str = "/_sso/hand-off";
 
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";
 
+pub const METHOD: &str = "method";
 pub const MARK: &str = "samlgate-form=";
 
 pub const FLOW_ID_CHARACTERS: usize = 32;
@@ -51,8 +52,16 @@ pub fn is_flow_id(text: &str) -> bool {
     text.len() == FLOW_ID_CHARACTERS && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// Whether `url` is a CAS login that asks for the password to be given anew.
 pub fn wants_renewal(url: &Url) -> bool {
-    url.path() == CAS_LOGIN_PATH
+    [CAS_LOGIN_PATH, SAML2_SSO_PATH, WSFED_LOGIN_PATH].contains(&url.path())
         && url.query_pairs().any(|(name, value)| name == "renew" && value != "false")
+}
+
+/// The authentication methods of which a partner's request asks for one.
+pub fn wanted_methods(url: &Url) -> Vec<String> {
+    let is_request = [SAML2_SSO_PATH, WSFED_LOGIN_PATH].contains(&url.path());
+    url.query_pairs()
+        .filter(|(name, _)| is_request && name == METHOD)
+        .map(|(_, method)| method.into_owned())
+        .collect()
 }

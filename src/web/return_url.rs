@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use url::{Position, Url};
 
 use super::access::{self, Access, Action, LoginNeed, Route};
-use super::paths::{split_mark, wants_renewal};
+use super::paths::{split_mark, wanted_methods, wants_renewal};
 use crate::config::{App, Config, Destination, Host, Partner};
 use crate::identity::{
     AuthnRequirements, Field, Identity, LOCAL, NormalizedPath, may_traverse, normalizations,
@@ -85,7 +85,10 @@ impl<'a> ReturnUrl<'a> {
             max_age: wants_renewal(&self.url)
                 .then_some(SignedDuration::ZERO)
                 .or(rule.and_then(|rule| rule.max_age)),
-            methods: conditions.flat_map(|condition| condition.any_of.clone()).collect(),
+            methods: conditions
+                .flat_map(|condition| condition.any_of.clone())
+                .chain(wanted_methods(&self.url))
+                .collect(),
         }
     }
 

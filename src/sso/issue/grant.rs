@@ -35,6 +35,16 @@ pub async fn grant(
     partner: &Arc<Partner>,
     user: &UserSession,
 ) -> Result<Grant, Refusal> {
+    grant_as(services, partner, user, |subject, _| Ok(subject)).await
+}
+
+/// The same, under the name that `rename` makes of the mappers' results.
+pub async fn grant_as(
+    services: &Services,
+    partner: &Arc<Partner>,
+    user: &UserSession,
+    rename: impl FnOnce(Subject, &Attributes) -> Result<Subject, Refusal>,
+) -> Result<Grant, Refusal> {
     check_allowed(partner.as_destination()?, user.identity())?;
     let data = Arc::clone(&user.data);
     // A mapper may be a script.
@@ -44,6 +54,7 @@ pub async fn grant(
         Ok((subject, destination.attributes.apply(&data.identity)?))
     })
     .await?;
+    let subject = rename(subject, &attributes)?;
     note_sent(services, partner, &subject.name, &user.session).await?;
     let claims = user.identity().claims();
     Ok(Grant {
@@ -56,7 +67,7 @@ pub async fn grant(
     })
 }
 
-fn check_allowed(destination: &Destination, identity: &Identity) -> Result<(), Refusal> {
+pub fn check_allowed(destination: &Destination, identity: &Identity) -> Result<(), Refusal> {
     if !destination.login.allows(identity.partner()) {
         return Err(Code::PartnerNotAllowed
             .because(format!("the destination's `login` does not list `{}`", identity.partner())));

@@ -57,9 +57,13 @@ pub async fn record_issued(
         .store
         .put(Key::new(Kind::Issued, &[&assertion.id]), assertion, assertion.until)
         .await?;
-    METRICS.issued.with_label_values(&[&assertion.partner]).inc();
-    tracing::info!(request = %context.id, partner = assertion.partner, account, assertion_id = assertion.id, "issued");
+    log_issued(&assertion.partner, account, &assertion.id, context);
     Ok(())
+}
+
+pub fn log_issued(partner: &str, account: &str, assertion_id: &str, context: &RequestContext) {
+    METRICS.issued.with_label_values(&[partner]).inc();
+    tracing::info!(request = %context.id, partner, account, assertion_id, "issued");
 }
 
 pub async fn by_assertion_id(

@@ -1,6 +1,7 @@
 //! Vouches for people to partner sites, as the identity provider. Each protocol has a file or a
 //! folder.
 
+pub mod demand;
 pub mod grant;
 pub mod issued;
 
@@ -9,3 +10,4 @@ pub mod tickets;
 pub mod saml1;
 
 pub mod cas;
+pub mod saml2;

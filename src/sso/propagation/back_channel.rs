@@ -42,6 +42,13 @@ pub struct SitesLeft {
     pub missed: BTreeSet<String>,
 }
 
+impl SitesLeft {
+    pub fn add(&mut self, other: Self) {
+        self.waiting.extend(other.waiting);
+        self.missed.extend(other.missed);
+    }
+}
+
 enum Reach {
     Told,
     ByBrowser,
@@ -79,7 +86,7 @@ pub fn tell_sites_later(services: &Services, families: Vec<LookupKey>) {
             }
             Err(Refusal { cause, .. }) => tracing::warn!(cause, "a logout was not passed on"),
         };
-        stream::iter(families).for_each_concurrent(FAMILIES_AT_ONCE, |family| tell(family)).await;
+        stream::iter(families).for_each_concurrent(FAMILIES_AT_ONCE, &tell).await;
     });
 }
 

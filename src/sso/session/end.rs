@@ -109,6 +109,22 @@ async fn revoke_family(
     Ok(())
 }
 
+/// At a partner site's word. The caller tells the other sites.
+pub async fn revoke_without_telling(
+    services: &Services,
+    family: LookupKey,
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
+    let sessions = services.store.sessions_with(family).await?;
+    services.store.close_family(family, context.now).await?;
+    services.store.end_family(family, &[]).await?;
+    if let Some(session) = sessions.first() {
+        let identity = session.peek()?.identity;
+        log_logout(Some(context), identity.partner(), identity.account(), EndedBy::Partner);
+    }
+    Ok(())
+}
+
 /// Logs this browser out.
 pub async fn local_logout(
     services: &Services,
@@ -205,9 +221,7 @@ pub async fn sites_left(
     let mut all: Option<SitesLeft> = None;
     for family in families {
         if let Some(left) = take_sites_left(services, family).await? {
-            let all = all.get_or_insert_default();
-            all.waiting.extend(left.waiting);
-            all.missed.extend(left.missed);
+            all.get_or_insert_default().add(left);
         }
     }
     Ok(all)
