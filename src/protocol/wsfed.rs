@@ -1,12 +1,15 @@
-//! WS-Federation's passive profile, as the relying party.
+//! WS-Federation's passive profile, as the relying party and as the issuer.
+
+use std::ops::Range;
 
 use url::Url;
 
 use super::{Checks, Verified, saml1, saml2, write_time};
 use crate::identity::AuthnRequirements;
 use crate::refusal::{Code, Refusal};
-use crate::xml::{Node, Read};
+use crate::xml::{Element, Node, Read};
 
+pub(super) const TOKEN_TYPE: &str = "urn:oasis:names:tc:SAML:1.0:assertion";
 const TRUST: [&str; 2] = [
     "http://schemas.xmlsoap.org/ws/2005/02/trust",
     "http://docs.oasis-open.org/ws-sx/ws-trust/200512",
@@ -42,6 +45,39 @@ pub fn sign_out_url(endpoint: &Url, realm: &str, reply: &Url) -> Url {
         ("wreply", reply.as_str()),
     ]);
     url
+}
+
+/// A `wresult` around a signed SAML 1.1 assertion, in the WS-Trust version that AD FS writes.
+pub fn write_result(assertion: String, realm: &str, valid: Range<jiff::Timestamp>) -> String {
+    const UTILITY: &str =
+        "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-utility-1.0.xsd";
+    let [trust, _] = TRUST;
+    let time = |name, time| Element::new(name).attr("xmlns:wsu", UTILITY).text(&write_time(time));
+    let applies_to = Element::new("wsp:AppliesTo")
+        .attr("xmlns:wsp", "http://schemas.xmlsoap.org/ws/2004/09/policy")
+        .child(endpoint_reference(realm));
+    Element::new("t:RequestSecurityTokenResponse")
+        .attr("xmlns:t", trust)
+        .child(
+            Element::new("t:Lifetime")
+                .child(time("wsu:Created", valid.start))
+                .child(time("wsu:Expires", valid.end)),
+        )
+        .child(applies_to)
+        .child(Element::new("t:RequestedSecurityToken").embed(assertion))
+        .child(Element::new("t:TokenType").text(TOKEN_TYPE))
+        .child(Element::new("t:RequestType").text(&format!("{trust}/Issue")))
+        .child(
+            Element::new("t:KeyType")
+                .text("http://schemas.xmlsoap.org/ws/2005/05/identity/NoProofKey"),
+        )
+        .finish()
+}
+
+pub(super) fn endpoint_reference(address: &str) -> Element {
+    Element::new("wsa:EndpointReference")
+        .attr("xmlns:wsa", "http://www.w3.org/2005/08/addressing")
+        .child(Element::new("wsa:Address").text(address))
 }
 
 pub fn clean_up_url(reply: &Url) -> Url {

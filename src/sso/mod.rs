@@ -22,7 +22,7 @@ mod own_tokens;
 
 use http::Method;
 
-use crate::config::{INSTANCE_PATH, SAML2_SSO_PATH};
+use crate::config::{INSTANCE_PATH, SAML2_SSO_PATH, WSFED_LOGIN_PATH};
 use crate::net::Request;
 use crate::protocol::oidc::request::client_keys;
 use crate::protocol::saml1::Confirmation;
@@ -172,6 +172,9 @@ async fn route(
         }
         (path, _) if path == site.idp_slo_url.path() => {
             return issue::saml2::logout::single_logout(services, request, context).await;
+        }
+        (WSFED_LOGIN_PATH, _) => {
+            return issue::wsfed::serve_wsfed(services, request, context).await;
         }
         (CAS_LOGIN_PATH, Get) => {
             return issue::cas::serve_login(services, &query()?, context).await;

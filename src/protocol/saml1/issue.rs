@@ -26,9 +26,24 @@ impl Confirmation {
 }
 
 pub enum Statement {
-    Authentication { method: String, time: Timestamp },
-    Attributes { namespace: String, attributes: Attributes },
-    Decision { resource: String, decision: Decision, actions: Vec<Action> },
+    Authentication {
+        method: String,
+        time: Timestamp,
+    },
+    Attributes {
+        namespace: String,
+        attributes: Attributes,
+    },
+    /// Attributes as WS-Federation has them: a name that is a URL is split at its last slash.
+    Claims {
+        namespace: String,
+        attributes: Attributes,
+    },
+    Decision {
+        resource: String,
+        decision: Decision,
+        actions: Vec<Action>,
+    },
 }
 
 impl Statement {
@@ -101,9 +116,18 @@ impl AssertionDraft {
                     .children(actions.iter().map(action))
             }
             // The schema has no empty AttributeStatement.
-            Statement::Attributes { attributes, .. } if attributes.is_empty() => return None,
-            Statement::Attributes { namespace, attributes } => {
+            Statement::Attributes { attributes, .. } | Statement::Claims { attributes, .. }
+                if attributes.is_empty() =>
+            {
+                return None;
+            }
+            Statement::Attributes { namespace, attributes }
+            | Statement::Claims { namespace, attributes } => {
                 let attribute = |(name, values): (&String, &Vec<String>)| {
+                    let split = name
+                        .rsplit_once('/')
+                        .filter(|_| matches!(statement, Statement::Claims { .. }));
+                    let (namespace, name) = split.unwrap_or((namespace, name));
                     Element::new("saml:Attribute")
                         .attr("AttributeName", name)
                         .attr("AttributeNamespace", namespace)

@@ -11,3 +11,4 @@ pub mod saml1;
 
 pub mod cas;
 pub mod saml2;
+pub mod wsfed;
