@@ -9,13 +9,14 @@ mod summary;
 
 pub mod saml1;
 
-pub mod cas;
 pub mod oidc;
 pub mod saml2;
 
+pub mod cas;
+pub mod wsfed;
+
 pub mod cas_response;
 pub mod metadata;
-pub mod wsfed;
 
 #[cfg(test)]
 mod corpus_tests;

@@ -131,7 +131,7 @@ async fn route(
             main.set_query(uri.query());
             redirect(&main)
         }
-        (metadata::METADATA_PATH, Get) => Ok(metadata::own_metadata(services)),
+        (metadata::METADATA_PATH, Get) => metadata::own_metadata(services, &query()?),
         (TOKENS_PATH, _) => return own_tokens::tokens_page(services, request, context).await,
         (OIDC_KEYS_PATH, Get) => Ok(json(&client_keys(&site.keys))),
 

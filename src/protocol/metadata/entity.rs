@@ -5,7 +5,8 @@ use regex::Regex;
 use url::Url;
 
 use super::{
-    MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH_REQUEST, WS_FEDERATION,
+    FED, MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH_REQUEST,
+    WS_FEDERATION,
 };
 use crate::crypto::base64;
 use crate::protocol::saml2::{self, Binding};
@@ -14,7 +15,6 @@ use crate::refusal::{Code, Refusal};
 use crate::xml::{self, DSIG, Limits, Node, Read};
 
 const SCOPE: xml::Name = ("urn:mace:shibboleth:metadata:1.0", "Scope");
-const FED: &str = "http://docs.oasis-open.org/wsfed/federation/200706";
 
 pub struct Entity {
     pub id: String,

@@ -19,3 +19,4 @@ const SAML1_ARTIFACT: &str = "urn:oasis:names:tc:SAML:1.0:profiles:artifact-01";
 const SAML1_SOAP: &str = "urn:oasis:names:tc:SAML:1.0:bindings:SOAP-binding";
 /// WS-Federation, as a protocol and as a binding, within the plain SAML schema.
 const WS_FEDERATION: &str = "http://schemas.xmlsoap.org/ws/2003/07/secext";
+const FED: &str = "http://docs.oasis-open.org/wsfed/federation/200706";

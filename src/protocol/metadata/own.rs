@@ -3,12 +3,12 @@
 use url::Url;
 
 use super::{
-    MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH, SHIBBOLETH_REQUEST,
-    WS_FEDERATION,
+    FED, MD, SAML1_ARTIFACT, SAML1_POST, SAML1_PROTOCOLS, SAML1_SOAP, SHIBBOLETH,
+    SHIBBOLETH_REQUEST, WS_FEDERATION,
 };
-use crate::protocol::Protocol;
 use crate::protocol::saml1::SourceId;
 use crate::protocol::saml2::{self, Binding};
+use crate::protocol::{Protocol, wsfed};
 use crate::xml::{DSIG, Element};
 
 pub struct Description<'a> {
@@ -18,7 +18,11 @@ pub struct Description<'a> {
     pub certificates: Vec<&'a str>,
     /// The protocols by which we take logins.
     pub accepted: Vec<Protocol>,
-    pub is_source: bool,
+    /// Those by which we vouch for people.
+    pub offered: Vec<Protocol>,
+    pub sso_url: &'a Url,
+    pub idp_slo_url: &'a Url,
+    pub wsfed_login_url: &'a Url,
     pub artifact_url: &'a Url,
     pub post_url: &'a Url,
     pub soap_url: &'a Url,
@@ -35,13 +39,20 @@ pub fn describe(us: &Description) -> String {
     // An entity must have some role, and this is the one that a new gateway is about to need.
     let accepted: Vec<_> =
         us.accepted.iter().copied().filter(|protocol| protocol.is_in_saml_metadata()).collect();
-    if !accepted.is_empty() || !us.is_source {
+    if !accepted.is_empty() || us.offered.is_empty() {
         entity = entity.child(service_provider(
             us,
             if accepted.is_empty() { &[Protocol::Saml2] } else { &accepted },
         ));
     }
-    if us.is_source {
+    if us.offered.contains(&Protocol::Wsfed) {
+        entity = entity.child(token_service(us));
+    }
+    // Before the SAML 1.x role, since some partners read only the first IDPSSODescriptor.
+    if us.offered.contains(&Protocol::Saml2) {
+        entity = entity.child(identity_provider(us));
+    }
+    if us.offered.contains(&Protocol::Saml1) {
         entity = entity.children(source_roles(us));
     }
     format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", entity.finish())
@@ -77,6 +88,35 @@ fn service_provider(us: &Description, accepted: &[Protocol]) -> Element {
         .children(encryption_keys.into_iter().flatten())
         .children(logout)
         .children(consumers.into_iter().enumerate().map(consumer))
+}
+
+fn identity_provider(us: &Description) -> Element {
+    let logout = [Binding::Redirect, Binding::Post, Binding::Soap]
+        .map(|binding| service("md:SingleLogoutService", binding.uri(), us.idp_slo_url));
+    let formats = [saml2::TRANSIENT, saml2::PERSISTENT, saml2::EMAIL, saml2::UNSPECIFIED_FORMAT]
+        .map(|format| Element::new("md:NameIDFormat").text(format));
+    let login = [Binding::Redirect, Binding::Post]
+        .map(|binding| service("md:SingleSignOnService", binding.uri(), us.sso_url));
+    role("md:IDPSSODescriptor", &[saml2::SAMLP])
+        .children(keys(us, "signing"))
+        .children(logout)
+        .children(formats)
+        .children(login)
+}
+
+/// WS-Federation 1.2, section 3.1.2.2.
+fn token_service(us: &Description) -> Element {
+    let endpoint =
+        |name| Element::new(name).child(wsfed::endpoint_reference(us.wsfed_login_url.as_str()));
+    let token_type = Element::new("fed:TokenType").attr("Uri", wsfed::TOKEN_TYPE);
+    role("md:RoleDescriptor", &[FED])
+        .attr("xmlns:fed", FED)
+        .attr("xmlns:xsi", "http://www.w3.org/2001/XMLSchema-instance")
+        .attr("xsi:type", "fed:SecurityTokenServiceType")
+        .children(keys(us, "signing"))
+        .child(Element::new("fed:TokenTypesOffered").child(token_type))
+        .child(endpoint("fed:SecurityTokenServiceEndpoint"))
+        .child(endpoint("fed:PassiveRequestorEndpoint"))
 }
 
 fn source_roles(us: &Description) -> [Element; 2] {
