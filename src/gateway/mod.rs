@@ -26,6 +26,7 @@ use crate::crypto::jwt::JwtSigner;
 use crate::crypto::seal::Sealer;
 use crate::delivery::AppDelivery;
 use crate::delivery::agent::AppAccess;
+use crate::identity::NormalizedPath;
 use crate::net::{BoxError, Connection, Request, Response};
 use crate::proxy::{self, Forwarding, Proxy};
 use crate::refusal::{Code, Refusal};
@@ -170,13 +171,20 @@ impl Gateway {
             }
             return Box::pin(sso::serve(services, request, context)).await;
         }
-        if config.apps.is_empty() && request.uri() == "/" {
-            return sso::whoami(services, &request, context);
-        }
-
         let route = match self.route(&mut request, context.host, context) {
             Ok(route) => route,
-            Err(refusal) => return stray::answer(config, context.host, &request, refusal),
+            Err(refusal) => {
+                return match stray::answer(config, context.host, &request, refusal) {
+                    Err(refusal)
+                        if refusal.code == Code::NotFound
+                            && is_for_front_page(&request, context.host) =>
+                    {
+                        lookup.require_store()?;
+                        sso::front_page(services, &request, context)
+                    }
+                    answer => answer,
+                };
+            }
         };
         context.app = Some(route.index);
         context.cors_origin = cors::listed_origin(route.app, request.headers());
@@ -324,6 +332,13 @@ impl Gateway {
         clients::note_denial(refusal, context);
         self.services.pages.refused(refusal, context)
     }
+}
+
+/// An app that is served by forward-auth is there, although we have nothing to show for it.
+fn is_for_front_page(request: &Request, host: &Host) -> bool {
+    request.uri().path() == "/"
+        && request.method().is_safe()
+        && host.app_at(&NormalizedPath::literal("/")).is_none()
 }
 
 /// An absolute target wins over the Host header (RFC 9112, section 3.2.2).

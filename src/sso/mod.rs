@@ -15,6 +15,7 @@ mod issue;
 mod login;
 
 mod authenticate;
+mod front_page;
 mod instance_api;
 mod logout;
 mod metadata;
@@ -40,6 +41,7 @@ use issue::saml1::transfer::transfer;
 use next::Next;
 
 pub use authenticate::{authenticate, authenticate_client};
+pub use front_page::front_page;
 pub use login::challenge::{challenge, login_needed};
 pub use login::dry_run::{DryRun, ReceivedForm, dry_run};
 pub use login::oidc::logout::back_from_logout;
@@ -53,7 +55,7 @@ pub use session::cross_host::hand_off_to_called_host;
 pub use session::end::{EndedBy, local_logout, log_logout, log_token};
 pub use session::pages::logged_out_page;
 pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};
-pub use session::whoami::whoami;
+use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;
 
 pub async fn serve(services: &Services, request: Request, context: &RequestContext<'_>) -> Answer {
