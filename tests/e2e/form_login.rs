@@ -75,6 +75,17 @@ fn nobody_becomes_someone_else_by_the_apps_form_or_its_cookie() {
         ("/any", "Content-Type: multipart/form-data; boundary=b", part("who") + &part("word")),
         (
             "/any",
+            "Content-Type: multipart/form-data; boundary=b",
+            part("w\nho") + &part("word").replace("name", "na\r\nme"),
+        ),
+        ("/any", "Content-Type: text/plain", r#"{"who": 1, "word": 2}"#.to_owned()),
+        (
+            "/any",
+            "Content-Type: application/json",
+            r#"{"who": 1, "word": 2}"#.chars().flat_map(|letter| [letter, '\0']).collect(),
+        ),
+        (
+            "/any",
             "Content-Type: application/json",
             r#"{"who": "alice", "w\u006frd": "x"}"#.to_owned(),
         ),
@@ -153,7 +164,7 @@ fn a_wrong_shared_password_rests_until_it_is_changed() {
 fn a_password_is_never_sent_to_another_server_or_to_the_browser() {
     let elsewhere = Mock::start();
     for (action, cookie, cause) in
-        [(elsewhere.url(), "1", "outside the app"), (String::new(), "sesame-1", "in its cookie")]
+        [(elsewhere.url(), "1", "outside the app"), (String::new(), "s%E9same+1", "in its cookie")]
     {
         let app = Mock::start();
         app.answer(move |request| match request.header("Cookie") {
@@ -166,7 +177,7 @@ fn a_password_is_never_sent_to_another_server_or_to_the_browser() {
             }
             _ => reply("200 OK", &[&format!("Set-Cookie: login={cookie}")], "inside"),
         });
-        let gateway = local_gateway(&app.url(), &format!("{FORM_LOGIN}\npassword = 'sesame-1'"));
+        let gateway = local_gateway(&app.url(), &format!("{FORM_LOGIN}\npassword = 'sésame 1'"));
         gateway.assert_refused(
             &gateway.log_in("alice").get(&gateway.at("/")),
             "app-login-failed",

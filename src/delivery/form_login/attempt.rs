@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use jiff::{SignedDuration, Timestamp};
+use memchr::memchr;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -179,11 +180,16 @@ fn session_key(agent: &Agent) -> Key {
 }
 
 fn reveals(cookie: &str, password: &str) -> bool {
-    let unescaped: Vec<u8> =
-        percent_encoding::percent_decode_str(cookie.trim_matches('"')).collect();
+    let unescape = |text: &str| {
+        percent_encoding::percent_decode_str(text.trim_matches('"')).collect::<Vec<u8>>()
+    };
+    let unescaped = unescape(cookie);
     let pieces = unescaped.split(|byte| b"|:,&".contains(byte));
-    let mut decoded = pieces.filter_map(|piece| base64::decode(str::from_utf8(piece).ok()?));
-    let has_it = |text: &[u8]| memchr::memmem::find(text, password.as_bytes()).is_some();
+    let decoded = pieces.filter_map(|piece| base64::decode(str::from_utf8(piece).ok()?));
+    let spellings = [password.as_bytes().into(), encoding_rs::WINDOWS_1252.encode(password).0];
+    let has_it = |text: Vec<u8>| {
+        spellings.iter().any(|spelling| memchr::memmem::find(&text, spelling).is_some())
+    };
     password.len() >= MIN_BYTES_TO_SEARCH_FOR
-        && (has_it(&unescaped) || decoded.any(|text| has_it(&text)))
+        && decoded.chain([unescaped.clone(), unescape(&cookie.replace('+', " "))]).any(has_it)
 }

@@ -19,6 +19,8 @@ use crate::refusal::{Code, Refusal};
 
 /// More than the longest text that a pattern matches, so none is missed between two pieces.
 const OVERLAP_BYTES: usize = 2048;
+/// PHP joins the lines of a part's header, wherever they are broken.
+const FOLD: &str = r"(?:\r?\n)?";
 /// In any other charset, the names would be other bytes.
 const ASCII_CHARSETS: [&str; 9] =
     ["utf-8", "utf8", "us-ascii", "iso-8859-", "windows-125", "shift_jis", "euc-", "gb", "big5"];
@@ -36,20 +38,28 @@ struct Seen([bool; 2]);
 
 impl FieldGuard {
     pub fn new(fields: &LoginFields) -> Result<Self, regex::Error> {
-        let set = |pattern: &str| {
-            RegexSet::new(
-                [&fields.user, &fields.password]
-                    .map(|name| format!("(?i-u){}", pattern.replace("NAME", &any_spelling(name)))),
-            )
-        };
+        let set =
+            |pattern: &str, gap: &str| {
+                RegexSet::new([&fields.user, &fields.password].map(|name| {
+                    format!("(?i-u){}", pattern.replace("NAME", &any_spelling(name, gap)))
+                }))
+            };
+        // Padding and RFC 2231's forms could hide any name, and no browser sends them.
+        let part_name = [
+            r"(?:[;:]\s{0,64}|\s{64})n",
+            "a",
+            "m",
+            "e",
+            r#"(?:\s{0,64}=[\s"']{0,64}(?:NAME[\s"';\[\x00]|=\?)|\*|\s{64}|\s{0,64}=[\s"']{64})"#,
+        ];
         Ok(Self {
             // PHP drops the spaces before a name, and ends it at NUL or `[`.
-            form: set(r"(?:^|[&;,+\s]|%20)NAME(?:\s{0,64}=|\x00|%00)|(?:^|[&;])NAME(?:\[|%5B)")?,
-            // Padding and RFC 2231's forms could hide any name, and no browser sends them.
-            multipart: set(
-                r#"(?:[;:]\s{0,64}|\s{64})name(?:\s{0,64}=[\s"']{0,64}(?:NAME[\s"';\[\x00]|=\?)|\*|\s{64}|\s{0,64}=[\s"']{64})"#,
+            form: set(
+                r"(?:^|[&;,+\s]|%20)NAME(?:\s{0,64}=|\x00|%00)|(?:^|[&;])NAME(?:\[|%5B)",
+                "",
             )?,
-            json: set(r#"["']NAME["'](?:\s{0,64}:|\s{64})"#)?,
+            multipart: set(&part_name.join(FOLD), FOLD)?,
+            json: set(r#"["']NAME["'](?:\s{0,64}:|\s{64})"#, "")?,
         })
     }
 
@@ -66,10 +76,13 @@ impl FieldGuard {
         if request.body().is_end_stream() {
             return Ok(());
         }
-        if let Some(patterns) = self.patterns_for(request.headers())? {
+        // Many apps read JSON whatever its type is said to be.
+        let any_post = (request.method() == http::Method::POST).then_some(&self.json);
+        if let Some(patterns) = self.patterns_for(request.headers())?.or(any_post) {
             let watched = WatchedBody {
                 body: std::mem::take(request.body_mut()),
                 patterns: patterns.clone(),
+                is_json: std::ptr::eq(patterns, &self.json),
                 seen,
                 recent: Vec::new(),
             };
@@ -113,7 +126,7 @@ impl FieldGuard {
 }
 
 /// Matches `name` plain or escaped. PHP takes several kinds of punctuation for one another.
-fn any_spelling(name: &str) -> String {
+fn any_spelling(name: &str, gap: &str) -> String {
     let spell = |byte: u8| {
         if !byte.is_ascii_alphanumeric() {
             return r"(?:\\?[^a-z0-9&=]|(?:%|%u00|\\u00)[0-9a-f]{2})".to_owned();
@@ -121,7 +134,7 @@ fn any_spelling(name: &str) -> String {
         let [lower, upper] = [byte.to_ascii_lowercase(), byte.to_ascii_uppercase()];
         format!(r"(?:\\?{}|(?:%|%u00|\\u00)(?:{lower:x}|{upper:x}))", char::from(byte))
     };
-    name.bytes().map(spell).collect()
+    name.bytes().map(|byte| spell(byte) + gap).collect()
 }
 
 impl Seen {
@@ -146,6 +159,7 @@ impl Seen {
 struct WatchedBody {
     body: Body,
     patterns: RegexSet,
+    is_json: bool,
     seen: Seen,
     /// The end of what has passed.
     recent: Vec<u8>,
@@ -162,7 +176,8 @@ impl hyper::body::Body for WatchedBody {
         let this = self.get_mut();
         let frame = ready!(Pin::new(&mut this.body).poll_frame(context)).transpose()?;
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
-            this.recent.extend_from_slice(data);
+            // JSON may be in UTF-16 or UTF-32 without saying so.
+            this.recent.extend(data.iter().filter(|byte| !this.is_json || **byte != 0));
             this.seen.scan(&this.patterns, &this.recent)?;
             this.recent.drain(..this.recent.len().saturating_sub(OVERLAP_BYTES));
         }
