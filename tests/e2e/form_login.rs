@@ -232,3 +232,34 @@ fn basic_auth_sends_each_persons_own_password_and_a_changed_one_once() {
     assert_eq!(app.requests().len(), before + 1);
     assert_eq!(give_password(&gateway, &mut alice, "/", "new").text(), "inside");
 }
+
+#[test]
+fn only_the_apps_verdict_on_a_password_keeps_or_deletes_it() {
+    let app = FormApp::start();
+    app.state().is_public = true;
+    let gateway = local_gateway(&app.mock.url(), FORM_LOGIN);
+    assert_contains(
+        &give_password(&gateway, &mut gateway.log_in("alice"), "/", "wrong").text(),
+        QUESTION,
+    );
+    let mut alice = entered(&gateway, "alice");
+    entered(&gateway, "bob");
+    assert_contains(&alice.get(&gateway.at("/admin")).text(), "Admins");
+    assert_contains(&alice.post(&gateway.at("/admin"), &[("a", "b")]).text(), "Admins");
+
+    for (user, fault) in
+        [("alice", reply("429 Too Many", &[], "")), ("bob", "no HTTP\r\n\r\n".to_owned())]
+    {
+        app.state().fault = Some(fault);
+        let before = app.state().failures;
+        for _ in 0..3 {
+            gateway.assert_refused(
+                &gateway.log_in(user).get(&gateway.at("/")),
+                "app-login-failed",
+                "",
+            );
+        }
+        assert_eq!(app.state().failures, before + 1);
+        assert_contains(&gateway.run("passwords list").success(), user);
+    }
+}

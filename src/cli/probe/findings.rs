@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 
 use http::StatusCode;
 use http::header::{LOCATION, WWW_AUTHENTICATE};
+use memchr::memchr;
 use regex::bytes::Regex;
 use url::Url;
 
 use super::connection::DirectConnection;
-use super::guess::{cookie_pattern, folder_of, lasting_part, login_fields, means_login};
+use super::guess::{cookie_pattern, folder_of, lasting_part, login_fields};
 use crate::config::{LoginFields, UpstreamHost};
-use crate::delivery::form_login::browser::{AppBrowser, AppConnection, Visit};
+use crate::delivery::form_login::browser::{AppBrowser, Visit};
 use crate::delivery::form_login::page::FieldKind;
+use crate::delivery::form_login::words::means_login;
 use crate::refusal::{Code, Refusal};
 use crate::web::fetch;
 

@@ -4,47 +4,12 @@ use url::{Position, Url};
 
 use crate::config::LoginFields;
 use crate::delivery::form_login::page::{FieldKind, HtmlForm};
+use crate::delivery::form_login::words::{has_any, means_logout};
 
-const LOGIN_WORDS: [&str; 9] = [
-    "login",
-    "logon",
-    "signin",
-    "signon",
-    "anmeld",
-    "connexion",
-    "inloggen",
-    "iniciarsesi",
-    "accedi",
-];
-const LOGOUT_WORDS: [&str; 9] = [
-    "logout",
-    "logoff",
-    "signout",
-    "signoff",
-    "abmeld",
-    "déconnexion",
-    "deconnexion",
-    "uitloggen",
-    "cerrarsesi",
-];
 const USER_WORDS: [&str; 6] = ["user", "login", "mail", "account", "uid", "benutzer"];
 
 /// A value as long as this is taken for a token or a hash.
 const TOKEN_LENGTH: usize = 16;
-
-fn has_any(text: &str, words: &[&str]) -> bool {
-    let letters: String =
-        text.to_lowercase().chars().filter(|letter| !" \u{a0}-_".contains(*letter)).collect();
-    words.iter().any(|word| letters.contains(word))
-}
-
-pub fn means_login(text: &str) -> bool {
-    has_any(text, &LOGIN_WORDS) && !means_logout(text)
-}
-
-pub fn means_logout(text: &str) -> bool {
-    has_any(text, &LOGOUT_WORDS)
-}
 
 pub fn login_fields(form: &HtmlForm) -> Option<LoginFields> {
     let password = form.password_field()?;

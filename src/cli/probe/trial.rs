@@ -6,12 +6,13 @@ use url::Url;
 
 use super::connection::DirectConnection;
 use super::findings::{Findings, FoundForm};
-use super::guess::{logout_part, means_logout};
+use super::guess::logout_part;
 use crate::crypto::base64;
 use crate::delivery::form_login::browser::{
     AppBrowser, AppConnection, LoginOutcome, Visit, request_for,
 };
 use crate::delivery::form_login::page::{FieldKind, HtmlForm};
+use crate::delivery::form_login::words::means_logout;
 use crate::net::BoxError;
 
 pub async fn log_in_and_out(

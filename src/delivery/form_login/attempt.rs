@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 use jiff::{SignedDuration, Timestamp};
-use memchr::memchr;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -87,7 +86,16 @@ pub async fn app_session(agent: &Agent, since: Timestamp) -> Result<Option<AppSe
                     Code::AppLoginFailed.because(format!("it is not tried again yet: {cause}"))
                 );
             }
-            match try_password(&agent, &password).await {
+            // Beforehand, since an attempt that is cut off may have been counted too.
+            let cut_off = "the last attempt was cut off".to_owned();
+            pause(&agent, &password, cut_off, PAUSE_AFTER_FAILURE * 2).await;
+            let outcome = try_password(&agent, &password).await;
+            agent
+                .access
+                .store
+                .take::<String>(pause_key(&agent, &password), Timestamp::now())
+                .await?;
+            match outcome {
                 Ok(None) => note_rejection(&agent).await.map(|()| None),
                 Err(refusal) if refusal.code == Code::AppLoginFailed => {
                     Err(pause(&agent, &password, refusal.cause, PAUSE_AFTER_FAILURE).await)
@@ -126,7 +134,7 @@ pub async fn try_password(agent: &Agent, password: &str) -> Result<Option<AppSes
 }
 
 /// Keeps the password from being tried again. For one that all share, that is an error.
-pub async fn note_rejection(agent: &Agent) -> Result<(), Refusal> {
+async fn note_rejection(agent: &Agent) -> Result<(), Refusal> {
     agent.access.store.take::<String>(session_key(agent), Timestamp::now()).await?;
     let Some(password) = password_for(agent).await? else { return Ok(()) };
     if settings_of(agent)?.password.is_none() {

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use url::{Position, Url};
 
 use super::page::{HtmlForm, Page};
+use super::words::means_logout;
 use crate::config::LoginFields;
 use crate::net::{Request, full};
 use crate::offload::{Work, offload_if_large};
@@ -100,35 +101,65 @@ impl<'c, C: AppConnection> AppBrowser<'c, C> {
         let start = self.open(page).await?;
         let form = start.page.login_form(names).ok_or_else(|| {
             Code::AppLoginFailed.because(format!(
-                "{} answers HTTP {}, and has no form with the fields {:?} and {:?}",
+                "{} answers HTTP {}, and has no form in which {:?} and {:?} can be filled in",
                 start.url.path(),
                 start.response.status(),
                 names.user,
                 names.password
             ))
         })?;
-        let cookies_before = self.jar.clone();
+        // From here on the app may have counted an attempt, whatever goes wrong.
         let landing =
-            self.submit(&start, form, &[(&names.user, user), (&names.password, password)]).await?;
-        let status = landing.response.status();
-        if status.is_server_error() {
-            return Err(Code::AppLoginFailed
-                .because(format!("the app answers its login form with HTTP {status}")));
-        }
-        let has_form = |visit: &Visit| visit.page.login_form(names).is_some();
-        if has_form(&landing) || (status.is_client_error() && !landing.was_redirected) {
+            self.submit(&start, form, &[(&names.user, user), (&names.password, password)]).await;
+        let landing = landing.map_err(|refusal| Code::AppLoginFailed.because(refusal.cause))?;
+        check_conclusive(&landing)?;
+        let is_refused = landing.response.status().is_client_error() && !landing.was_redirected;
+        if is_refused
+            || landing.page.login_form(names).is_some()
+            || !self.is_logged_in(page, &landing, names).await?
+        {
             return Ok(LoginOutcome::Rejected);
         }
-        // An error page need not have the form, and some apps show theirs even to those who are logged in.
-        let has_changed = landing.was_redirected || !self.jar.pairs().eq(cookies_before.pairs());
-        let root = self.connection.root();
-        let is_inside = !has_form(&self.open(page).await?)
-            || (has_changed && !has_form(&self.open(root).await?));
-        Ok(if is_inside {
-            LoginOutcome::Accepted(Box::new(landing))
-        } else {
-            LoginOutcome::Rejected
-        })
+        Ok(LoginOutcome::Accepted(Box::new(landing)))
+    }
+
+    /// An error page need not have the form, and some apps show theirs even to those who are
+    /// logged in. So it takes a page that shows the form only to strangers, or a way to log out.
+    async fn is_logged_in(
+        &mut self,
+        page: &Url,
+        landing: &Visit,
+        names: &LoginFields,
+    ) -> Result<bool, Refusal> {
+        let again = self.open(page).await?;
+        check_conclusive(&again)?;
+        if again.page.login_form(names).is_none() {
+            return Ok(true);
+        }
+        let root = self.open(self.connection.root()).await?;
+        for visit in
+            [landing, &root].into_iter().filter(|visit| visit.page.login_form(names).is_none())
+        {
+            let Page { links, forms, .. } = &visit.page;
+            if links.iter().any(|link| means_logout(&link.href))
+                || forms.iter().any(|form| means_logout(&form.action))
+            {
+                return Ok(true);
+            }
+            // The page that a form was posted to is never the same for a stranger's GET.
+            let can_compare = visit.was_redirected || std::ptr::eq(visit, &root);
+            if can_compare
+                && Self::new(self.connection)
+                    .open(&visit.url)
+                    .await?
+                    .page
+                    .login_form(names)
+                    .is_some()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// `form` is the page that it is sent from, and its body. No redirect makes us send it again.
@@ -158,6 +189,15 @@ impl<'c, C: AppConnection> AppBrowser<'c, C> {
             "the app redirects more than {MAX_REDIRECTS} times, last to {}",
             url.path()
         )))
+    }
+}
+
+/// Such an answer says nothing about the password.
+fn check_conclusive(visit: &Visit) -> Result<(), Refusal> {
+    match visit.response.status().as_u16() {
+        status @ (408 | 429 | 500..) => Err(Code::AppLoginFailed
+            .because(format!("the app answers its login form with HTTP {status}"))),
+        _ => Ok(()),
     }
 }
 

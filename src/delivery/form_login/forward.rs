@@ -9,7 +9,7 @@ use hyper::body::Body as _;
 use jiff::Timestamp;
 use url::Url;
 
-use super::attempt::{AppSession, app_session, note_rejection};
+use super::attempt::{AppSession, app_session};
 use super::browser::{read_page, request_for};
 use super::page::may_have_password_field;
 use crate::config::{App, FormLogin};
@@ -55,6 +55,9 @@ impl FormLoginExchange<'_> {
             return Ok(answer);
         }
         if !can_repeat {
+            if !self.shows_form_at(&self.settings.page, &head, session.as_ref()).await? {
+                return Ok(answer);
+            }
             self.context.remove_cookie(&self.cookie_name());
             self.context.set_retry_url(self.app.url.as_str());
             return Err(Code::FormLost.because("the app's own session had ended"));
@@ -72,9 +75,8 @@ impl FormLoginExchange<'_> {
             return Ok(answer);
         }
         if !self.is_login_page(head.uri.path()) || self.is_login_page(self.app.url.path()) {
-            // The login only seemed to work, and each further try would count against the account.
-            note_rejection(&agent).await?;
-            return self.without_password(&agent, &head);
+            // The login has worked, so this page is not for this person, or just has the form in it.
+            return Ok(answer);
         }
         // This app shows its form even to those who are logged in.
         let mut onward = redirect(&self.app.url)?;

@@ -2,6 +2,7 @@
 
 pub mod guard;
 pub mod page;
+pub mod words;
 
 pub mod browser;
 

@@ -20,6 +20,10 @@ pub struct FormAppState {
     pub sessions: HashMap<String, String>,
     pub logins: usize,
     pub failures: usize,
+    /// Strangers may read it, and a failed login leads to a page with no form.
+    pub is_public: bool,
+    /// In place of the answer to a login.
+    pub fault: Option<String>,
     next_id: usize,
 }
 
@@ -30,6 +34,8 @@ impl FormApp {
             sessions: HashMap::new(),
             logins: 0,
             failures: 0,
+            is_public: false,
+            fault: None,
             next_id: 0,
         };
         let app = Self { mock: Mock::start(), state: Arc::new(Mutex::new(state)) };
@@ -52,6 +58,10 @@ impl FormAppState {
         let new_id = self.next_id;
         let new_cookie = format!("Set-Cookie: sid={new_id}; Path=/");
         if request.start.starts_with("POST /enter") {
+            if let Some(fault) = &self.fault {
+                self.failures += 1;
+                return fault.clone();
+            }
             let body = request.text();
             let user = between(&body, "who=", "&");
             if body == format!("token=t%26{id}&who={user}&word={}&go=Enter", self.password) {
@@ -60,11 +70,19 @@ impl FormAppState {
                 return reply("302 Found", &["Location: /", &new_cookie], "");
             }
             self.failures += 1;
+            if self.is_public {
+                return reply("302 Found", &["Location: /sorry"], "");
+            }
         }
         if request.target() == "/leave" {
             self.sessions.remove(id);
         }
         match self.sessions.get(id) {
+            Some(_) if request.target() == "/admin" => reply(
+                "200 OK",
+                &[HTML],
+                "Admins: <form><input name=who><input type=password name=word>",
+            ),
             Some(user) => reply(
                 "200 OK",
                 &[HTML],
@@ -78,6 +96,7 @@ impl FormAppState {
                 );
                 reply("200 OK", &[HTML, &new_cookie], &form)
             }
+            None if self.is_public => reply("200 OK", &[HTML], "for anyone"),
             None => reply("302 Found", &["Location: /enter"], ""),
         }
     }
