@@ -14,7 +14,7 @@ use crate::identity::Template;
 use crate::net::{Request, Response};
 use crate::proxy::Proxy;
 use crate::refusal::{Code, Refusal};
-use crate::store::{Key, Kind, PasswordOwner, Store};
+use crate::store::{BasicChallenge, Key, Kind, PasswordOwner, Store};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
@@ -96,10 +96,14 @@ impl Agent {
         Ok(self.access.store.password(self.access.password_key(), &self.owner, &self.user).await?)
     }
 
-    pub async fn keep_own_password(&self, password: &str) -> Result<(), Refusal> {
+    pub async fn keep_own_password(
+        &self,
+        password: &str,
+        challenge: Option<BasicChallenge>,
+    ) -> Result<(), Refusal> {
         self.access
             .store
-            .keep_password(self.access.password_key(), &self.owner, &self.user, password)
+            .keep_password(self.access.password_key(), &self.owner, &self.user, password, challenge)
             .await
     }
 

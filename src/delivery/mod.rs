@@ -219,12 +219,12 @@ impl AppDelivery {
 pub async fn offer_password(agent: &Agent, url: Url, password: String) -> Result<bool, Refusal> {
     agent
         .alone(|agent| async move {
-            let is_right = match agent.access.app()?.form_login() {
-                Some(_) => form_login::attempt::try_password(&agent, &password).await?.is_some(),
-                None => own_basic::is_accepted(&agent, &url, &password).await?,
-            };
+            if agent.access.app()?.form_login().is_none() {
+                return own_basic::offer(&agent, url, &password).await;
+            }
+            let is_right = form_login::attempt::try_password(&agent, &password).await?.is_some();
             if is_right {
-                agent.keep_own_password(&password).await?;
+                agent.keep_own_password(&password, None).await?;
             }
             Ok(is_right)
         })

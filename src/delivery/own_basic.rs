@@ -11,6 +11,7 @@ use super::form_login::browser::request_for;
 use crate::net::{Request, Response};
 use crate::proxy::{Forwarding, push_line};
 use crate::refusal::{Code, Refusal};
+use crate::store::BasicChallenge;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 
@@ -44,8 +45,11 @@ pub async fn forward(
         .proxy
         .forward(Request::from_parts(head.clone(), body), agent.access.app()?, context, &forwarding)
         .await?;
-    if !is_rejection(&answer) {
-        return Ok(answer);
+    let Some(line) = challenge_in(&answer) else { return Ok(answer) };
+    if known_challenge(agent).await?.is_some_and(|known| known.line != line) {
+        return Err(
+            Code::AccessDenied.because(format!("the app wants another password here: {line:?}"))
+        );
     }
     data.forget(cache_key);
     agent.forget_own_password(&password).await?;
@@ -57,7 +61,11 @@ async fn confirmed_password(agent: &Agent) -> Result<Option<String>, Refusal> {
     agent
         .alone(|agent| async move {
             let Some(password) = agent.own_password().await? else { return Ok(None) };
-            if is_accepted(&agent, &agent.root, &password).await? {
+            let url = known_challenge(&agent).await?.and_then(|known| Url::parse(&known.url).ok());
+            if challenge_at(&agent, url.as_ref().unwrap_or(&agent.root), Some(&password))
+                .await?
+                .is_none()
+            {
                 return Ok(Some(password));
             }
             agent.forget_own_password(&password).await.map(|()| None)
@@ -65,19 +73,49 @@ async fn confirmed_password(agent: &Agent) -> Result<Option<String>, Refusal> {
         .await
 }
 
-pub async fn is_accepted(agent: &Agent, url: &Url, password: &str) -> Result<bool, Refusal> {
-    let mut request = request_for(url, None)?;
-    *request.method_mut() = Method::HEAD;
-    let value = HeaderValue::try_from(credentials(&agent.user, password)?)
-        .map_err(|error| Code::Internal.because(error))?;
-    request.headers_mut().insert(AUTHORIZATION, value);
-    Ok(!is_rejection(&agent.fetch(request).await?))
+/// Keeps the password if the app takes it, at `url` or else at its first page.
+pub async fn offer(agent: &Agent, mut url: Url, password: &str) -> Result<bool, Refusal> {
+    // It is called again later, and a query could make it do something.
+    url.set_query(None);
+    for url in [&url, &agent.root] {
+        let Some(line) = challenge_at(agent, url, None).await? else { continue };
+        if challenge_at(agent, url, Some(password)).await?.is_some() {
+            return Ok(false);
+        }
+        let challenge = BasicChallenge { url: url.to_string(), line };
+        return agent.keep_own_password(password, Some(challenge)).await.map(|()| true);
+    }
+    // The first page that asks for it will tell.
+    agent.keep_own_password(password, None).await.map(|()| true)
 }
 
-fn is_rejection(answer: &Response) -> bool {
-    let mut challenges = answer.headers().get_all(WWW_AUTHENTICATE).iter();
-    answer.status() == StatusCode::UNAUTHORIZED
-        && challenges.any(|challenge| {
-            String::from_utf8_lossy(challenge.as_bytes()).to_ascii_lowercase().contains("basic")
-        })
+async fn known_challenge(agent: &Agent) -> Result<Option<BasicChallenge>, Refusal> {
+    let kept =
+        agent.access.store.kept_password(&agent.owner).await?.and_then(|kept| kept.challenge);
+    Ok(kept.filter(|known| known.url.starts_with(agent.root.as_str())))
+}
+
+async fn challenge_at(
+    agent: &Agent,
+    url: &Url,
+    password: Option<&str>,
+) -> Result<Option<String>, Refusal> {
+    let mut request = request_for(url, None)?;
+    *request.method_mut() = Method::HEAD;
+    if let Some(password) = password {
+        let value = HeaderValue::try_from(credentials(&agent.user, password)?)
+            .map_err(|error| Code::Internal.because(error))?;
+        request.headers_mut().insert(AUTHORIZATION, value);
+    }
+    Ok(challenge_in(&agent.fetch(request).await?))
+}
+
+fn challenge_in(answer: &Response) -> Option<String> {
+    let lines = answer
+        .headers()
+        .get_all(WWW_AUTHENTICATE)
+        .iter()
+        .filter(|_| answer.status() == StatusCode::UNAUTHORIZED);
+    let mut lines = lines.map(|line| String::from_utf8_lossy(line.as_bytes()).into_owned());
+    lines.find(|line| line.to_ascii_lowercase().contains("basic"))
 }

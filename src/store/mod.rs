@@ -43,7 +43,7 @@ pub use bearer_sessions::{BearerSession, TokenDigest};
 pub use data::SessionData;
 pub use embedded::STORE_FILE;
 pub use lookup_key::LookupKey;
-pub use passwords::{KeptPassword, PasswordOwner};
+pub use passwords::{BasicChallenge, KeptPassword, PasswordOwner};
 pub use pins::AccountPin;
 pub use record::{Key, Kind};
 pub use session::Session;

@@ -22,7 +22,17 @@ pub struct KeptPassword {
     #[serde(flatten)]
     pub owner: PasswordOwner,
     pub saved: Timestamp,
+    /// For Basic: where it was checked.
+    #[serde(default)]
+    pub challenge: Option<BasicChallenge>,
     sealed: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BasicChallenge {
+    pub url: String,
+    /// The value of `WWW-Authenticate`, with the realm.
+    pub line: String,
 }
 
 impl PasswordOwner {
@@ -51,9 +61,11 @@ impl Store {
         owner: &PasswordOwner,
         user: &str,
         password: &str,
+        challenge: Option<BasicChallenge>,
     ) -> Result<(), Refusal> {
         let sealed = base64::encode(key.seal(&owner.purpose(user), &password)?);
-        let kept = KeptPassword { owner: owner.clone(), saved: Timestamp::now(), sealed };
+        let kept =
+            KeptPassword { owner: owner.clone(), saved: Timestamp::now(), challenge, sealed };
         self.set_entry(Table::Passwords, &owner.entry(), &kept, IfPresent::Replace).await?;
         Ok(())
     }

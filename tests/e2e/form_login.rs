@@ -263,3 +263,34 @@ fn only_the_apps_verdict_on_a_password_keeps_or_deletes_it() {
         assert_contains(&gateway.run("passwords list").success(), user);
     }
 }
+
+#[test]
+fn a_basic_password_is_checked_where_it_is_asked_for_and_survives_another_realm() {
+    let app = Mock::start();
+    let serve = |password: &str| {
+        let right = format!("Basic {}", base64(format!("alice:{password}")));
+        app.answer(move |request| match request.target() {
+            "/admin" => reply("401 No", &["WWW-Authenticate: Basic realm=\"admins\""], ""),
+            "/in" if request.header("Authorization") != Some(&right) => {
+                reply("401 No", &["WWW-Authenticate: Basic realm=\"x\""], "")
+            }
+            _ => reply("200 OK", &[], ""),
+        });
+    };
+    serve("old");
+    let gateway = local_gateway(&app.url(), "basic_auth = { user = '{account}' }");
+    let mut alice = gateway.log_in("alice");
+    give_password(&gateway, &mut alice, "/in", "old");
+    gateway.assert_refused(&alice.get(&gateway.at("/admin")), "access-denied", "another password");
+    assert_eq!(alice.get(&gateway.at("/in")).status(), 200);
+
+    serve("new");
+    let before = app.requests().len();
+    let url = &gateway.at("/in");
+    std::thread::scope(|scope| {
+        for mut browser in [(); 6].map(|()| gateway.log_in("alice")) {
+            scope.spawn(move || assert_contains(browser.get(url).location(), "/_sso/passwords"));
+        }
+    });
+    assert_eq!(app.requests().len(), before + 1);
+}
