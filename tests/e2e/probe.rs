@@ -41,6 +41,12 @@ fn each_finding_gives_its_line() {
         ("401 No", "WWW-Authenticate: Basic realm=\"a, b\"", "", "\nbasic_auth = "),
         ("401 No", "WWW-Authenticate: NTLM, Negotiate", "", "# [app.kerberos]"),
         ("200 OK", "Set-Cookie: PHPSESSID=1", "", "cookies = [\"PHPSESSID\"]"),
+        (
+            "200 OK",
+            "Content-Type: text/html",
+            "<form><input type=password name=p>",
+            "asks for a password",
+        ),
         ("200 OK", "Content-Type: text/html", &own_link, "rewrite_links = true"),
         ("200 OK", "Content-Type: text/html", form, "will be left empty"),
         ("200 OK", "Content-Type: text/html", &form.replace("post", "get"), "cannot fill it in"),

@@ -4,15 +4,14 @@ use std::collections::BTreeSet;
 
 use http::StatusCode;
 use http::header::{LOCATION, WWW_AUTHENTICATE};
-use memchr::memchr;
 use regex::bytes::Regex;
 use url::Url;
 
 use super::connection::DirectConnection;
 use super::guess::{cookie_pattern, folder_of, lasting_part, login_fields};
 use crate::config::{LoginFields, UpstreamHost};
-use crate::delivery::form_login::browser::{AppBrowser, Visit};
-use crate::delivery::form_login::page::FieldKind;
+use crate::delivery::form_login::browser::{AppBrowser, AppConnection, Visit};
+use crate::delivery::form_login::page::{FieldKind, may_have_password_field};
 use crate::delivery::form_login::words::means_login;
 use crate::refusal::{Code, Refusal};
 use crate::web::fetch;
@@ -30,7 +29,8 @@ pub struct Findings {
     pub has_logged_in: bool,
     /// As the upstream has it.
     pub logout: Option<String>,
-    pub has_absolute_paths: bool,
+    /// Of its links.
+    pub absolute_paths: BTreeSet<String>,
     pub has_upstream_links: bool,
     /// What no setting follows from.
     pub remarks: Vec<String>,
@@ -52,7 +52,7 @@ impl Findings {
             cookies: BTreeSet::new(),
             has_logged_in: false,
             logout: None,
-            has_absolute_paths: false,
+            absolute_paths: BTreeSet::new(),
             has_upstream_links: false,
             remarks: Vec::new(),
         }
@@ -110,7 +110,11 @@ impl Findings {
             self.challenges
                 .extend(first_words.filter(|word| !word.contains(['=', '"'])).map(str::to_owned));
         }
-        self.has_absolute_paths |= !absolute_paths(visit).is_empty();
+        self.absolute_paths.extend(
+            absolute_paths(visit)
+                .into_iter()
+                .map(|path| String::from_utf8_lossy(path).into_owned()),
+        );
         let upstream = format!("//{}", self.connection.start.authority());
         self.has_upstream_links |=
             memchr::memmem::find(visit.response.body(), upstream.as_bytes()).is_some();
@@ -129,6 +133,12 @@ impl Findings {
         let Some((form, fields)) =
             visit.page.forms.iter().find_map(|form| Some((form, login_fields(form)?)))
         else {
+            if may_have_password_field(visit.response.body()) {
+                self.remarks.push(format!(
+                    "{path} asks for a password, but has no form with a user name that \
+                     form_login could fill in."
+                ));
+            }
             return;
         };
         let Some(action) = browser.link_target(visit, &form.action).filter(|_| form.is_posted)

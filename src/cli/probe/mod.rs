@@ -15,6 +15,7 @@ use crate::net::BoxError;
 use connection::DirectConnection;
 use findings::Findings;
 
+const DEFAULT_NAME: &str = "app";
 /// What `init` calls the provider.
 const DEFAULT_LOGIN: &str = "idp";
 
@@ -29,6 +30,9 @@ pub struct Options {
     /// Log in and out once as this user, with the password from standard input
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
+    /// What logs and pages call the app
+    #[arg(long, default_value = DEFAULT_NAME)]
+    name: String,
     /// The partner at which people log in
     #[arg(long, value_name = "PARTNER", default_value = DEFAULT_LOGIN)]
     login: String,
@@ -56,7 +60,7 @@ pub fn probe(options: &Options) -> Outcome {
                 .to_owned(),
         );
     }
-    say(table::app_table(&found, &options.login).trim_end())
+    say(table::app_table(&found, &options.name, &options.login).trim_end())
 }
 
 /// An app that is not running yet gets a plain table.
@@ -64,21 +68,20 @@ pub fn table_for_init(upstream: &Url, public: &Url) -> Result<String, BoxError> 
     let connection = connect(upstream, public)?;
     let found =
         runtime()?.block_on(Findings::gather(connection.clone())).unwrap_or_else(|refusal| {
-            eprintln!(
-                "warning: the app could not be looked at: {}",
-                super::printable(&refusal.cause)
-            );
             let mut plain = Findings::none(connection);
             if plain.folder == "/" {
                 plain.folder = plain.connection.public.path().to_owned();
             }
-            plain.remarks.push(
-                "The app did not answer. Once it runs, `samlgate probe` prints this table anew."
-                    .to_owned(),
-            );
+            plain.remarks.push(format!(
+                "It did not answer ({}). Once it runs, use `samlgate probe`.",
+                refusal.cause
+            ));
             plain
         });
-    Ok(table::app_table(&found, DEFAULT_LOGIN))
+    let table = table::app_table(&found, DEFAULT_NAME, DEFAULT_LOGIN);
+    let findings: Vec<_> = table.lines().filter_map(|line| line.strip_prefix("# ")).collect();
+    eprintln!("About the app:\n  {}\n", findings.join("\n  "));
+    Ok(table)
 }
 
 fn connect(upstream: &Url, public: &Url) -> Result<DirectConnection, BoxError> {

@@ -23,11 +23,11 @@ impl Lines {
     }
 }
 
-pub fn app_table(found: &Findings, login: &str) -> String {
+pub fn app_table(found: &Findings, name: &str, login: &str) -> String {
     let mut lines = Lines::default();
     lines.plain("[[app]]");
     found.remarks.iter().for_each(|remark| lines.comment(remark));
-    lines.key("name", "app");
+    lines.key("name", name);
     addresses(found, &mut lines);
     lines.key("login", vec![login]);
     session(found, &mut lines);
@@ -43,11 +43,20 @@ fn addresses(found: &Findings, lines: &mut Lines) {
     if is_moved {
         lines.key("upstream_path", found.folder.as_str());
     }
+    if let Some(outside) =
+        found.absolute_paths.iter().find(|path| !format!("{path}/").starts_with(&found.folder))
+    {
+        lines.comment(&format!(
+            "It links to {outside}, outside {}. If that is part of the app, give an upstream \
+             URL that covers it.",
+            found.folder
+        ));
+    }
     if connection.host == UpstreamHost::Internal {
         lines.comment("It answers only to its own name in the Host header.");
         lines.key("upstream_host", "internal");
     }
-    if found.has_upstream_links || (is_moved && found.has_absolute_paths) {
+    if found.has_upstream_links || (is_moved && !found.absolute_paths.is_empty()) {
         lines.comment("Its pages have absolute links, which would miss the public URL.");
         lines.key("rewrite_links", true);
     }
@@ -79,7 +88,7 @@ fn session(found: &Findings, lines: &mut Lines) {
 fn deliveries(found: &Findings, lines: &mut Lines) {
     let offers = |scheme: &str| found.challenges.contains(scheme);
     if found.form.is_none() && found.challenges.is_empty() {
-        lines.comment("No login of its own was found. Name the headers that the app reads.");
+        lines.comment("No login to fill in was seen. Name the headers that the app reads.");
     }
     lines.plain("headers = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }");
     for scheme in found
@@ -101,7 +110,7 @@ fn deliveries(found: &Findings, lines: &mut Lines) {
             .comment("It asks for Windows authentication, which passes through as a second login.");
     }
     if offers("negotiate") {
-        let host = found.connection.start.host_str().unwrap_or_default();
+        let host = found.connection.start.domain().unwrap_or("app.example.org");
         lines.comment(
             "It offers Negotiate. For single sign-on, set `[kerberos] keytab` and complete this \
              table:",

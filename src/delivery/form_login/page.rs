@@ -191,10 +191,19 @@ impl HtmlForm {
         all.next().filter(|_| all.next().is_none()).map(|field| &field.name)
     }
 
-    /// What pressing Enter would send, with `filled` in place of the page's values.
+    /// What pressing its button would send, with `filled` in place of the page's values.
     pub fn encode(&self, filled: &[(&str, &str)], page: &Page) -> String {
         let encoding = self.accept_charset.unwrap_or(page.encoding);
-        let default_button = self.fields.iter().position(|field| field.kind == FieldKind::Submit);
+        // ASP.NET has one form for the whole page, in which a search button may come first.
+        let password = self.fields.iter().position(|field| field.kind == FieldKind::Password);
+        let mut buttons = self
+            .fields
+            .iter()
+            .enumerate()
+            .filter(|(_, field)| field.kind == FieldKind::Submit)
+            .map(|(position, _)| position);
+        let default_button =
+            buttons.clone().find(|button| Some(*button) > password).or(buttons.next());
         let escape = |text: &str| {
             form_urlencoded::byte_serialize(&encoding.encode(text).0).collect::<String>()
         };

@@ -90,7 +90,7 @@ impl FormAppState {
             ),
             None if request.target().starts_with("/enter") => {
                 let form = format!(
-                    "<form method=post action=/enter><input type=hidden name=token \
+                    "<form method=post action=/enter><input type=submit name=search><input type=hidden name=token \
                      value='t&amp;{new_id}'><input name=who><input type=password \
                      name=word><input type=submit name=go value=Enter></form>"
                 );
