@@ -15,6 +15,7 @@ mod process;
 mod redis;
 mod saml;
 mod saml2;
+mod service_provider;
 mod sites;
 mod slapd;
 
@@ -38,6 +39,7 @@ pub use pebble::*;
 pub use process::*;
 pub use saml::*;
 pub use saml2::*;
+pub use service_provider::*;
 pub use sites::*;
 pub use slapd::*;
 

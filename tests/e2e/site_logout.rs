@@ -1,0 +1,230 @@
+//! A logout, on its way to the partner sites that the session went to.
+
+use crate::support::*;
+
+const NOT_CONFIRMED: &str = "have not confirmed";
+
+fn cas_partner(name: &str, url: &str) -> String {
+    format!("[[partner]]\nname = '{name}'\n[partner.destination]\ncas_services = ['{url}/']\n")
+}
+
+fn ticket_for(gateway: &Gateway, browser: &mut Browser, url: &str) -> String {
+    parameter(
+        browser.get(&gateway.at(&format!("/_sso/cas/login?service={url}/a"))).location(),
+        "ticket",
+    )
+}
+
+fn logout_response(name: &str, request: &str, status: &str) -> String {
+    let attributes = format!("InResponseTo='{}'", between(request, " ID=\"", "\""));
+    success2("LogoutResponse", &attributes, "")
+        .replace(IDP, &format!("urn:{name}"))
+        .replace("status:Success", status)
+}
+
+/// Makes `site` answer a LogoutRequest by the Redirect binding.
+fn answer_by_redirect(site: &ServiceProvider, gateway: &Gateway, status: &'static str) {
+    let name = site.name;
+    let back = gateway.at("/_sso/saml2/logout");
+    site.server.answer(move |request| {
+        if request.target() == "/" {
+            return reply("200 OK", &[], "");
+        }
+        let request =
+            inflate(&parameter(&format!("http://site{}", request.target()), "SAMLRequest"));
+        assert_valid(&request);
+        let response = encode(&deflate(&logout_response(name, &request, status)));
+        reply("302 Found", &[&format!("Location: {back}?SAMLResponse={response}")], "")
+    });
+}
+
+fn logout_request(site: &ServiceProvider, name: &str, index: &str) -> String {
+    let index = if index.is_empty() {
+        String::new()
+    } else {
+        format!("<samlp:SessionIndex>{index}</samlp:SessionIndex>")
+    };
+    site.message("LogoutRequest", "", &format!("<saml:NameID>{name}</saml:NameID>{index}"))
+}
+
+#[test]
+fn every_site_is_told_and_the_page_names_those_that_were_not() {
+    let setup = Setup::new();
+    let [soap, browser_only, failing, without] =
+        ["soap", "front", "failing", "without"].map(ServiceProvider::start);
+    let [cas, unvisited] = [Mock::start(), Mock::start()];
+    let silent = Mock::raw(|mut wire| while wire.line().is_some() {});
+    let partners = [
+        soap.partner(&setup, "SOAP", ""),
+        browser_only.partner(&setup, "HTTP-Redirect", ""),
+        failing.partner(&setup, "HTTP-Redirect", ""),
+        without.partner(&setup, "", ""),
+        cas_partner("cas", &cas.url()),
+        cas_partner("silent", &silent.url()),
+        cas_partner("unvisited", &unvisited.url()),
+    ];
+    let gateway = vouching_gateway(setup, &partners.concat());
+    soap.server.answer(|request| {
+        xml_reply(&envelope(&logout_response("soap", &request.text(), "status:Success")))
+    });
+    answer_by_redirect(&browser_only, &gateway, "status:Success");
+    answer_by_redirect(&failing, &gateway, "status:Responder");
+
+    let mut alice = gateway.log_in("alice");
+    let response = soap.ask(&gateway, &mut alice, "", "");
+    for site in [&browser_only, &failing, &without] {
+        site.ask(&gateway, &mut alice, "", "");
+    }
+    let ticket = ticket_for(&gateway, &mut alice, &cas.url());
+    ticket_for(&gateway, &mut alice, &silent.url());
+
+    let page = alice.browse(&gateway.at("/_sso/logout?target=/")).text();
+    let named: Vec<_> =
+        page.split("<li>").skip(1).map(|item| item.split('<').next().unwrap()).collect();
+    assert_eq!(named, ["failing", "silent", "without"]);
+    assert_contains(&decode(&cas.last().text()), &format!("<samlp:SessionIndex>{ticket}<"));
+    let request = element(&soap.server.last().text(), "samlp:LogoutRequest");
+    assert_verifies(&request, "LogoutRequest", "ours");
+    assert_contains(&request, between(&response, "SessionIndex=\"", "\""));
+    assert_eq!(unvisited.connections(), 0);
+}
+
+#[test]
+fn a_browser_is_not_sent_to_a_site_that_is_down_and_can_go_on_from_one_that_strands_it() {
+    let setup = Setup::new();
+    let site = ServiceProvider::start("crm");
+    let partner = site.partner(&setup, "HTTP-Redirect", "");
+    let gateway = vouching_gateway(setup, &partner);
+    let logout = gateway.at("/_sso/logout?target=/_sso/jwks");
+    let log_out = || {
+        let mut alice = gateway.log_in("alice");
+        site.ask(&gateway, &mut alice, "", "");
+        (alice.browse(&logout).text(), alice)
+    };
+    site.server.answer(|_| reply("503 Unavailable", &[], ""));
+    assert_contains(&log_out().0, NOT_CONFIRMED);
+    assert_eq!(site.server.requests().len(), 1);
+
+    site.server.answer(|_| reply("200 OK", &[], ""));
+    assert_contains(&log_out().1.get(&logout).text(), NOT_CONFIRMED);
+    answer_by_redirect(&site, &gateway, "status:Success");
+    assert_contains(&log_out().0, "\"keys\"");
+}
+
+#[test]
+fn a_site_can_end_only_a_session_that_it_was_given() {
+    let setup = Setup::new();
+    let [crm, shop] = ["crm", "shop"].map(ServiceProvider::start);
+    let cas = Mock::start();
+    let partners = [
+        crm.partner(&setup, "HTTP-Redirect", ""),
+        shop.partner(&setup, "HTTP-Redirect", ""),
+        cas_partner("cas", &cas.url()),
+    ];
+    let gateway = vouching_gateway(setup, &partners.concat());
+    let url = gateway.at("/_sso/saml2/logout");
+    let by_redirect = |request: String| format!("{url}?SAMLRequest={}", encode(&deflate(&request)));
+    let mut alice = gateway.log_in("alice");
+    let response = crm.ask(&gateway, &mut alice, "", "");
+    let index = between(&response, "SessionIndex=\"", "\"");
+    ticket_for(&gateway, &mut alice, &cas.url());
+
+    gateway.assert_refused(
+        &alice.get(&by_redirect(logout_request(&crm, "alice", ""))),
+        "unsigned",
+        "SessionIndex",
+    );
+    alice.get(&by_redirect(logout_request(&shop, "alice", index)));
+    alice.get(&by_redirect(logout_request(&crm, "bob", index)));
+    assert_eq!(gateway.whoami(&mut alice)["account"], "alice");
+
+    let answer = alice.clone().get(&by_redirect(logout_request(&crm, "alice", index)));
+    let response = inflate(&parameter(answer.location(), "SAMLResponse"));
+    assert_valid(&response);
+    assert_contains(&response, "status:Success\"/>");
+    assert!(gateway.whoami(&mut alice)["account"].is_null());
+    assert_eq!([cas.requests().len(), crm.server.requests().len()], [1, 0]);
+
+    let mut bob = gateway.log_in("bob");
+    for site in [&crm, &shop] {
+        site.ask(&gateway, &mut bob, "", "");
+    }
+    shop.server.answer(|_| reply("200 OK", &[], ""));
+    let signed = envelope(&sign(&logout_request(&crm, "bob", ""), "burns"));
+    let by_soap =
+        || Browser::default().send("POST", &url, &["Content-Type: text/xml"], &signed).text();
+    assert_contains(&by_soap(), "PartialLogout");
+    assert!(gateway.whoami(&mut bob)["account"].is_null());
+    assert_contains(&by_soap(), "replayed");
+}
+
+#[test]
+fn a_logout_goes_through_the_sites_to_the_provider_and_back() {
+    let site = modern("saml2", "", "");
+    let crm = ServiceProvider::start("crm");
+    let partner = crm.partner(&site.gateway.setup, "HTTP-Redirect", "login = ['burns']");
+    site.gateway.reload(|text| format!("{text}\n{partner}"));
+    answer_by_redirect(&crm, &site.gateway, "status:Responder");
+    let back = site.at("/_sso/saml2/slo");
+    site.responder.answer(move |request| {
+        let request =
+            inflate(&parameter(&format!("http://idp{}", request.target()), "SAMLRequest"));
+        let response = success2(
+            "LogoutResponse",
+            &format!("InResponseTo='{}'", between(&request, " ID=\"", "\"")),
+            "",
+        );
+        reply(
+            "302 Found",
+            &[&format!("Location: {back}?SAMLResponse={}", encode(&deflate(&response)))],
+            "",
+        )
+    });
+    let mut begun = Begun::at(&site, "/wiki/");
+    begun.answer("alice", |assertion| assertion);
+    crm.ask(&site.gateway, &mut begun.browser, "", "");
+    let page = begun.browser.browse(&site.at("/_sso/logout")).text();
+    assert_contains(&page, "and at your login provider");
+    assert_contains(&page, "<li>crm</li>");
+}
+
+#[test]
+fn a_revocation_reaches_every_ticket_of_racing_tabs_after_a_restart() {
+    let cas = Mock::start();
+    let mut gateway = vouching_gateway(Setup::new(), &cas_partner("cas", &cas.url()));
+    let alice = gateway.log_in("alice");
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| ticket_for(&gateway, &mut alice.clone(), &cas.url()));
+        }
+    });
+    gateway.restart();
+    gateway.run("sessions revoke --account alice").success();
+    eventually("each ticket is logged out", || cas.requests().len() == 6);
+}
+
+#[test]
+fn wsfed_apps_are_cleaned_up_in_chromium() {
+    let app = Mock::start();
+    let url = app.url();
+    let partner = format!(
+        "[[partner]]\nname = 'portal'\nissuer = 'urn:portal'\n[partner.destination]\nprotocol = \
+         'wsfed'\nreply_url = '{url}/trust'"
+    );
+    let gateway = vouching_gateway(Setup::new(), &partner);
+    let chromium = Chromium::start();
+    chromium.open(&gateway.at("/"));
+    chromium.click("a.button");
+    chromium.log_in("alice", "wonderland");
+    chromium.click("a[href*=wtrealm]");
+    eventually("the token arrives", || {
+        app.requests().iter().any(|request| request.text().contains("wresult="))
+    });
+    chromium.open(&gateway.at(&format!("/_sso/wsfed/login?wa=wsignout1.0&wreply={url}/bye")));
+    assert_contains(&chromium.wait_for(NOT_CONFIRMED), "portal");
+    chromium.screenshot("sites-missed");
+    chromium.find_css(&format!("a[href='{url}/bye']"));
+    assert!(
+        app.requests().iter().any(|request| request.target() == "/trust?wa=wsignoutcleanup1.0")
+    );
+}
