@@ -47,6 +47,7 @@ mod identity_headers;
 mod import_sun;
 mod in_chromium;
 mod instances;
+mod interop_destinations;
 mod interop_modern;
 mod interop_oidc;
 mod interop_saml1;
