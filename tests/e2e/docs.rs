@@ -17,7 +17,7 @@ fn around(example: &str) -> String {
              ['certs/portal.pem']\n{example}login = ['a']\ncas_services = ['https://a.test/']"
         ),
         _ if example.contains("login = [\"university\"]") => {
-            portal.replace("'portal'", "'university'") + example
+            portal.replace("'portal'", "'university'") + OUR_KEYS + "\n" + example
         }
         // No test reaches beyond loopback, so a file stands in for the federation.
         _ => example.replace("https://federation.example.org/all.xml", "all.xml"),
@@ -45,6 +45,7 @@ fn every_configuration_example_passes_check() {
     setup.write("names.toml", "alice = 'asmith'");
     setup.write("ldap.password", "secret");
     setup.write("app.secret", "secret");
+    ServiceProvider::start("crm").partner(&setup, "", "");
     setup.write("gateway.keytab", [5, 2]);
     setup.write("instance.secret", "x".repeat(32));
     let hash = between(&setup.read("users.toml"), "password = '", "'").to_owned();
