@@ -48,7 +48,11 @@ fn a_person_clicks_from_the_portal_into_the_legacy_app() {
     chromium.click("#lounge");
     chromium.wait_for("Access denied");
     chromium.screenshot("denied");
-    chromium.click("main a");
+    chromium.command("POST", "/back", json!({}));
+    chromium.click("#lounge");
+    chromium.click("a.button");
+    chromium.wait_for("You are logged in as carol");
+    chromium.click("a[href$=logout]");
     chromium.wait_for("You are logged out");
 
     demo.signal("TERM");
