@@ -21,6 +21,7 @@ fn a_person_clicks_from_the_portal_into_the_legacy_app() {
     let (mut demo, url, scratch) = start_demo();
     let chromium = Chromium::start();
     chromium.open(&url);
+    chromium.wait_for("Log in as alice, bob or carol");
     chromium.screenshot("login");
     chromium.log_in("alice", "demo");
     chromium.wait_for("Hello, alice");
@@ -41,6 +42,10 @@ fn a_person_clicks_from_the_portal_into_the_legacy_app() {
 
     chromium.click("#portal");
     chromium.wait_for("Hello, alice");
+    chromium.click("#archive");
+    chromium.wait_for("The archive knows you as alice");
+    chromium.screenshot("archive");
+    chromium.click("#portal");
     chromium.click("nav a");
     chromium.log_in("carol", "demo");
     chromium.click("#club");

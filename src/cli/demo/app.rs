@@ -1,4 +1,4 @@
-//! The demo's "legacy" apps. They have no login code, and believe what they are sent.
+//! The demo's "legacy" apps. Two believe the headers that they are sent, and one has a login form.
 
 use askama::Template;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -7,6 +7,8 @@ use http::{HeaderValue, StatusCode};
 use crate::net::{Connection, Handler, Request, Response, full, read_body};
 
 const IDENTITY_HEADERS: [&str; 3] = ["X-Remote-User", "X-Email", "X-Membership"];
+
+const ARCHIVE_PASSWORD: &str = "the archive's own";
 
 pub struct Apps {
     pub source_url: String,
@@ -31,6 +33,13 @@ struct Club<'a> {
     assertion: Option<String>,
 }
 
+#[derive(Template)]
+#[template(path = "archive.html")]
+struct Archive<'a> {
+    apps: &'a Apps,
+    user: Option<String>,
+}
+
 impl Handler for Apps {
     async fn handle(&self, request: Request, _: &Connection) -> Response {
         let (head, body) = request.into_parts();
@@ -43,8 +52,19 @@ impl Handler for Apps {
         };
         let path = head.uri.path();
         let user = header("X-Remote-User");
+        let mut new_cookie = None;
         let page = if path == "/" {
             Portal { apps: self, user }.render().ok()
+        } else if path.starts_with("/archive") {
+            let posted = posted_login(&read_body(body, 1 << 20).await.unwrap_or_default());
+            new_cookie = posted.as_ref().and_then(|name| {
+                HeaderValue::try_from(format!("archive={name}; Path=/archive/")).ok()
+            });
+            let known = header("Cookie")
+                .split("; ")
+                .find_map(|pair| pair.strip_prefix("archive="))
+                .map(str::to_owned);
+            Archive { apps: self, user: posted.or(known) }.render().ok()
         } else if path.starts_with("/club") {
             let form = read_body(body, 1 << 20).await.unwrap_or_default();
             let club = Club {
@@ -62,12 +82,21 @@ impl Handler for Apps {
         let status = if page.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
         let mut response = Response::new(full(page.unwrap_or_default()));
         *response.status_mut() = status;
+        response.headers_mut().extend(new_cookie.map(|cookie| (http::header::SET_COOKIE, cookie)));
         response
             .headers_mut()
             .insert(CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         response
     }
+}
+
+/// The name, if the password is right.
+fn posted_login(form: &[u8]) -> Option<String> {
+    let field = |wanted| {
+        form_urlencoded::parse(form).find(|(name, _)| name == wanted).map(|(_, value)| value)
+    };
+    (field("secret")? == ARCHIVE_PASSWORD).then_some(field("login")?.into_owned())
 }
 
 /// Decodes once more after the form parser, as such apps do, and breaks lines for reading.
