@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod apps;
 mod cost;
 
 use std::sync::LazyLock;
@@ -10,9 +11,12 @@ use http::{HeaderName, HeaderValue};
 
 use crate::config::Config;
 use crate::crypto::base64;
+use crate::crypto::jws::{Jws, JwsAlgorithm, KeySet};
 use crate::delivery::post_to_target::guard::guard_assertion;
 use crate::net::{Request, full};
 use crate::protocol::metadata::{Entity, select};
+use crate::protocol::oidc::request::client_keys;
+use crate::protocol::oidc::summarise_token;
 use crate::protocol::{Checks, Expected, Protocol, saml1, saml2, soap, summarise, wsfed};
 use crate::web::access::{DavDestination, MethodOverride, Route};
 use crate::web::client_ip::Client;
@@ -21,6 +25,7 @@ use crate::web::return_url::ReturnUrl;
 use crate::xml::{self, PublicKey, Read, Verifier};
 use crate::{cli, proxy};
 
+pub use apps::{ajp, forms, links};
 pub use cost::cost;
 
 const CONFIGURATION: &str = r#"
@@ -35,8 +40,10 @@ const CONFIGURATION: &str = r#"
     name = "app"
     url = "https://sso.test/app/"
     upstream = "http://127.0.0.1:1"
-    login = ["idp"]
-    post_to_target = ["/app/sso.jsp"]
+    upstream_path = "/"
+rewrite_links = true
+login = ["idp"]
+post_to_target = ["/app/sso.jsp"]
     headers = { X-Remote-User = "{account}" }
 "#;
 
@@ -91,6 +98,7 @@ pub fn message(bytes: &[u8]) {
         assert!(login.is_err(), "a login that the partner did not sign was accepted");
     }
     let _ = (saml1::Request::read(root), saml2::Logout::cas_ticket(root));
+    let _ = saml2::read_authn_request(root, false, url, &mut checks(Protocol::Saml2));
     let _ = saml2::read_logout(root, false, url, &mut checks(Protocol::Saml2));
     for element in root.descendants().filter(|node| node.local_name() == "Assertion").take(4) {
         let _ = xml::sanitise(element, None).map(|extracted| xml::parse(&extracted).map(drop));
@@ -172,5 +180,24 @@ pub fn request(bytes: &[u8]) {
         }
         let _ = RUNTIME
             .with(|runtime| runtime.block_on(guard_assertion(request, &Default::default(), None)));
+    }
+}
+
+/// The three lines are a token's header, claims and signature, and the whole is a key set too.
+pub fn jwt(bytes: &[u8]) {
+    static KEYS: LazyLock<KeySet> =
+        LazyLock::new(|| KeySet::read(&client_keys(&CONFIG.site.keys)).unwrap());
+    let parts: Vec<_> =
+        bytes.splitn(3, |&byte| byte == b'\n').map(crate::crypto::base64::encode_url).collect();
+    let _ = serde_json::from_slice(bytes).map(|document| KeySet::read(&document));
+    for text in [parts.join("."), String::from_utf8_lossy(bytes).into_owned()] {
+        let _ = summarise_token(&text);
+        let Ok(token) = Jws::parse(&text) else { continue };
+        if let Some(algorithm) = token.header_text("alg").and_then(JwsAlgorithm::named) {
+            assert!(
+                KEYS.signer_of(&token, algorithm).is_err(),
+                "a token that we did not sign was accepted"
+            );
+        }
     }
 }

@@ -20,5 +20,7 @@ pub use peek::peek_html;
 pub use rewrite::body::{ContentKind, Rewriter};
 pub use rewrite::links::offer_only_gzip;
 pub use rewrite::url_map::UrlMap;
+#[cfg(feature = "fuzzing")]
+pub use upstream::ajp::Packet as AjpPacket;
 pub use upstream::fetch::fetch_from;
 pub use upstream::http1::{push_line, split_lines};

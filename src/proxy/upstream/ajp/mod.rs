@@ -17,6 +17,8 @@ use crate::net::{BoxError, IdleTimeoutStream, Request, Response, Stream};
 use crate::refusal::Code;
 use exchange::{AjpConnection, Exchange};
 
+#[cfg(feature = "fuzzing")]
+pub use packet::Packet;
 pub use packet::Peer;
 
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
