@@ -28,11 +28,14 @@ pub async fn handle_logout(
     let may_have_session = context.user.is_some() || request.method() == http::Method::POST;
     let form = Form::read(request, form::SMALL).await?;
     let target = form.optional("target")?;
-    if context.user.is_none()
-        && context.host.shares_session
-        && let Some(logout) = LogoutUnderWay::take(services, form.optional(STEP)?, context).await?
-    {
-        return logout.go_on(services, context).await;
+    let step = form.optional(STEP)?;
+    if (context.user.is_none() || step.is_some()) && context.host.shares_session {
+        match LogoutUnderWay::take(services, step, context).await? {
+            Some(logout) => return logout.go_on(services, context).await,
+            // Back has repeated a step, which must not end a later session.
+            None if context.user.is_some() => return redirect(&context.host.url),
+            None => {}
+        }
     }
     // Any site can link here, so then the person is asked.
     if is_foreign && may_have_session {
@@ -48,7 +51,16 @@ pub async fn handle_logout(
     local_logout(services, EndedBy::User, context).await?;
     let target = match (target, form.optional("service")?) {
         (Some(text), _) => {
-            Some(ReturnUrl::validate(&services.config, &absolute(text, context.host), None)?.url)
+            match ReturnUrl::validate(&services.config, &absolute(text, context.host), None) {
+                Ok(target) => Some(target.url),
+                Err(refusal) => {
+                    let Some(left) = sites_left(services, context).await? else {
+                        return Err(refusal);
+                    };
+                    context.log_refusal(&refusal);
+                    return through_sites(services, left, None, None, context).await;
+                }
+            }
         }
         (None, service) => service.and_then(|text| at_destination(&services.config, text)),
     };
@@ -102,6 +114,8 @@ pub async fn through_sites(
         ),
         AtProvider::Over(is_done) => (None, is_done),
     };
+    let answer =
+        answer.map(|answer| LogoutAnswer { is_provider_missed: is_done == Some(false), ..answer });
     let target = target.filter(|_| is_done != Some(false)).map(String::from);
     let page = Ending::Page { text: about_provider(is_done).to_owned(), target };
     LogoutUnderWay::begin(services, left, onward, answer.map_or(page, Ending::Answer), context)

@@ -135,7 +135,8 @@ fn a_site_can_end_only_a_session_that_it_was_given() {
         "SessionIndex",
     );
     alice.get(&by_redirect(logout_request(&shop, "alice", index)));
-    alice.get(&by_redirect(logout_request(&crm, "bob", index)));
+    let in_vain = alice.get(&by_redirect(logout_request(&crm, "bob", index)));
+    assert_contains(&inflate(&parameter(in_vain.location(), "SAMLResponse")), "status:Responder");
     assert_eq!(gateway.whoami(&mut alice)["account"], "alice");
 
     let answer = alice.clone().get(&by_redirect(logout_request(&crm, "alice", index)));
@@ -227,4 +228,58 @@ fn wsfed_apps_are_cleaned_up_in_chromium() {
     assert!(
         app.requests().iter().any(|request| request.target() == "/trust?wa=wsignoutcleanup1.0")
     );
+}
+
+#[test]
+fn a_site_that_needs_the_browser_is_told_however_the_session_ends() {
+    let setup = Setup::new();
+    let [site, other] = ["crm", "other"].map(ServiceProvider::start);
+    let cas = Mock::start();
+    let partners = [
+        site.partner(&setup, "HTTP-Redirect", ""),
+        other.partner(&setup, "", "logout = 'none'"),
+        cas_partner("cas", &cas.url()),
+    ];
+    let gateway = vouching_gateway(setup, &partners.concat());
+    answer_by_redirect(&site, &gateway, "status:Success");
+    let logout = gateway.at("/_sso/logout");
+    let endings: [&dyn Fn(&mut Browser) -> Message; 4] = [
+        &|browser| browser.browse(&format!("{logout}?target=https://foreign.test/")),
+        &|browser| {
+            let answer = gateway.try_password(browser, "bob", "wonderland");
+            let page = browser.carry_on(&logout, answer);
+            assert_eq!(gateway.whoami(browser)["account"], "bob");
+            page
+        },
+        &|browser| {
+            other.ask(&gateway, browser, "", "");
+            let request = envelope(&sign(&logout_request(&other, "alice", ""), "burns"));
+            Browser::default().send(
+                "POST",
+                &gateway.at("/_sso/saml2/logout"),
+                &["Content-Type: text/xml"],
+                request,
+            );
+            browser.browse(&logout)
+        },
+        &|browser| {
+            for _ in 0..99 {
+                ticket_for(&gateway, browser, &cas.url());
+            }
+            other.ask(&gateway, browser, "", "");
+            browser.browse(&logout)
+        },
+    ];
+    for (earlier, end) in endings.into_iter().enumerate() {
+        let mut alice = gateway.log_in("alice");
+        site.ask(&gateway, &mut alice, "", "");
+        assert_eq!(end(&mut alice).status(), 200);
+        let told = site
+            .server
+            .requests()
+            .iter()
+            .filter(|request| request.target().contains("SAMLRequest"))
+            .count();
+        assert_eq!(told, earlier + 1);
+    }
 }

@@ -43,6 +43,16 @@ pub struct SitesLeft {
 }
 
 impl SitesLeft {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.missed.is_empty()
+    }
+
+    pub fn log_waiting(&self) {
+        for visit in &self.waiting {
+            log_miss(&visit.partner, "it takes a logout only through the browser");
+        }
+    }
+
     pub fn add(&mut self, other: Self) {
         self.waiting.extend(other.waiting);
         self.missed.extend(other.missed);
@@ -51,16 +61,27 @@ impl SitesLeft {
 
 enum Reach {
     Told,
+    /// By its protocol or its settings, which is no news for the log.
+    Never,
     ByBrowser,
 }
 
 /// For a family whose browser is here. What remains is kept for [`take_sites_left`].
 pub async fn tell_sites(services: &Services, family: LookupKey) -> Result<(), Refusal> {
     let left = tell_all(services, take_visits(services, family).await?, PATIENCE).await;
-    if left.waiting.is_empty() && left.missed.is_empty() {
+    keep_sites_left(services, family, &left).await
+}
+
+/// For the family's browser, whenever it comes to log out or in.
+pub async fn keep_sites_left(
+    services: &Services,
+    family: LookupKey,
+    left: &SitesLeft,
+) -> Result<(), Refusal> {
+    if left.is_empty() {
         return Ok(());
     }
-    put_sealed(services, PURPOSE, &family.to_text(), &left, Timestamp::now() + FLOW_LIFETIME).await
+    put_sealed(services, PURPOSE, &family.to_text(), left, Timestamp::now() + FLOW_LIFETIME).await
 }
 
 pub async fn take_sites_left(
@@ -77,14 +98,16 @@ pub fn tell_sites_later(services: &Services, families: Vec<LookupKey>) {
     }
     let services = services.clone();
     tokio::spawn(async move {
-        let tell = async |family| match take_visits(&services, family).await {
-            Ok(visits) => {
-                let left = tell_all(&services, visits, CALL_TIMEOUT).await;
-                for Visit { partner, .. } in left.waiting {
-                    log_miss(&partner, "it takes a logout only through the browser");
-                }
+        let try_telling = async |family| {
+            let left =
+                tell_all(&services, take_visits(&services, family).await?, CALL_TIMEOUT).await;
+            left.log_waiting();
+            keep_sites_left(&services, family, &left).await
+        };
+        let tell = async |family| {
+            if let Err(Refusal { cause, .. }) = try_telling(family).await {
+                tracing::warn!(cause, "a logout was not passed on");
             }
-            Err(Refusal { cause, .. }) => tracing::warn!(cause, "a logout was not passed on"),
         };
         stream::iter(families).for_each_concurrent(FAMILIES_AT_ONCE, &tell).await;
     });
@@ -126,7 +149,7 @@ async fn tell(services: &Services, visit: &Visit) -> Result<Reach, Refusal> {
     match (&visit.session, partner.as_destination()?.logout) {
         (SessionThere::Saml1, _)
         | (_, LogoutChannel::None)
-        | (SessionThere::Cas { .. }, LogoutChannel::Browser) => Err(no_way()),
+        | (SessionThere::Cas { .. }, LogoutChannel::Browser) => Ok(Reach::Never),
         (SessionThere::Wsfed { .. }, _) | (SessionThere::Saml2 { .. }, LogoutChannel::Browser) => {
             Ok(Reach::ByBrowser)
         }

@@ -48,6 +48,8 @@ pub enum Ending {
         target: Option<String>,
     },
     Answer(LogoutAnswer),
+    /// Someone has logged in, and goes on from there.
+    Login(SavedResponse),
 }
 
 /// The LogoutResponse that a partner is waiting for.
@@ -58,10 +60,12 @@ pub struct LogoutAnswer {
     pub request_id: String,
     pub relay_state: Option<String>,
     pub is_done_here: bool,
+    /// Whether the session's own provider is known not to have ended its own.
+    pub is_provider_missed: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-struct SavedResponse {
+pub struct SavedResponse {
     status: u16,
     headers: Vec<(String, String)>,
     body: String,
@@ -168,6 +172,7 @@ impl LogoutUnderWay {
         let missed = &self.left.missed;
         let (text, target) = match self.ending {
             Ending::Page { text, target } => (text, target),
+            Ending::Login(saved) => return saved.restore(),
             Ending::Answer(answer) => match answer.send(services, missed.is_empty()).await {
                 Some(sent) => return sent,
                 None => ("You are logged out here.".to_owned(), None),
@@ -205,7 +210,7 @@ impl LogoutAnswer {
         let remote = partner.remote();
         let service =
             if self.is_source { &remote.logout } else { &remote.service_provider.as_ref()?.logout };
-        let status = match (self.is_done_here, is_complete) {
+        let status = match (self.is_done_here, is_complete && !self.is_provider_missed) {
             (false, _) => Status::Responder,
             (true, false) => Status::PartialLogout,
             (true, true) => Status::Success,
@@ -226,7 +231,7 @@ impl LogoutAnswer {
 }
 
 impl SavedResponse {
-    async fn of(response: Response) -> Result<Self, Refusal> {
+    pub async fn of(response: Response) -> Result<Self, Refusal> {
         let (head, body) = response.into_parts();
         let body = read_body(body, 1 << 20).await.map_err(|error| Code::Internal.because(error))?;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();

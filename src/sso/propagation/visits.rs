@@ -62,9 +62,12 @@ pub async fn note_visit(
     change(services, user.data.family, |visits| {
         visits.all.retain(|earlier| !earlier.is_same(&visit));
         if visits.all.len() >= MAX_VISITS {
-            let oldest_there =
-                visits.all.iter().position(|earlier| earlier.partner == visit.partner);
-            visits.all.remove(oldest_there.unwrap_or(0));
+            // The oldest of the site that has most, so that no site is forgotten altogether.
+            let share = |one: &Visit| {
+                visits.all.iter().filter(|other| other.partner == one.partner).count()
+            };
+            let oldest = visits.all.iter().enumerate().rev().max_by_key(|(_, one)| share(one));
+            visits.all.remove(oldest.map_or(0, |(position, _)| position));
         }
         visits.all.push(visit);
         visits.until = visits.until.max(user.session.expires);

@@ -109,20 +109,20 @@ async fn revoke_family(
     Ok(())
 }
 
-/// At a partner site's word. The caller tells the other sites.
+/// At a partner site's word. The caller tells the other sites. Returns whether a provider has a
+/// session too.
 pub async fn revoke_without_telling(
     services: &Services,
     family: LookupKey,
     context: &RequestContext<'_>,
-) -> Result<(), Refusal> {
+) -> Result<bool, Refusal> {
     let sessions = services.store.sessions_with(family).await?;
     services.store.close_family(family, context.now).await?;
     services.store.end_family(family, &[]).await?;
-    if let Some(session) = sessions.first() {
-        let identity = session.peek()?.identity;
-        log_logout(Some(context), identity.partner(), identity.account(), EndedBy::Partner);
-    }
-    Ok(())
+    let Some(session) = sessions.first() else { return Ok(false) };
+    let identity = session.peek()?.identity;
+    log_logout(Some(context), identity.partner(), identity.account(), EndedBy::Partner);
+    Ok(identity.partner() != crate::identity::LOCAL)
 }
 
 /// Logs this browser out.

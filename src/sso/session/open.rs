@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::choice::remember_choice;
 use super::cookies::{session_tokens, set_session_cookie};
-use super::end::{EndedBy, revoke_browser_sessions};
+use super::end::{EndedBy, revoke_browser_sessions, sites_left};
 use super::loops::{note_login, tries_so_far};
 use super::proof::Authenticated;
 use crate::config::Config;
@@ -12,6 +12,7 @@ use crate::delivery::post_to_target::form::post_to_target;
 use crate::identity::{Claims, Identity, Subject};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::propagation::front_channel::{Ending, LogoutUnderWay, SavedResponse};
 use crate::store::{LookupKey, Session, SessionData, SessionFamily, Token};
 use crate::telemetry::metrics::METRICS;
 use crate::web::Answer;
@@ -68,7 +69,14 @@ pub async fn open_session(
     log_login(&data.identity, context);
     set_session_cookie(services, token, context)?;
     remember_choice(services, data.identity.partner(), context);
-    Ok(response)
+    // Whoever had this browser before must not stay logged in at a site.
+    match sites_left(services, context).await?.filter(|left| !left.waiting.is_empty()) {
+        Some(left) => {
+            let ending = Ending::Login(SavedResponse::of(response).await?);
+            Box::pin(LogoutUnderWay::begin(services, left, None, ending, context)).await
+        }
+        None => Ok(response),
+    }
 }
 
 /// Sending the user round again would only bring the same answer.

@@ -14,7 +14,7 @@ use crate::protocol::{new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::next::Next;
-use crate::sso::propagation::back_channel::SitesLeft;
+use crate::sso::propagation::back_channel::{SitesLeft, keep_sites_left};
 use crate::sso::propagation::back_channel::{take_sites_left, tell_sites};
 use crate::sso::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay};
 use crate::sso::propagation::visits::forget_visits;
@@ -22,6 +22,7 @@ use crate::sso::session::end::{EndedBy, local_logout, revoke_without_telling};
 use crate::sso::transport::browser::{Received, RedirectQuery, is_query_signed, new_message};
 use crate::sso::transport::soap::fault;
 use crate::sso::transport::verify::{Incoming, offload_for, verify_destinations};
+use crate::store::LookupKey;
 use crate::web::context::RequestContext;
 use crate::web::pages::{redirect, respond};
 use crate::web::paths::LOGOUT_PATH;
@@ -33,6 +34,9 @@ use crate::web::{Answer, fetch, form};
 struct Ended {
     left: SitesLeft,
     is_this_browser: bool,
+    /// Those that it named and that we know.
+    families: Vec<LookupKey>,
+    is_provider_missed: bool,
 }
 
 pub async fn single_logout(
@@ -57,14 +61,15 @@ pub async fn single_logout(
             .map(Next::Respond);
     }
     let (partner, request) = read_request(services, incoming, redirect_query, context).await?;
-    let Ended { left, is_this_browser } =
+    let Ended { left, is_this_browser, families, is_provider_missed } =
         end_requested(services, partner, &request, context).await?;
     let answer = LogoutAnswer {
         partner: partner.name.clone(),
         is_source: false,
         request_id: request.used.id,
         relay_state: form.optional("RelayState")?.map(str::to_owned),
-        is_done_here: true,
+        is_done_here: !families.is_empty(),
+        is_provider_missed,
     };
     if is_this_browser {
         return Ok(Next::LogOut(left, answer));
@@ -81,11 +86,15 @@ async fn take_by_soap(
 ) -> Result<Response, Refusal> {
     let incoming = Incoming::Soap(read_body(request.into_body(), form::SMALL).await?);
     let (partner, request) = read_request(services, incoming, None, context).await?;
-    let left = end_requested(services, partner, &request, context).await?.left;
-    let status = if left.waiting.is_empty() && left.missed.is_empty() {
-        Status::Success
-    } else {
-        Status::PartialLogout
+    let ended = end_requested(services, partner, &request, context).await?;
+    ended.left.log_waiting();
+    let status = match ended.families.first() {
+        None => Status::Responder,
+        Some(_) if ended.left.is_empty() && !ended.is_provider_missed => Status::Success,
+        Some(family) => {
+            keep_sites_left(services, *family, &ended.left).await?;
+            Status::PartialLogout
+        }
     };
     let answer = offload_for(services, partner, move |config, partner| {
         let id = new_id();
@@ -184,12 +193,13 @@ async fn end_requested(
         else {
             continue;
         };
+        ended.families.push(family);
         forget_visits(services, family, &partner.name).await?;
         if context.user.as_ref().is_some_and(|user| user.data.family == family) {
             ended.is_this_browser = true;
             local_logout(services, EndedBy::Partner, context).await?;
         } else {
-            revoke_without_telling(services, family, context).await?;
+            ended.is_provider_missed |= revoke_without_telling(services, family, context).await?;
             tell_sites(services, family).await?;
         }
         if let Some(left) = take_sites_left(services, family).await? {

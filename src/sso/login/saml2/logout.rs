@@ -157,6 +157,7 @@ async fn answer_by_browser(
         request_id: request.used.id,
         relay_state: form.optional("RelayState")?.map(str::to_owned),
         is_done_here: is_done,
+        is_provider_missed: false,
     };
     LogoutUnderWay::begin(services, left.unwrap_or_default(), None, Ending::Answer(answer), context)
         .await
