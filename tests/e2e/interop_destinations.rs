@@ -94,6 +94,17 @@ fn shibboleth_logs_in_encrypted_and_is_logged_out_from_either_side() {
 fn mellon_logs_in_and_is_logged_out_from_either_side() {
     let peer = Peer::start("mellon-sp", "");
     peer.log_in_and_out("/app/");
+
+    let mut browser = Browser::default();
+    for _ in 0..2 {
+        assert_eq!(
+            browser.browse(&peer.gateway.at("/_sso/saml2/sso?partner=sp&target=/app/")).text(),
+            "app"
+        );
+    }
+    browser.browse(&peer.gateway.at("/_sso/logout"));
+    peer.assert_logged_out(&mut browser, "/app/");
+
     let mut browser = peer.log_in("/app/");
     assert_eq!(
         browser.browse(&format!("{0}/mellon/logout?ReturnTo={0}/open/", peer.url)).text(),

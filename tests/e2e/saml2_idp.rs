@@ -104,6 +104,7 @@ fn what_cannot_be_honoured_is_answered_with_its_status() {
         ("IsPassive='true'", context(&format!("{CLASSES}:Password")), "Success"),
         ("", subject("alice"), "Success"),
         ("", subject("bob"), "AuthnFailed"),
+        ("", subject("alice").replace("NameID", "EncryptedID"), "AuthnFailed"),
         ("IsPassive='true' ForceAuthn='true'", String::new(), "NoPassive"),
         ("", context(&format!("{CLASSES}:PasswordProtectedTransport")), "NoAuthnContext"),
         ("", policy("1.1:nameid-format:emailAddress"), "InvalidNameIDPolicy"),
@@ -223,4 +224,19 @@ fn our_metadata_is_valid_and_offers_only_what_is_used_or_asked_for() {
         );
     }
     gateway.assert_refused(&get("?protocol=cas"), "bad-request", "must be");
+}
+
+#[test]
+fn a_site_that_is_set_to_transient_names_gets_no_lasting_one() {
+    let (gateway, crm) =
+        start("name_format = 'urn:oasis:names:tc:SAML:2.0:nameid-format:transient'");
+    let mut alice = gateway.log_in("alice");
+    assert!(
+        !crm.ask(&gateway, &mut alice, "", &policy("1.1:nameid-format:unspecified"))
+            .contains(">alice<")
+    );
+    assert_contains(
+        &crm.ask(&gateway, &mut alice, "", &policy("2.0:nameid-format:persistent")),
+        "InvalidNameIDPolicy",
+    );
 }

@@ -11,6 +11,7 @@ use crate::xml::{EncryptionKey, PublicKey, Verifier};
 pub struct ServiceProvider {
     pub verifier: Verifier,
     pub must_sign_requests: bool,
+    pub name_formats: Vec<String>,
     pub encryption: Option<EncryptionKey>,
     pub logout: Option<Service>,
     pub soap_logout: Option<Url>,
@@ -63,6 +64,7 @@ impl ServiceProviderOverrides {
         Ok(ServiceProvider {
             verifier,
             must_sign_requests: role.wants_signed_requests,
+            name_formats: role.name_formats.clone(),
             encryption: if self.encrypt { encryption_key(role)? } else { None },
             logout: logout_by(Binding::Redirect).or(logout_by(Binding::Post)).cloned(),
             soap_logout: logout_by(Binding::Soap).map(|service| service.url.clone()),

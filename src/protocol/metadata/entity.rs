@@ -37,6 +37,7 @@ pub struct Role {
     pub logout: Vec<Service>,
     pub artifact_resolution: Vec<Service>,
     pub wants_signed_requests: bool,
+    pub name_formats: Vec<String>,
     pub scopes: Vec<Regex>,
 }
 
@@ -168,6 +169,7 @@ fn read_role(role: Node, protocol: Protocol) -> Result<Role, Refusal> {
         login: services("SingleSignOnService").chain(consumers).chain(passive).collect(),
         logout: services("SingleLogoutService").collect(),
         artifact_resolution: services("ArtifactResolutionService").collect(),
+        name_formats: role.all((MD, "NameIDFormat")).map(Read::content).collect(),
         wants_signed_requests: is_true(role, "WantAuthnRequestsSigned")
             || is_true(role, "AuthnRequestsSigned"),
         scopes: extensions

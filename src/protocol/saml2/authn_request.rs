@@ -50,8 +50,10 @@ pub fn read_authn_request(
             request.non_empty("AssertionConsumerServiceIndex").map(|index| index.trim().parse());
         let policy = request.optional((SAMLP, "NameIDPolicy"))?;
         let of_policy = |name| policy.and_then(|policy| policy.non_empty(name)).map(str::to_owned);
-        let mut names =
-            request.all((SAML, "Subject")).flat_map(|subject| subject.all((SAML, "NameID")));
+        let mut names = request
+            .all((SAML, "Subject"))
+            .flat_map(Read::elements)
+            .filter(|name| !name.is((SAML, "SubjectConfirmation")));
         Ok(AuthnRequest {
             id: Some(id.to_owned()),
             consumer_url: request.non_empty("AssertionConsumerServiceURL").map(str::to_owned),
@@ -65,7 +67,10 @@ pub fn read_authn_request(
             is_passive: is_true("IsPassive"),
             name_format: of_policy("Format"),
             sp_qualifier: of_policy("SPNameQualifier"),
-            subject: names.next().map(Read::content),
+            // An encrypted name matches nobody.
+            subject: names
+                .next()
+                .map(|name| if name.is((SAML, "NameID")) { name.content() } else { String::new() }),
             context: request.optional((SAMLP, "RequestedAuthnContext"))?.map(|context| {
                 RequestedContext {
                     classes: context

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use crate::config::Partner;
+use crate::crypto::random;
 use crate::identity::{Attributes, Subject};
 use crate::protocol::saml2::{AuthnRequest, EMAIL, PERSISTENT, TRANSIENT, UNSPECIFIED_FORMAT};
 use crate::refusal::{Code, Refusal};
@@ -40,8 +41,21 @@ impl Naming<'_> {
         let asked =
             request.name_format.as_deref().filter(|format| !format.ends_with(":unspecified"));
         let site = &self.services.config.site;
-        match asked.unwrap_or(configured) {
-            TRANSIENT => Ok(self.qualified(self.for_this_session("transient"), TRANSIENT)),
+        let remote = self.partner.remote();
+        let listed = &remote.required_service_provider()?.name_formats;
+        let is_open = destination.name_format.is_none()
+            && !destination.has_own_subject
+            && !listed.iter().any(|format| format == UNSPECIFIED_FORMAT);
+        let described = listed
+            .iter()
+            .map(String::as_str)
+            .find(|format| is_open && [TRANSIENT, PERSISTENT].contains(format));
+        match asked.or(described).unwrap_or(configured) {
+            // New at each login, since mod_auth_mellon ends only one session of a name.
+            TRANSIENT => Ok(self.qualified(opaque(random::bytes()), TRANSIENT)),
+            PERSISTENT if configured == TRANSIENT => {
+                Err(cannot("a lasting name, and name_format is transient".to_owned()))
+            }
             PERSISTENT if configured != PERSISTENT || !destination.has_own_subject => {
                 let key = site.persistent_id_key.as_ref().unwrap_or(&self.services.seal);
                 let name = key.mac(&[
@@ -74,7 +88,11 @@ impl Naming<'_> {
 
     /// It differs for each partner, and only the person and that partner learn it.
     pub fn session_index(&self) -> String {
-        self.for_this_session("session index")
+        opaque(self.services.seal.mac(&[
+            b"session index",
+            self.audience().as_bytes(),
+            &self.user.token.family.0,
+        ]))
     }
 
     /// Lets the partner's LogoutRequest find the session.
@@ -84,14 +102,6 @@ impl Naming<'_> {
             self.services.store.put(key, &self.user.data.family, self.user.session.expires).await?;
         }
         Ok(())
-    }
-
-    fn for_this_session(&self, purpose: &str) -> String {
-        opaque(self.services.seal.mac(&[
-            purpose.as_bytes(),
-            self.audience().as_bytes(),
-            &self.user.token.family.0,
-        ]))
     }
 
     fn qualified(&self, name: String, format: &str) -> Subject {
