@@ -125,7 +125,7 @@ codes! {
 
     BadArtifact "bad-artifact" 400
         "The login link is damaged. Go back to the application and start again.";
-    UnknownPartner "unknown-partner" 403 "The login came from a provider that this site does not know.";
+    UnknownPartner "unknown-partner" 403 "This site does not know the provider or site that you came from.";
     PartnerNotAllowed "partner-not-allowed" 403
         "This application does not take logins from your login provider.";
     ArtifactUnresolved "artifact-unresolved" 403 STALE;

@@ -191,7 +191,7 @@ impl Partners {
         let issuer: String = issuer.chars().take(MAX_ISSUER_CHARACTERS + 1).collect();
         self.find(&Key::Destination(protocol, issuer.clone())).ok_or_else(|| {
             Code::UnknownPartner
-                .because(format!("no destination of this protocol has issuer = {issuer:?}"))
+                .because(format!("no destination has issuer = {issuer:?} and this `protocol`"))
         })
     }
 

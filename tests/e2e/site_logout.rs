@@ -283,3 +283,13 @@ fn a_site_that_needs_the_browser_is_told_however_the_session_ends() {
         assert_eq!(told, earlier + 1);
     }
 }
+
+#[test]
+fn check_online_warns_of_a_site_that_logouts_would_not_reach() {
+    let partners = cas_partner("down", &Port::reserve().url());
+    let up = Mock::start();
+    let gateway = vouching_gateway(Setup::new(), &(partners + &cas_partner("up", &up.url())));
+    let report = gateway.run("check --online").success();
+    assert_contains(&report, "warning  partner `down`, logout at");
+    assert_contains(&report, "ok       partner `up`, logout at");
+}

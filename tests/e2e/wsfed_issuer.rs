@@ -66,6 +66,11 @@ fn an_incomplete_destination_is_named_by_check() {
         (OUR_KEYS, swap(PARTNER, "reply_url", "#"), "set reply_url"),
         (OUR_KEYS, swap(PARTNER, "protocol", "#"), "needs protocol"),
         (OUR_KEYS, swap(PARTNER, "'wsfed'\nreply_url", "'saml2'\n#"), "no consumer"),
+        (
+            OUR_KEYS,
+            swap(PARTNER, "'wsfed'", "'saml2'\nname_format = 'persistent'"),
+            "name_format whole",
+        ),
     ] {
         setup.configure(&format!("[login]\nusers = 'users.toml'\n{keys}\n{partner}"));
         assert_contains(&run(setup.command().arg("check"), "").failure(), problem);

@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::keytab::restart_with_keytab;
 use super::{ConfigFile, Outcome, printable, say};
-use crate::config::{Config, FixedSettings, OidcSource, Partner};
+use crate::config::{Config, FixedSettings, LogoutChannel, OidcSource, Partner};
 use crate::directory;
 use crate::gateway::control;
 use crate::net::{ClientTls, Endpoint};
@@ -151,6 +151,7 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
             call(&channel.endpoint, skew).await,
         ));
     }
+    all.extend(try_logout_urls(partner, config).await);
     if let Some(endpoint) = remote
         .login
         .as_ref()
@@ -165,6 +166,27 @@ async fn try_partner(partner: &Partner, config: &Config) -> Vec<(String, Tried)>
             )]),
         };
         all.push((format!("login page at {}", endpoint.url), tried));
+    }
+    all
+}
+
+/// Logins work without them, so a failure is a warning.
+async fn try_logout_urls(partner: &Partner, config: &Config) -> Vec<(String, Tried)> {
+    let Some(destination) =
+        partner.destination.as_ref().filter(|own| own.logout == LogoutChannel::Auto)
+    else {
+        return Vec::new();
+    };
+    let remote = partner.remote();
+    let by_saml = remote.service_provider.as_ref().and_then(|site| {
+        site.soap_logout.as_ref().or(site.logout.as_ref().map(|service| &service.url))
+    });
+    let mut all = Vec::new();
+    for url in by_saml.into_iter().chain(&destination.cas.services) {
+        let Ok(endpoint) = Endpoint::new(url.clone(), &destination.logout_tls) else { continue };
+        let failure = head(&endpoint.through(config.server.outbound_proxy.as_ref())).await.err();
+        let warning = failure.map(|cause| format!("logouts would not reach it: {cause}"));
+        all.push((format!("logout at {url}"), Ok(warning.into_iter().collect())));
     }
     all
 }

@@ -110,6 +110,10 @@ impl Overrides {
         let Some((entity, protocol)) = entity.zip(self.protocol) else { return Ok(None) };
         match entity.source(protocol) {
             Some(role) => Ok(Some(role)),
+            None if entity.sources.is_empty() && entity.service_provider.is_some() => Err(format!(
+                "it describes no identity provider that speaks {protocol}; for a service \
+                 provider, write [partner.destination]"
+            )),
             None => Err(format!("it describes no identity provider that speaks {protocol}")),
         }
     }

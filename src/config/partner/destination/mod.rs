@@ -63,6 +63,14 @@ impl Raw {
             _ if !context.has_issuer => {
                 Some("set `issuer` to the partner's entity ID or realm, or give its `metadata`")
             }
+            DestinationProtocol::Saml2
+                if self.name_format.as_ref().is_some_and(|format| !format.contains(':')) =>
+            {
+                Some(
+                    "write name_format whole, as in \
+                     \"urn:oasis:names:tc:SAML:2.0:nameid-format:persistent\"",
+                )
+            }
             DestinationProtocol::Wsfed if self.reply_urls().is_empty() => {
                 Some("set reply_url to the address at which the app takes tokens")
             }
@@ -96,6 +104,12 @@ impl Raw {
             return Err(file.error(context.name, problem));
         }
         let cas = CasDestination::new(&self);
+        if cas.services.iter().any(|url| url.as_str().contains('*')) {
+            file.warn(
+                context.name,
+                "cas_services are prefixes, and `*` in one matches only itself",
+            );
+        }
         let usual_namespace = match self.protocol {
             DestinationProtocol::Wsfed => "http://schemas.xmlsoap.org/ws/2005/05/identity/claims",
             _ if !cas.services.is_empty() => "http://www.ja-sig.org/products/cas/",
