@@ -1,18 +1,22 @@
 //! The demo's "legacy" apps. Two believe the headers that they are sent, and one has a login form.
 
 use askama::Template;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use dashmap::DashMap;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, StatusCode};
 
 use crate::net::{Connection, Handler, Request, Response, full, read_body};
 
 const IDENTITY_HEADERS: [&str; 3] = ["X-Remote-User", "X-Email", "X-Membership"];
 
+const ARRIVAL_PATH: &str = "/club/welcome";
 const ARCHIVE_PASSWORD: &str = "the archive's own";
 
 pub struct Apps {
     pub source_url: String,
     pub gateway_url: String,
+    /// The last one that was posted, by user.
+    pub assertions: DashMap<String, String>,
 }
 
 #[derive(Template)]
@@ -67,13 +71,27 @@ impl Handler for Apps {
             Archive { apps: self, user: posted.or(known) }.render().ok()
         } else if path.starts_with("/club") {
             let form = read_body(body, 1 << 20).await.unwrap_or_default();
+            if let Some(assertion) = posted_assertion(&form) {
+                // Back cannot return to the answer to a POST.
+                self.assertions.insert(user, assertion);
+                return http::Response::builder()
+                    .status(StatusCode::SEE_OTHER)
+                    .header(LOCATION, ARRIVAL_PATH)
+                    .body(full(""))
+                    .unwrap_or_default();
+            }
+            let assertion = self
+                .assertions
+                .get(&user)
+                .filter(|_| path == ARRIVAL_PATH)
+                .map(|known| known.clone());
             let club = Club {
                 apps: self,
                 user,
                 level: header("X-Membership"),
                 is_lounge: path.starts_with("/club/lounge"),
                 headers: IDENTITY_HEADERS.map(|name| (name, header(name))),
-                assertion: posted_assertion(&form),
+                assertion,
             };
             club.render().ok()
         } else {

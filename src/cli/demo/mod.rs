@@ -53,7 +53,11 @@ pub async fn run(port: u16) -> Outcome {
     tokio::spawn(app.serve(
         Arc::default(),
         Arc::new(Workers::start(1)?),
-        Arc::new(app::Apps { source_url: source_url.clone(), gateway_url }),
+        Arc::new(app::Apps {
+            source_url: source_url.clone(),
+            gateway_url,
+            assertions: Default::default(),
+        }),
     ));
 
     say(format_args!(
