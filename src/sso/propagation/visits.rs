@@ -151,3 +151,15 @@ pub(super) async fn take_sealed<T: DeserializeOwned>(
         services.store.take(Key::new(Kind::Sent, &[purpose, name]), now).await?;
     Ok(sealed.and_then(|sealed| services.seal.open_at(purpose, &sealed, now)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn visits_of_format_1_are_read_whole() {
+        let fixture = include_str!("../../../tests/fixtures/visits-1.json").trim();
+        let visits: Visits = serde_json::from_str(fixture).unwrap();
+        assert_eq!(serde_json::to_string(&visits).unwrap(), fixture);
+    }
+}
