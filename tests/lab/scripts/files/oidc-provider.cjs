@@ -1,4 +1,4 @@
-const { generateKeyPairSync, randomUUID } = require("node:crypto");
+const { createPrivateKey, generateKeyPairSync, randomUUID } = require("node:crypto");
 const { text } = require("node:stream/consumers");
 const { Provider } = require("oidc-provider");
 
@@ -11,7 +11,13 @@ const alice = {
   email_verified: true,
   groups: ["staff", "gold"],
 };
-const key = (type, options) => generateKeyPairSync(type, options).privateKey.export({ format: "jwk" });
+// By way of PEM, since Node 20 can hang when it exports a key that it has just made.
+const pem = {
+  privateKeyEncoding: { type: "pkcs8", format: "pem" },
+  publicKeyEncoding: { type: "spki", format: "pem" },
+};
+const key = (type, options) =>
+  createPrivateKey(generateKeyPairSync(type, { ...options, ...pem }).privateKey).export({ format: "jwk" });
 
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   clients: [{
