@@ -71,7 +71,10 @@ fn oidc_provider_logs_in_and_out_in_chromium_from_another_site() {
         chromium.click("[name=logout]");
         chromium.wait_for("and at your login provider");
     }
-    assert!(!peers.gateway.process.output().contains("WARN refused"));
+    // Chromium's request for an icon may be under way at the logout, which rightly cuts it off.
+    let log = peers.gateway.process.output();
+    let mut refusals = log.lines().filter(|line| line.contains("WARN refused"));
+    assert!(refusals.all(|line| line.contains("ended while the request was under way")), "{log}");
 }
 
 #[test]
