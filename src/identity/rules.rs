@@ -182,6 +182,8 @@ pub struct AuthnRequirements {
     pub max_age: Option<SignedDuration>,
     /// Any one of these authentication methods.
     pub methods: Vec<String>,
+    /// The provider must answer without showing the person anything.
+    pub is_passive: bool,
 }
 
 impl AuthnRequirements {

@@ -68,6 +68,10 @@ pub async fn serve(services: &Services, request: Request, context: &RequestConte
             tracing::info!(request = %context.id, cause = refusal.cause, "a login is begun again");
             Next::LogIn(login)
         }
+        Err(refusal) if let Some(url) = login::pending::after_passive_login(context) => {
+            context.log_refusal(&refusal);
+            Next::Respond(redirect(&url)?)
+        }
         next => next?,
     };
     match next {

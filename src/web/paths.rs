@@ -20,6 +20,7 @@ pub const CROSS_HOST_PATH: &str = "/_sso/hand-off";
 pub const CAS_LOGIN_PATH: &str = "/_sso/cas/login";
 
 pub const METHOD: &str = "method";
+pub const PASSIVE: &str = "passive";
 pub const MARK: &str = "samlgate-form=";
 
 pub const FLOW_ID_CHARACTERS: usize = 32;
@@ -55,6 +56,13 @@ pub fn is_flow_id(text: &str) -> bool {
 pub fn wants_renewal(url: &Url) -> bool {
     [CAS_LOGIN_PATH, SAML2_SSO_PATH, WSFED_LOGIN_PATH].contains(&url.path())
         && url.query_pairs().any(|(name, value)| name == "renew" && value != "false")
+}
+
+/// Whether a partner's request waits there that allows no page to be shown.
+pub fn wants_passive_login(url: &Url) -> bool {
+    url.path() == SAML2_SSO_PATH
+        && url.query_pairs().any(|(name, _)| name == PASSIVE)
+        && !wants_renewal(url)
 }
 
 /// The authentication methods of which a partner's request asks for one.

@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use url::{Position, Url};
 
 use super::access::{self, Access, Action, LoginNeed, Route};
-use super::paths::{split_mark, wanted_methods, wants_renewal};
+use super::paths::{split_mark, wanted_methods, wants_passive_login, wants_renewal};
 use crate::config::{App, Config, Destination, Host, Partner};
 use crate::identity::{
     AuthnRequirements, Field, Identity, LOCAL, NormalizedPath, may_traverse, normalizations,
@@ -89,6 +89,7 @@ impl<'a> ReturnUrl<'a> {
                 .flat_map(|condition| condition.any_of.clone())
                 .chain(wanted_methods(&self.url))
                 .collect(),
+            is_passive: wants_passive_login(&self.url),
         }
     }
 

@@ -70,6 +70,7 @@ mod oidc;
 mod oidc_logout;
 mod other_browser;
 mod outbound_proxy;
+mod passive_login;
 mod post_profile;
 mod post_to_target;
 mod probe;

@@ -78,6 +78,9 @@ impl AuthenticationRequest<'_> {
                 prompts.filter(|prompt| *prompt != "login").chain(["login"]).collect();
             all.insert("prompt".to_owned(), prompts.join(" "));
         }
+        if self.requirements.is_passive {
+            all.insert("prompt".to_owned(), "none".to_owned());
+        }
         if !self.requirements.methods.is_empty() {
             all.insert("acr_values".to_owned(), self.requirements.methods.join(" "));
         }

@@ -73,6 +73,7 @@ impl Draft<'_> {
             .attr("AssertionConsumerServiceURL", consumer)
             .attr("ProtocolBinding", answer_by.uri())
             .optional_attr("ForceAuthn", requirements.wants_fresh_login().then_some(true))
+            .optional_attr("IsPassive", requirements.is_passive.then_some(true))
             .children(name_format.map(|format| {
                 Element::new("samlp:NameIDPolicy").attr("Format", format).attr("AllowCreate", true)
             }))

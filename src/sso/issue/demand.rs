@@ -82,6 +82,10 @@ impl Demand {
         }
     }
 
+    pub fn was_sent_to_log_in(&self) -> bool {
+        matches!(self.progress, Progress::SentToLogIn { .. })
+    }
+
     /// Returns `endpoint` with what to ask of our own provider. Only the sealed demand is judged
     /// later, so changing these gains nothing.
     pub fn send_to_log_in(&mut self, endpoint: &Url, context: &RequestContext) -> Url {

@@ -6,7 +6,9 @@ use http::StatusCode;
 use jiff::Timestamp;
 use url::Url;
 
-use super::pending::{Pending, expect_login, find_pending, finish_pending, resume_at_default_app};
+use super::pending::{
+    Pending, expect_login, find_pending, finish_pending, has_pending, resume_at_default_app,
+};
 use crate::config::{CasSource, Config, Partner, SourceProtocol};
 use crate::crypto::digest::fingerprint;
 use crate::net::Request;
@@ -44,7 +46,8 @@ pub async fn start(
     let (flow, requirements) = expect_login(services, partner, target, context).await?;
     url.query_pairs_mut()
         .append_pair("service", service_url(&services.config, &flow).as_str())
-        .extend_pairs(requirements.wants_fresh_login().then_some(("renew", "true")));
+        .extend_pairs(requirements.wants_fresh_login().then_some(("renew", "true")))
+        .extend_pairs(requirements.is_passive.then_some(("gateway", "true")));
     redirect(&url)
 }
 
@@ -69,6 +72,19 @@ pub async fn consume_cas(
     if is_foreign_post && needs_repost(&form, form.optional("flow")?, context) {
         let url = services.config.hosts.main.url_of(CAS_PATH);
         return repost(&services.pages, &form, &["flow", "ticket", "SAMLart"], &url).await;
+    }
+    // With `gateway`, the server sends back whoever has no session (CAS protocol 3.0, section 2.1.1).
+    if !form.has("ticket")
+        && !form.has("SAMLart")
+        && let Some(flow) =
+            form.optional("flow")?.filter(|flow| has_pending(services, flow, context))
+        && find_pending(services, Protocol::Cas, flow, context)
+            .await?
+            .target
+            .requirements()
+            .is_passive
+    {
+        return Err(Code::PartnerRefused.because("the server has no session for this browser"));
     }
     let ticket =
         form.optional("SAMLart")?.map_or_else(|| form.required("ticket"), Ok)?.trim().to_owned();

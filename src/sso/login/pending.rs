@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use url::Url;
 
 use super::finish::{Login, finish_login};
 use crate::config::Partner;
@@ -16,7 +17,7 @@ use crate::sso::session::open::{LogoutRef, go_to};
 use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
-use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH};
+use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH, wants_passive_login};
 use crate::web::return_url::{ReturnUrl, absolute, is_url};
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
@@ -125,12 +126,23 @@ pub async fn find_pending<'a>(
     };
     let target = ReturnUrl::validate(&services.config, &target, Some(partner))?;
     context.set_retry_url(target.url.as_str());
+    // It gets one answer, and a site may ask at every page.
+    if wants_passive_login(&target.url) {
+        end_flow(id, context);
+    }
+
     Ok(Pending {
         partner,
         flow: Some(id.to_owned()),
         asked: asked.and_then(|asked| Timestamp::from_microsecond(asked).ok()),
         target,
     })
+}
+
+/// Where the partner's request waits, if this request is part of a passive login. However that has
+/// failed, the partner gets an answer and the person sees no page.
+pub fn after_passive_login(context: &RequestContext) -> Option<Url> {
+    Url::parse(context.retry_url()?).ok().filter(wants_passive_login)
 }
 
 /// The login to begin in place of one that another browser began, if its page is known. It is

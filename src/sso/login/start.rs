@@ -1,5 +1,7 @@
 //! Sends someone who has no session to where they can log in.
 
+use url::Url;
+
 use super::password::password_form;
 use super::{cas, oidc, saml1, saml2, wsfed};
 use crate::config::SourceProtocol;
@@ -14,7 +16,7 @@ use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::{Chooser, Link, redirect};
-use crate::web::paths::{WHOAMI_PATH, login_url};
+use crate::web::paths::{WHOAMI_PATH, login_url, wants_passive_login};
 use crate::web::return_url::{ReturnUrl, absolute};
 
 /// `/_sso/login`, with an optional `target` and `partner`.
@@ -83,12 +85,42 @@ pub async fn ask_to_log_in(
     let startable = startable(services, logins);
     let remembered =
         context.cookie(CHOICE).filter(|name| startable.iter().any(|login| login == name));
-    match (startable.as_slice(), remembered) {
-        ([], _) => Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url"))),
-        ([only], _) => send_to(services, only, target, context).await,
-        (_, Some(name)) => send_to(services, name, target, context).await,
-        (several, None) => show_chooser(services, target, several, context),
+    let provider = match startable.as_slice() {
+        [only] => Some(only.as_str()),
+        _ => remembered,
+    };
+    if let Some(back) = Url::parse(target).ok().filter(wants_passive_login) {
+        return ask_passively(services, provider, &back, context).await;
     }
+    match provider {
+        Some(name) => send_to(services, name, target, context).await,
+        None if startable.is_empty() => {
+            Err(Code::LoginElsewhere.because(format!("none of {logins:?} has a login_url")))
+        }
+        None => show_chooser(services, target, &startable, context),
+    }
+}
+
+/// Goes straight `back` where the person would have to be shown something.
+async fn ask_passively(
+    services: &Services,
+    provider: Option<&str>,
+    back: &Url,
+    context: &RequestContext<'_>,
+) -> Answer {
+    let can_be_passive = |name: &&str| {
+        let source =
+            services.config.partners.named(name).and_then(|partner| partner.source.as_ref());
+        source.is_some_and(|source| match source.protocol {
+            SourceProtocol::Saml2(_) | SourceProtocol::Cas(_) | SourceProtocol::Oidc(_) => true,
+            SourceProtocol::Saml1(_) | SourceProtocol::Wsfed(_) => false,
+        })
+    };
+    let Some(name) = provider.filter(can_be_passive) else { return redirect(back) };
+    send_to(services, name, back.as_str(), context).await.or_else(|refusal| {
+        context.log_refusal(&refusal);
+        redirect(back)
+    })
 }
 
 /// Those of `logins` that can be begun from here.

@@ -28,6 +28,7 @@ use crate::web::Answer;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::form::Form;
 use crate::web::pages::redirect;
+use crate::web::paths::PASSIVE;
 
 /// A request that has passed its checks.
 #[derive(Serialize, Deserialize)]
@@ -150,13 +151,20 @@ impl SsoRequest {
             Judgement::Met(user, class) => {
                 self.assertion(services, partner, user, class, &consumer.url, context).await
             }
-            Judgement::LogIn if self.request.is_passive => decline(
-                Status::NoPassive,
-                Code::LoginElsewhere,
-                "the request is passive, and the person would have to log in",
-            ),
+            Judgement::LogIn
+                if self.request.is_passive
+                    && (self.request.is_forced || self.demand.was_sent_to_log_in()) =>
+            {
+                decline(
+                    Status::NoPassive,
+                    Code::LoginElsewhere,
+                    "the request is passive, and the person would have to log in",
+                )
+            }
             Judgement::LogIn => {
-                let url = self.demand.send_to_log_in(&services.config.site.sso_url, context);
+                let mut url = self.demand.send_to_log_in(&services.config.site.sso_url, context);
+                url.query_pairs_mut()
+                    .extend_pairs(self.request.is_passive.then_some((PASSIVE, "true")));
                 return Ok(Next::LogIn(login_for(
                     destination,
                     with_waiting(services, url, &self, context.now)?,
