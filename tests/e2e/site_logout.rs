@@ -82,6 +82,8 @@ fn every_site_is_told_and_the_page_names_those_that_were_not() {
     let named: Vec<_> =
         page.split("<li>").skip(1).map(|item| item.split('<').next().unwrap()).collect();
     assert_eq!(named, ["failing", "silent", "without"]);
+    assert_valid(&form_field(&cas.last(), "logoutRequest"));
+    assert_valid(&soap.server.last().text());
     assert_contains(&decode(&cas.last().text()), &format!("<samlp:SessionIndex>{ticket}<"));
     let request = element(&soap.server.last().text(), "samlp:LogoutRequest");
     assert_verifies(&request, "LogoutRequest", "ours");
@@ -154,7 +156,9 @@ fn a_site_can_end_only_a_session_that_it_was_given() {
     let signed = envelope(&sign(&logout_request(&crm, "bob", ""), "burns"));
     let by_soap =
         || Browser::default().send("POST", &url, &["Content-Type: text/xml"], &signed).text();
-    assert_contains(&by_soap(), "PartialLogout");
+    let response = by_soap();
+    assert_valid(&response);
+    assert_contains(&response, "PartialLogout");
     assert!(gateway.whoami(&mut bob)["account"].is_null());
     assert_contains(&by_soap(), "replayed");
 }

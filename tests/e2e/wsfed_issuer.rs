@@ -21,6 +21,7 @@ fn a_token_goes_only_to_a_listed_address_and_only_as_strong_as_asked() {
     .unwrap();
     assert_eq!([form.action.as_str(), form.field("wctx")], ["https://portal.test/_trust/", "a<b"]);
     let token = element(form.field("wresult"), "saml:Assertion");
+    assert_valid(form.field("wresult"));
     assert_valid(&token);
     assert_verifies(&token, "Assertion", "ours");
     assert_contains(&token, "AttributeName=\"role\" AttributeNamespace=\"http://claims.test\"");
@@ -48,7 +49,9 @@ fn its_metadata_is_enough_for_a_relying_party() {
     let mut issuer = Setup::new();
     issuer.url = format!("http://localhost:{}", issuer.port.number);
     let issuer = vouching_gateway(issuer, &partner);
-    setup.write("idp.xml", Browser::default().get(&issuer.at("/_sso/metadata")).body);
+    let metadata = Browser::default().get(&issuer.at("/_sso/metadata")).text();
+    assert_valid(&metadata);
+    setup.write("idp.xml", metadata);
     let party = setup.serve(
         "[[partner]]\nname = 'idp'\nmetadata = 'idp.xml'\n[partner.source]\nprotocol = 'wsfed'",
     );

@@ -145,6 +145,8 @@ pub fn assert_verifies_with(xml: &str, element: &str, certificate: &str) {
     xmlsec1(&options, &format!("(//*[local-name()='{element}'])[1]"), xml).success();
 }
 
+const WS_TRUST: &str = "http://schemas.xmlsoap.org/ws/2005/02/trust";
+
 /// Has xmllint validate a message, in its SOAP envelope or bare, against the OASIS schemas.
 #[track_caller]
 pub fn assert_valid(xml: &str) {
@@ -166,10 +168,29 @@ pub fn assert_valid(xml: &str) {
         format!("<import namespace='{namespace}' schemaLocation='/usr/share/xml/{file}.xsd'/>")
     })
     .concat();
+    let federation = super::peers().join("schemas/pyff/schema/ws-federation.xsd");
+    let federation = format!(
+        "<import namespace='http://docs.oasis-open.org/wsfed/federation/200706' \
+         schemaLocation='{}'/>",
+        federation.display()
+    );
+    let imports = if xml.contains(WS_TRUST) || xml.contains("RoleDescriptor") {
+        imports + &federation
+    } else {
+        imports
+    };
+    // WS-Trust of 2005 is not from OASIS. Its response holds any elements, each valid by its own schema.
+    let token_response = "<element \
+        name='RequestSecurityTokenResponse'><complexType><sequence><any \
+        processContents='lax' \
+        maxOccurs='unbounded'/></sequence></complexType></element>";
     let schema = folder.path().join("all.xsd");
     std::fs::write(
         &schema,
-        format!("<schema xmlns='http://www.w3.org/2001/XMLSchema'>{imports}</schema>"),
+        format!(
+            "<schema xmlns='http://www.w3.org/2001/XMLSchema' \
+             targetNamespace='{WS_TRUST}'>{imports}{token_response}</schema>"
+        ),
     )
     .unwrap();
     let validate = |xml: &str| {
