@@ -22,8 +22,10 @@ ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "million", 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", default=ALL, metavar="PART",
-                        help=f"some of: {', '.join(ALL)}; or plain, for nginx alone")
+                        help=f"some of: {', '.join(ALL)}; or plain, for no peer that logs in")
     parser.add_argument("--binary", type=Path, default="target/release/samlgate")
+    parser.add_argument("--baseline", type=lambda text: Path(text).resolve(),
+                        help="another build of samlgate, which `plain` measures too")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--chart", type=Path, default="docs/performance.svg")
@@ -39,7 +41,8 @@ def main() -> None:
     home = Path(tempfile.mkdtemp(prefix="samlgate-bench-", dir="/var/tmp"))
     home.chmod(0o755)
     atexit.register(shutil.rmtree, home)
-    parts = Parts(Load(Rig(home, args.binary.resolve()), args.seconds), args.rounds, args.chart)
+    load = Load(Rig(home, args.binary.resolve()), args.seconds)
+    parts = Parts(load, args.rounds, args.chart, args.baseline)
     model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0]
     print(model.strip(":\t "), "with Linux", os.uname().release, end="\n\n")
     for name in args.parts:

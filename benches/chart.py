@@ -11,7 +11,7 @@ def draw(microseconds: dict[str, float]) -> str:
     ]
     for index, (name, value) in enumerate(sorted(microseconds.items(), key=lambda bar: bar[1])):
         top, colour = 44 + 32 * index, "#1a5fb4" if name == "samlgate" else "#9a9996"
-        state = "no login" if name in ("nginx", "HAProxy") else "logged in"
+        state = "no login" if name in ("nginx", "HAProxy", "bare hyper") else "logged in"
         lines += [
             f'<text x="215" y="{top + 16}" text-anchor="end">{name}, {state}</text>',
             f'<rect x="225" y="{top}" width="{value * scale:.0f}" height="22" fill="{colour}"/>',

@@ -64,7 +64,8 @@ class Group:
                     yield folder
 
     def cpu_seconds(self) -> float:
-        return sum(cpu_seconds(folder / "stat") for folder in self.members())
+        # The ID of a process's CPU clock, as clock_getcpuclockid(3) gives it.
+        return sum(time.clock_gettime(~int(folder.name) << 3 | 2) for folder in self.members())
 
     def megabytes(self, kind: str = "Pss") -> float:
         """Pss shares out the pages that processes have in common; Rss counts them in full."""

@@ -10,7 +10,8 @@ import zlib
 from base64 import urlsafe_b64encode
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import astuple
+from copy import copy
+from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -31,8 +32,9 @@ def row(work: str, ours: float, other: float, unit: str, against: str) -> str:
 
 
 class Parts:
-    def __init__(self, load: Load, rounds: int, chart: Path) -> None:
+    def __init__(self, load: Load, rounds: int, chart: Path, baseline: Path | None) -> None:
         self.load, self.rig, self.rounds, self.chart = load, load.rig, rounds, chart
+        self.baseline = baseline
 
     def medians(self, *runs: Callable[[], Sample]) -> list[Sample]:
         """The runs take turns, so that a slow spell of the machine falls on all alike."""
@@ -44,9 +46,16 @@ class Parts:
         own, theirs = self.medians(partial(run, ours), partial(run, other))
         return row(work, own.cpu_microseconds, theirs.cpu_microseconds, "µs", against or other.name)
 
+    def against(self, work: str, run: Callable[[Proxy], Sample], ours: Proxy,
+                others: list[Proxy]) -> Lines:
+        own, *theirs = self.medians(*(partial(run, proxy) for proxy in [ours, *others]))
+        for other, sample in zip(others, theirs, strict=True):
+            yield row(work, own.cpu_microseconds, sample.cpu_microseconds, "µs", other.name)
+
     def peers(self) -> Lines:
         rig = self.rig
-        proxies = [rig.samlgate(), rig.nginx(), rig.haproxy(), rig.mellon(), rig.shibboleth()]
+        proxies = [rig.samlgate(), rig.nginx(), rig.bare_hyper(), rig.haproxy(), rig.mellon(),
+                   rig.shibboleth()]
         samples = self.medians(*(partial(self.load.flat_out, proxy) for proxy in proxies))
         yield "| Proxy | CPU a request | Requests a second | p99 | Memory (PSS) |"
         yield "| --- | --- | --- | --- | --- |"
@@ -58,7 +67,13 @@ class Parts:
         yield "\n| Work | samlgate | Against | Ratio |\n| --- | --- | --- | --- |"
 
     def plain(self) -> Lines:
-        yield self.cpu("CPU a request", self.load.flat_out, self.rig.samlgate(), self.rig.nginx())
+        ours = self.rig.samlgate()
+        others = [self.rig.bare_hyper(), self.rig.nginx()]
+        if self.baseline:
+            earlier = copy(self.rig)
+            earlier.binary = self.baseline
+            others.append(replace(earlier.samlgate(), name=self.baseline.name))
+        yield from self.against("CPU a request", self.load.flat_out, ours, others)
 
     def tls(self) -> Lines:
         pair = self.rig.samlgate(tls=True), self.rig.nginx(tls=True)

@@ -136,6 +136,13 @@ class Rig:
             }}""")
         return Proxy("nginx", f"http{'s' * tls}://127.0.0.1:{port}", server, home)
 
+    def bare_hyper(self) -> Proxy:
+        home, port = self.folder(), reserve_port()
+        server = Server(PROXY_CORE, home, port, self.binary.parent / "examples/bare-proxy",
+                        f"127.0.0.1:{port}", f"127.0.0.1:{self.port}", Proxy.cookie,
+                        *(f"{name}:{value}" for name, value in ADDED.items()))
+        return Proxy("bare hyper", f"http://127.0.0.1:{port}", server, home)
+
     def haproxy(self) -> Proxy:
         home, port = self.folder(), reserve_port()
         (home / "haproxy.cfg").write_text("\n".join([
