@@ -4,13 +4,16 @@ import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from http.client import HTTPConnection
 from pathlib import Path
 
 from machine import run
-from proxies import Proxy, Rig, log_in
+from proxies import Proxy, Rig, log_in, log_in_by_oidc
 from source import ATTRIBUTES
 
 CONNECTIONS = 64
+CLIENTS = 8
 BROWSER = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
     "Accept: text/html,application/xhtml+xml,*/*;q=0.8",
@@ -18,6 +21,8 @@ BROWSER = [
     "Accept-Encoding: gzip, br",
 ]
 SCRIPT = Path(__file__).with_name("requests.lua")
+# Returns the session cookie.
+Login = Callable[[HTTPConnection], str]
 
 
 @dataclass
@@ -77,27 +82,36 @@ class Load:
 
     def logins(self, proxy: Proxy, by_artifact: bool = False,
                attributes: dict[str, list[str]] = ATTRIBUTES) -> Sample:
-        source, clients = self.rig.source, 8
-        each = self.seconds * 40
+        source = self.rig.source
 
-        def prepare() -> tuple[str, str | None]:
+        def prepare() -> Login:
             if by_artifact:
-                return f"{proxy.artifact_path}?{source.artifact_query()}", None
-            return proxy.post_path, source.form(proxy.url + proxy.post_path, attributes)
+                return partial(log_in, path=f"{proxy.artifact_path}?{source.artifact_query()}")
+            form = source.form(proxy.url + proxy.post_path, attributes)
+            return partial(log_in, path=proxy.post_path, form=form)
 
-        def client(logins: list[tuple[str, str | None]]) -> str:
+        return self.measure_logins(proxy, prepare)
+
+    def oidc_logins(self, proxy: Proxy) -> Sample:
+        login = partial(log_in_by_oidc, provider=self.rig.provider)
+        return self.measure_logins(proxy, lambda: login)
+
+    def measure_logins(self, proxy: Proxy, prepare: Callable[[], Login]) -> Sample:
+        def client(logins: list[Login]) -> str:
             connection = proxy.connect()
-            return [log_in(connection, *login) for login in logins][-1]
+            return [login(connection) for login in logins][-1]
 
-        work = [[prepare() for _ in range(each)] for _ in range(clients)]
+        each = self.seconds * 40
+        work = [[prepare() for _ in range(each)] for _ in range(CLIENTS)]
         cpu = proxy.processes.cpu_seconds()
-        with ThreadPoolExecutor(clients) as pool:
+        with ThreadPoolExecutor(CLIENTS) as pool:
             cookies = list(pool.map(client, work))
         cpu = proxy.processes.cpu_seconds() - cpu
         for cookie in cookies:
             proxy.prove(cookie)
-        return Sample(cpu / (clients * each) * 1e6)
+        return Sample(cpu / (CLIENTS * each) * 1e6)
 
 
 def headers(proxy: Proxy) -> list[str]:
-    return [word for line in [*BROWSER, f"Cookie: {proxy.cookie}"] for word in ("-H", line)]
+    lines = BROWSER + [f"{name}: {value}" for name, value in proxy.credentials().items()]
+    return [word for line in lines for word in ("-H", line)]

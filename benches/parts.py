@@ -55,7 +55,7 @@ class Parts:
     def peers(self) -> Lines:
         rig = self.rig
         proxies = [rig.samlgate(), rig.nginx(), rig.bare_hyper(), rig.haproxy(), rig.mellon(),
-                   rig.shibboleth()]
+                   rig.openidc(), rig.shibboleth()]
         samples = self.medians(*(partial(self.load.flat_out, proxy) for proxy in proxies))
         yield "| Proxy | CPU a request | Requests a second | p99 | Memory (PSS) |"
         yield "| --- | --- | --- | --- | --- |"
@@ -124,6 +124,11 @@ class Parts:
         pair = self.rig.samlgate(), self.rig.shibboleth()
         yield self.cpu("CPU a POST login", self.load.logins, *pair)
         yield self.cpu("CPU an artifact login", partial(self.load.logins, by_artifact=True), *pair)
+
+    def oidc(self) -> Lines:
+        pair = self.rig.samlgate(oidc=True), self.rig.openidc()
+        yield self.cpu("CPU a request, after an OIDC login", self.load.flat_out, *pair)
+        yield self.cpu("CPU an OIDC login", self.load.oidc_logins, *pair)
 
     def million(self) -> Lines:
         many, few = self.with_sessions(1_000_000, 100_000), self.with_sessions(1000, 1000)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from machine import LOAD_CORE, PROXY_CORE, Group, Server, reserve_port, run, wait_until
+from provider import Provider
 from source import LAB, Source, make_key
 
 POST_PATH = "/amserver/SAMLPOSTProfileServlet"
@@ -35,6 +36,7 @@ name = "{name}"
 url = "{url}/{name}/"
 upstream = "http://127.0.0.1:{backend}"
 login = ["{partner}"]
+{settings}
 [app.headers]
 X-Remote-User = "{{account}}"
 X-Uid = "{{attr.uid}}"
@@ -47,6 +49,18 @@ require = {{ "attr.groups" = ["staff"] }}
 """
 
 
+OIDC_PARTNER = """
+[[partner]]
+name = "idp"
+issuer = "{issuer}"
+[partner.source]
+protocol = "oidc"
+client_id = "lab"
+client_secret = "lab-secret"
+account = "{{attr.preferred_username}}"
+"""
+
+
 @dataclass
 class Proxy:
     name: str
@@ -56,6 +70,13 @@ class Proxy:
     cookie: str = "session=" + "x" * 64
     post_path: str = POST_PATH
     artifact_path: str = "/amserver/SAMLAwareServlet"
+    # Sent in place of the cookie.
+    authorization: str = ""
+
+    def credentials(self) -> dict[str, str]:
+        if self.authorization:
+            return {"Authorization": self.authorization}
+        return {"Cookie": self.cookie}
 
     def connect(self) -> http.client.HTTPConnection:
         scheme, address = self.url.split("://")
@@ -68,7 +89,8 @@ class Proxy:
     def prove(self, cookie: str | None = None) -> None:
         """The backend answered, and was told who asked."""
         connection = self.connect()
-        connection.request("GET", "/app/who", headers={"Cookie": cookie or self.cookie})
+        credentials = {"Cookie": cookie} if cookie else self.credentials()
+        connection.request("GET", "/app/who", headers=credentials)
         answer = connection.getresponse().read()
         if answer != b"backend: alice":
             raise RuntimeError(f"{self.name} did not reach the backend: {answer[:500]!r}")
@@ -78,21 +100,36 @@ class Proxy:
         self.processes.stop()
 
 
-def log_in(connection: http.client.HTTPConnection, path: str, form: str | None = None) -> str:
-    connection.request("POST" if form else "GET", path, form, FORM if form else {})
+def log_in(connection: http.client.HTTPConnection, path: str, form: str | None = None,
+           cookie: str = "") -> str:
+    headers = FORM if form else {"Cookie": cookie} if cookie else {}
+    connection.request("POST" if form else "GET", path, form, headers)
     answer = connection.getresponse()
     page = answer.read()
     cookies = [line.split(";")[0] for line in answer.headers.get_all("Set-Cookie", [])
-               if "Max-Age" not in line and "expires" not in line]
+               if "max-age" not in line.lower() and "expires" not in line.lower()]
     if answer.status != 302 or not cookies:
         raise RuntimeError(f"the login failed with {answer.status}: {page[-1500:]!r}")
     return "; ".join(cookies)
+
+
+def cookies_of(answer: http.client.HTTPResponse) -> str:
+    return "; ".join(line.split(";")[0] for line in answer.headers.get_all("Set-Cookie", []))
+
+
+def log_in_by_oidc(connection: http.client.HTTPConnection, provider: Provider) -> str:
+    connection.request("GET", "/app/who", headers={"Accept": "text/html"})
+    redirect = connection.getresponse()
+    redirect.read()
+    callback = provider.authorize(redirect.headers["Location"])
+    return log_in(connection, callback, cookie=cookies_of(redirect))
 
 
 class Rig:
     def __init__(self, home: Path, binary: Path) -> None:
         self.home, self.binary, self.port = home, binary, reserve_port()
         self.source = Source(home / "source")
+        self.provider = Provider(self.source.key)
         make_key(home / "tls")
         files = self.folder()
         (files / "app").mkdir()
@@ -160,7 +197,8 @@ class Rig:
         return f"[store]\nredis = 'redis://127.0.0.1:{port}'"
 
     def samlgate(self, tls: bool = False, log: bool = False, extra: str = "", apps: int = 1,
-                 workers: int = 1) -> Proxy:
+                 workers: int = 1, app: str = "", oidc: bool = False) -> Proxy:
+        """`extra` are further tables, and `app` further settings of each app."""
         home, port = self.folder(), reserve_port()
         url = f"http{'s' * tls}://127.0.0.1:{port}"
         lines = [
@@ -170,14 +208,23 @@ class Rig:
         for index in reversed(range(apps)):
             suffix = str(index or "")
             lines += [
-                "[[partner]]", f"name = 'idp{suffix}'", f"issuer = '{self.source.issuer}{suffix}'",
-                f"certs = ['{self.source.cert}']", "[partner.source]",
-                f"soap_url = '{self.source.base}/soap'",
-                APP.format(name=f"app{suffix}", url=url, backend=self.port, partner=f"idp{suffix}")]
+                OIDC_PARTNER.format(issuer=self.provider.issuer) if oidc
+                else self.saml_partner(suffix),
+                APP.format(name=f"app{suffix}", url=url, backend=self.port, partner=f"idp{suffix}",
+                           settings=app)]
         (home / "gateway.toml").write_text("\n".join(lines))
         proxy = Proxy("samlgate", url, self.serve(home, port, workers), home)
-        proxy.cookie = log_in(proxy.connect(), POST_PATH, self.source.form(url + POST_PATH))
+        if oidc:
+            proxy.cookie = log_in_by_oidc(proxy.connect(), self.provider)
+        else:
+            proxy.cookie = log_in(proxy.connect(), POST_PATH, self.source.form(url + POST_PATH))
         return proxy
+
+    def saml_partner(self, suffix: str) -> str:
+        return "\n".join([
+            "[[partner]]", f"name = 'idp{suffix}'", f"issuer = '{self.source.issuer}{suffix}'",
+            f"certs = ['{self.source.cert}']", "[partner.source]",
+            f"soap_url = '{self.source.base}/soap'"])
 
     def serve(self, home: Path, port: int, workers: int = 1) -> Server:
         cores = PROXY_CORE if workers == 1 else f"{PROXY_CORE},{LOAD_CORE}"
@@ -205,6 +252,20 @@ class Rig:
         line = next(line for line in (home / "jar").read_text().splitlines() if "mellon" in line)
         proxy.cookie = "=".join(line.split()[-2:])
         return proxy
+
+    def openidc(self) -> Proxy:
+        proxy = self.from_script("mod_auth_openidc", "openidc-rp", self.provider.issuer,
+                                 f"http://127.0.0.1:{self.port}/app", "OIDCCacheShmMax 10000")
+        proxy.cookie = log_in_by_oidc(proxy.connect(), self.provider)
+        return proxy
+
+    def from_script(self, name: str, script: str, *arguments: str) -> Proxy:
+        home = self.folder()
+        atexit.register(run, LAB / "scripts/stop", home)
+        url = run("taskset", "-c", PROXY_CORE, LAB / "scripts" / script, home, reserve_port(),
+                  *arguments)
+        leaders = [int(file.read_text().split()[0]) for file in (home / script).glob("*.proc")]
+        return Proxy(name, url.strip(), Group(leaders), home)
 
     def from_lab(self, name: str, peer: str, metadata: Path, home: Path, *options: str) -> Proxy:
         atexit.register(run, LAB / "lab", "down", home)
