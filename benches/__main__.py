@@ -15,8 +15,8 @@ from machine import LOAD_CORE
 from parts import Parts
 from proxies import Rig
 
-ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "oidc", "million",
-       "memory", "growth", "workers", "aggregate", "soak", "cost"]
+ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "oidc", "credentials",
+       "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
 
 
 def main() -> None:

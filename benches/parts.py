@@ -18,6 +18,7 @@ from statistics import median
 
 from chart import draw
 from cost import Costs
+from credentials import with_form_login, with_jwt, with_kerberos, with_token
 from load import SCRIPT, Load, Sample
 from machine import Server, cpu_seconds
 from proxies import FORM, Proxy, log_in
@@ -129,6 +130,20 @@ class Parts:
         pair = self.rig.samlgate(oidc=True), self.rig.openidc()
         yield self.cpu("CPU a request, after an OIDC login", self.load.flat_out, *pair)
         yield self.cpu("CPU an OIDC login", self.load.oidc_logins, *pair)
+
+    def credentials(self) -> Lines:
+        kerberos, kdc_log = with_kerberos(self.rig)
+        proxies = [with_token(self.rig), with_jwt(self.rig), with_form_login(self.rig), kerberos]
+        calls_before = kdc_log.read_text().count("_REQ ")
+        if not calls_before:
+            raise RuntimeError("the KDC logs no calls")
+        runs = [partial(self.load.flat_out, proxy) for proxy in [self.rig.samlgate(), *proxies]]
+        cookie, *samples = self.medians(*runs)
+        for proxy, sample in zip(proxies, samples, strict=True):
+            yield row(f"CPU a request, with {proxy.name}", sample.cpu_microseconds,
+                      cookie.cpu_microseconds, "µs", "a cookie and headers")
+        calls = kdc_log.read_text().count("_REQ ") - calls_before
+        yield f"| Calls to the KDC during those requests | {calls} | | |"
 
     def million(self) -> Lines:
         many, few = self.with_sessions(1_000_000, 100_000), self.with_sessions(1000, 1000)

@@ -21,6 +21,7 @@ ADDED = {
     "X-Forwarded-Host": "127.0.0.1", "X-Forwarded-Proto": "http",
     "Forwarded": "for=127.0.0.1;host=127.0.0.1;proto=http",
 }
+LOGIN_FORM = "<form method=post action=enter><input name=u><input name=p type=password></form>"
 NGINX = """
 daemon off; pid nginx.pid; error_log stderr; worker_processes 1; worker_rlimit_nofile 19000;
 events { worker_connections 18000; }
@@ -138,9 +139,15 @@ class Rig:
             huge.truncate(2_000_000_000)
         self.start_nginx(LOAD_CORE, files, self.port, f"""
             access_log off; open_file_cache max=10; large_client_header_buffers 4 64k;
+            default_type text/html;
             server {{ listen 127.0.0.1:{self.port} backlog=4096; root {files};
               location = /app/small {{ return 200 "{"x" * 1024}"; }}
               location = /app/who {{ return 200 "backend: $http_x_uid"; }}
+              location = /app/login {{
+                if ($cookie_SID) {{ return 302 /app/who; }}
+                return 200 "{LOGIN_FORM}"; }}
+              location = /app/enter {{
+                add_header Set-Cookie "SID=$request_id; Path=/app/"; return 302 /app/who; }}
               location = /count {{ stub_status; }} }}""")
 
     def answered(self) -> int:
