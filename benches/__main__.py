@@ -16,7 +16,7 @@ from parts import Parts
 from proxies import Rig
 
 ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "oidc", "credentials",
-       "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
+       "rewriting", "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
 
 
 def main() -> None:

@@ -67,6 +67,10 @@ class Group:
         # The ID of a process's CPU clock, as clock_getcpuclockid(3) gives it.
         return sum(time.clock_gettime(~int(folder.name) << 3 | 2) for folder in self.members())
 
+    def peak_megabytes(self) -> float:
+        texts = [(folder / "status").read_text() for folder in self.members()]
+        return sum(int(text.split("VmHWM:")[1].split()[0]) for text in texts) * 1024 / 1e6
+
     def megabytes(self, kind: str = "Pss") -> float:
         """Pss shares out the pages that processes have in common; Rss counts them in full."""
         texts = [(folder / "smaps_rollup").read_text() for folder in self.members()]

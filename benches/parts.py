@@ -22,6 +22,7 @@ from credentials import with_form_login, with_jwt, with_kerberos, with_token
 from load import SCRIPT, Load, Sample
 from machine import Server, cpu_seconds
 from proxies import FORM, Proxy, log_in
+from rewriting import LINKS_IN_A_PAGE, check_rewritten, rewriting_proxies, write_page
 from source import ATTRIBUTES
 
 Lines = Iterator[str]
@@ -144,6 +145,19 @@ class Parts:
                       cookie.cpu_microseconds, "µs", "a cookie and headers")
         calls = kdc_log.read_text().count("_REQ ") - calls_before
         yield f"| Calls to the KDC during those requests | {calls} | | |"
+
+    def rewriting(self) -> Lines:
+        ours, *others = proxies = rewriting_proxies(self.rig)
+        page = write_page(self.rig, "page", LINKS_IN_A_PAGE)
+        long_page = write_page(self.rig, "long-page", 100 * LINKS_IN_A_PAGE)
+        for proxy in proxies:
+            check_rewritten(proxy, page, LINKS_IN_A_PAGE)
+        before = ours.processes.megabytes("Rss")
+        check_rewritten(ours, long_page, 100 * LINKS_IN_A_PAGE)
+        peak = ours.processes.peak_megabytes()
+        run = partial(self.load.flat_out, path=page)
+        yield from self.against("CPU to rewrite a 200 KB page", run, ours, others)
+        yield row("Peak memory, rewriting a 20 MB page", peak, before, "MB", "after 200 KB")
 
     def million(self) -> Lines:
         many, few = self.with_sessions(1_000_000, 100_000), self.with_sessions(1000, 1000)

@@ -132,14 +132,14 @@ class Rig:
         self.source = Source(home / "source")
         self.provider = Provider(self.source.key)
         make_key(home / "tls")
-        files = self.folder()
+        self.files = files = self.folder()
         (files / "app").mkdir()
         (files / "app/large").write_bytes(b"x" * 1_000_000)
         with open(files / "app/huge", "wb") as huge:
             huge.truncate(2_000_000_000)
         self.start_nginx(LOAD_CORE, files, self.port, f"""
             access_log off; open_file_cache max=10; large_client_header_buffers 4 64k;
-            default_type text/html;
+            default_type text/html; charset utf-8;
             server {{ listen 127.0.0.1:{self.port} backlog=4096; root {files};
               location = /app/small {{ return 200 "{"x" * 1024}"; }}
               location = /app/who {{ return 200 "backend: $http_x_uid"; }}
@@ -164,7 +164,7 @@ class Rig:
         (home / "nginx.conf").write_text(NGINX % settings)
         return Server(core, home, port, "nginx", "-p", home, "-c", "nginx.conf", "-e", "stderr")
 
-    def nginx(self, tls: bool = False, log: bool = False) -> Proxy:
+    def nginx(self, tls: bool = False, log: bool = False, settings: str = "") -> Proxy:
         home, port = self.folder(), reserve_port()
         headers = "".join(f'proxy_set_header {name} "{value}";' for name, value in ADDED.items())
         server = self.start_nginx(PROXY_CORE, home, port, f"""
@@ -174,7 +174,7 @@ class Rig:
             server {{ listen 127.0.0.1:{port} backlog=4096 {"ssl http2" if tls else ""};
               ssl_certificate ../tls/cert.pem; ssl_certificate_key ../tls/key.pem;
               ssl_protocols TLSv1.3; proxy_buffer_size 64k; proxy_buffers 8 64k;
-              proxy_max_temp_file_size 0;
+              proxy_max_temp_file_size 0; {settings}
               location / {{ proxy_pass http://app; proxy_http_version 1.1;
                 proxy_set_header Connection ""; proxy_set_header Host $http_host; {headers} }}
             }}""")
