@@ -15,8 +15,8 @@ from machine import LOAD_CORE
 from parts import Parts
 from proxies import Rig
 
-ALL = ["peers", "tls", "large", "log", "redis", "latency", "logins", "oidc", "credentials",
-       "rewriting", "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
+ALL = ["peers", "tls", "handshakes", "large", "log", "redis", "credentials", "rewriting", "latency",
+       "logins", "oidc", "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
 
 
 def main() -> None:

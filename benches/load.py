@@ -1,6 +1,8 @@
 """One measured run of each kind of load."""
 
 import re
+import socket
+import ssl
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -79,6 +81,32 @@ class Load:
             raise RuntimeError(f"{proxy.name} answered some requests itself")
         proxy.prove()
         return Sample(cpu / requests * 1e6, per_second, p99)
+
+    def handshakes(self, proxy: Proxy, resumed: bool) -> Sample:
+        """Each connection carries one request."""
+        context, port = proxy.tls_context(), int(proxy.url.rpartition(":")[2])
+        request = (f"GET /app/who HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\n"
+                   f"Cookie: {proxy.cookie}\r\n\r\n").encode()
+
+        def connect(session: ssl.SSLSession | None) -> ssl.SSLSession | None:
+            plain = socket.create_connection(("127.0.0.1", port))
+            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            with context.wrap_socket(plain, session=session) as connection:
+                connection.sendall(request)
+                if b" 200 " not in connection.recv(4096):
+                    raise RuntimeError(f"{proxy.name} did not serve a new connection")
+                if connection.session_reused != (session is not None):
+                    raise RuntimeError(f"{proxy.name} did not resume a session")
+                return connection.session if resumed else None
+
+        # Many clients, as at a real site, so that a small cache of sessions would not do.
+        sessions = [connect(None) if resumed else None for _ in range(self.seconds * 400)]
+
+        def connect_all() -> tuple[int, float, float]:
+            with ThreadPoolExecutor(CLIENTS) as pool:
+                return len(list(pool.map(connect, sessions))), 0, 0
+
+        return self.measure(proxy, connect_all)
 
     def logins(self, proxy: Proxy, by_artifact: bool = False,
                attributes: dict[str, list[str]] = ATTRIBUTES) -> Sample:

@@ -82,6 +82,11 @@ class Parts:
         yield self.cpu("CPU a request, TLS", self.load.flat_out, *pair)
         yield self.cpu("CPU a request, HTTP/2 over TLS", self.load.http2, *pair)
 
+    def handshakes(self) -> Lines:
+        pair = self.rig.samlgate(tls=True), self.rig.nginx(tls=True)
+        for work, resumed in [("a new TLS connection", False), ("a resumed TLS connection", True)]:
+            yield self.cpu(f"CPU {work}", partial(self.load.handshakes, resumed=resumed), *pair)
+
     def large(self) -> Lines:
         run = partial(self.load.flat_out, path="/app/large")
         yield self.cpu("CPU a 1 MB answer", run, self.rig.samlgate(), self.rig.nginx())

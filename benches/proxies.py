@@ -83,9 +83,12 @@ class Proxy:
         scheme, address = self.url.split("://")
         if scheme == "http":
             return http.client.HTTPConnection(address, timeout=60)
+        return http.client.HTTPSConnection(address, timeout=60, context=self.tls_context())
+
+    def tls_context(self) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=self.home.parent / "tls/cert.pem")
         context.check_hostname = False
-        return http.client.HTTPSConnection(address, timeout=60, context=context)
+        return context
 
     def prove(self, cookie: str | None = None) -> None:
         """The backend answered, and was told who asked."""
@@ -142,7 +145,7 @@ class Rig:
             default_type text/html; charset utf-8;
             server {{ listen 127.0.0.1:{self.port} backlog=4096; root {files};
               location = /app/small {{ return 200 "{"x" * 1024}"; }}
-              location = /app/who {{ return 200 "backend: $http_x_uid"; }}
+              location = /app/who {{ default_type text/plain; return 200 "backend: $http_x_uid"; }}
               location = /app/login {{
                 if ($cookie_SID) {{ return 302 /app/who; }}
                 return 200 "{LOGIN_FORM}"; }}
