@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::header::{ACCEPT_LANGUAGE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use url::Url;
 
 use crate::config::{App, Config};
@@ -14,7 +14,7 @@ use crate::identity::Template;
 use crate::net::{Request, Response};
 use crate::proxy::Proxy;
 use crate::refusal::{Code, Refusal};
-use crate::store::{BasicChallenge, Key, Kind, PasswordOwner, Store};
+use crate::store::{BasicChallenge, PasswordOwner, Store};
 use crate::web::client_ip::Client;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::pages::redirect;
@@ -25,7 +25,6 @@ use crate::web::{Answer, fetch};
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// Longer, so that a lock runs out only when its node has died.
 const LOCK_LEASE: SignedDuration = SignedDuration::from_secs(40);
-const POLL: Duration = Duration::from_millis(25);
 
 /// What is needed to reach one app, under one configuration.
 pub struct AppAccess {
@@ -130,25 +129,13 @@ impl Agent {
     where
         F: Future<Output = Result<T, Refusal>> + Send + 'static,
     {
-        let store = self.access.store.clone();
-        let lock = Key::new(Kind::Used, &["app login", &self.owner.app, &self.user]);
+        let name = ["app login", &self.owner.app, &self.user];
         let attempt = attempt(self.clone());
-        let too_slow =
-            || Code::AppTimeout.because(format!("the login at the app took over {TIMEOUT:?}"));
-        let task = tokio::spawn(async move {
-            let give_up = Timestamp::now() + LOCK_LEASE;
-            while store.count(lock, 1, Timestamp::now(), Timestamp::now() + LOCK_LEASE).await? != 1
-            {
-                if Timestamp::now() > give_up {
-                    return Err(too_slow());
-                }
-                tokio::time::sleep(POLL).await;
-            }
-            let outcome = tokio::time::timeout(TIMEOUT, attempt).await;
-            store.take::<i64>(lock, Timestamp::now()).await?;
-            outcome.map_err(|_| too_slow())?
-        });
-        task.await.map_err(|error| Code::Internal.because(error))?
+        let attempt = async { tokio::time::timeout(TIMEOUT, attempt).await.ok() };
+        let outcome = self.access.store.with_lock(&name, LOCK_LEASE, LOCK_LEASE, attempt).await?;
+        outcome.flatten().ok_or_else(|| {
+            Code::AppTimeout.because(format!("the login at the app took over {TIMEOUT:?}"))
+        })?
     }
 
     pub async fn fetch(&self, mut request: Request) -> Result<Response, Refusal> {

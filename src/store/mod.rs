@@ -14,6 +14,7 @@ mod session;
 
 mod bearer_sessions;
 mod embedded;
+mod locks;
 mod passwords;
 mod pins;
 mod redis;

@@ -31,11 +31,13 @@ pub enum Kind {
     Attempts = 7,
     /// What an unfinished login is for, in case it ends in another browser.
     Restart = 8,
+    /// Work that only one request may do at a time.
+    Lock = 9,
 }
 
 impl Kind {
     pub(super) fn is_worth_saving(self) -> bool {
-        !matches!(self, Self::Attempts | Self::Restart)
+        !matches!(self, Self::Attempts | Self::Restart | Self::Lock)
     }
 
     pub(super) fn numbered(number: u8) -> Option<Self> {
@@ -90,7 +92,7 @@ impl Quota {
                 )))
             }
             // Only a verified login makes these.
-            Kind::Used | Kind::Sent => Ok(()),
+            Kind::Used | Kind::Sent | Kind::Lock => Ok(()),
             _ if bytes >= BYTES_FOR_EACH_KIND => {
                 Err(Error::Full(format!("256 MB of records of the kind {kind:?}")))
             }

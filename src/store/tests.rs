@@ -4,11 +4,19 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
+use jiff::{SignedDuration, Timestamp};
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
+use super::data::SessionData;
+use super::lookup_key::LookupKey;
+use super::record::{Key, Kind};
+use super::session::Session;
+use super::state_dir::StateDir;
 use super::table::{IfPresent, Table};
-use super::*;
+use super::token::{SessionFamily, SessionId, Token};
+use super::{Store, StoreLimits, *};
+use crate::config;
 use crate::identity::Identity;
 
 const BOUNDS: StoreLimits = StoreLimits {
@@ -176,6 +184,26 @@ for_both_stores! {
         for (second, count) in [(0, 1), (9, 2), (10, 1)] {
             assert_eq!(store.count(key, 1, at(second), at(second + 10)).await.unwrap(), count);
         }
+    }
+
+    async fn a_lock_is_freed_when_its_caller_has_gone_or_its_lease_is_over(store) {
+        let minute = SignedDuration::from_mins(1);
+        let is_free = async |name, patience| {
+            store.with_lock(&[name], minute, patience, async {}).await.unwrap().is_some()
+        };
+        let (begun, has_begun) = tokio::sync::oneshot::channel();
+        let (finish, may_finish) = tokio::sync::oneshot::channel::<()>();
+        let work = async { (begun.send(()), may_finish.await) };
+        tokio::select! {
+            _ = store.with_lock(&["left"], minute, minute, work) => unreachable!(),
+            _ = has_begun => {}
+        }
+        assert!(!is_free("left", SignedDuration::ZERO).await);
+        drop(finish);
+        assert!(is_free("left", minute / 2).await);
+
+        store.count(Key::new(Kind::Lock, &["dead"]), 1, at(-3), at(-1)).await.unwrap();
+        assert!(is_free("dead", SignedDuration::ZERO).await);
     }
 
     async fn pending_logins_have_room_of_their_own(store) {

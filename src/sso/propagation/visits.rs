@@ -1,7 +1,5 @@
 //! Where a session family has gone, and what each site calls it.
 
-use std::time::Duration;
-
 use jiff::{SignedDuration, Timestamp};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -59,7 +57,8 @@ pub async fn note_visit(
     user: &UserSession,
     visit: Visit,
 ) -> Result<(), Refusal> {
-    change(services, user.data.family, |visits| {
+    let expires = user.session.expires;
+    change(services, user.data.family, move |visits| {
         visits.all.retain(|earlier| !earlier.is_same(&visit));
         if visits.all.len() >= MAX_VISITS {
             // The oldest of the site that has most, so that no site is forgotten altogether.
@@ -70,7 +69,7 @@ pub async fn note_visit(
             visits.all.remove(oldest.map_or(0, |(position, _)| position));
         }
         visits.all.push(visit);
-        visits.until = visits.until.max(user.session.expires);
+        visits.until = visits.until.max(expires);
     })
     .await?;
     if services.store.session(user.session.id, Timestamp::now()).await?.is_none() {
@@ -85,7 +84,8 @@ pub async fn forget_visits(
     family: LookupKey,
     partner: &str,
 ) -> Result<(), Refusal> {
-    change(services, family, |visits| {
+    let partner = partner.to_owned();
+    change(services, family, move |visits| {
         visits.all.retain(|visit| {
             visit.partner != partner || !matches!(visit.session, SessionThere::Saml2 { .. })
         });
@@ -103,29 +103,30 @@ pub async fn take_visits(services: &Services, family: LookupKey) -> Result<Vec<V
 async fn change(
     services: &Services,
     family: LookupKey,
+    edit: impl FnOnce(&mut Visits) + Send + 'static,
+) -> Result<(), Refusal> {
+    let name = [PURPOSE, &family.to_text()];
+    let work = read_and_write(services.clone(), family.to_text(), edit);
+    let outcome = services.store.with_lock(&name, LOCK_LEASE, LOCK_LEASE * 2, work).await?;
+    outcome.ok_or_else(|| {
+        Code::Unavailable.because("this session is going to too many sites at once")
+    })?
+}
+
+async fn read_and_write(
+    services: Services,
+    name: String,
     edit: impl FnOnce(&mut Visits),
 ) -> Result<(), Refusal> {
-    let store = &services.store;
-    let name = family.to_text();
-    let lock = Key::new(Kind::Used, &[PURPOSE, &name]);
-    let give_up = Timestamp::now() + LOCK_LEASE * 2;
-    while store.count(lock, 1, Timestamp::now(), Timestamp::now() + LOCK_LEASE).await? != 1 {
-        if Timestamp::now() > give_up {
-            return Err(
-                Code::Unavailable.because("this session is going to too many sites at once")
-            );
-        }
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
+    let now = Timestamp::now();
     let sealed: Option<String> =
-        store.get(Key::new(Kind::Sent, &[PURPOSE, &name]), Timestamp::now()).await?;
-    let known = sealed.and_then(|sealed| services.seal.open_at(PURPOSE, &sealed, Timestamp::now()));
+        services.store.get(Key::new(Kind::Sent, &[PURPOSE, &name]), now).await?;
+    let known = sealed.and_then(|sealed| services.seal.open_at(PURPOSE, &sealed, now));
     let mut visits: Visits = known.unwrap_or_default();
     edit(&mut visits);
-    if visits.until > Timestamp::now() {
-        put_sealed(services, PURPOSE, &name, &visits, visits.until).await?;
+    if visits.until > now {
+        put_sealed(&services, PURPOSE, &name, &visits, visits.until).await?;
     }
-    store.take::<i64>(lock, Timestamp::now()).await?;
     Ok(())
 }
 
