@@ -67,7 +67,7 @@ async fn load(path: PathBuf) -> Result<Config, BoxError> {
 
 pub fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
     log::init()?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = super::runtime()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
     log_queue::wait_until_written(LAST_LOG_WRITE);

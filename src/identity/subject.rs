@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// A name for a person. It is empty where a message gives none.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Subject {
     pub name: String,
     pub qualifier: Option<String>,

@@ -138,7 +138,7 @@ fn open_gcm(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {
 fn open_cbc(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {
     let (vector, ciphertext) = bytes.split_first_chunk::<16>()?;
     let mut crypter = Crypter::new(cipher, Mode::Decrypt, key, Some(vector)).ok()?;
-    // Here only the last byte of the padding means anything, unlike in PKCS#7.
+    // Unlike in PKCS#7, only the padding's last byte is defined (XML Encryption 1.1, section 5.2.1).
     crypter.pad(false);
     let mut plaintext = vec![0; ciphertext.len() + cipher.block_size()];
     let length = crypter
@@ -146,7 +146,7 @@ fn open_cbc(cipher: Cipher, key: &[u8], bytes: &[u8]) -> Option<Vec<u8>> {
         .ok()
         .filter(|length| *length == ciphertext.len())?;
     let padding = usize::from(*plaintext.get(length.checked_sub(1)?)?);
-    // Only the last byte of the padding is defined (XML Encryption 1.1, section 5.2.1).
+
     if !(1..=16).contains(&padding) {
         return None;
     }

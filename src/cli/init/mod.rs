@@ -109,10 +109,7 @@ fn try_openid(draft: &Draft) -> Result<(Config, Protocol), String> {
         .replace(&format!("{{ file = \"{SECRET_FILE}\" }}"), "\"to come\"");
     let config = try_loading(&text)?
         .map_err(|error| error.problem.replace("set `issuer`", "set --issuer"))?;
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(|error| error.to_string())?;
+    let runtime = super::runtime().map_err(|error| error.to_string())?;
     for (_, source) in config.partners.oidc_sources() {
         runtime.block_on(source.provider.fetch())?;
     }

@@ -91,7 +91,7 @@ pub fn inspect(options: &Options) -> Outcome {
 }
 
 fn fetch_keys(config: &Config) -> Outcome {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = super::runtime()?;
     for (_, source) in config.partners.oidc_sources() {
         if let Err(cause) = runtime.block_on(source.provider.fetch()) {
             eprintln!("warning: {}", cause.escape_debug());

@@ -10,7 +10,7 @@ mod trial;
 
 use url::Url;
 
-use super::{Outcome, read_password, say};
+use super::{Outcome, read_password, runtime, say};
 use crate::net::BoxError;
 use connection::DirectConnection;
 use findings::Findings;
@@ -60,7 +60,7 @@ pub fn probe(options: &Options) -> Outcome {
                 .to_owned(),
         );
     }
-    say(table::app_table(&found, &options.name, &options.login).trim_end())
+    say(table::app_table(&found, &options.name, &options.login).toml.trim_end())
 }
 
 /// An app that is not running yet gets a plain table.
@@ -79,9 +79,9 @@ pub fn table_for_init(upstream: &Url, public: &Url) -> Result<String, BoxError> 
             plain
         });
     let table = table::app_table(&found, DEFAULT_NAME, DEFAULT_LOGIN);
-    let findings: Vec<_> = table.lines().filter_map(|line| line.strip_prefix("# ")).collect();
-    eprintln!("About the app:\n  {}\n", findings.join("\n  "));
-    Ok(table)
+
+    eprintln!("About the app:\n  {}\n", table.findings.join("\n  "));
+    Ok(table.toml)
 }
 
 fn connect(upstream: &Url, public: &Url) -> Result<DirectConnection, BoxError> {
@@ -96,8 +96,4 @@ fn connect(upstream: &Url, public: &Url) -> Result<DirectConnection, BoxError> {
     let mut public = public.clone();
     public.set_path(&format!("{}/", public.path().trim_end_matches('/')));
     DirectConnection::new(upstream, &public)
-}
-
-fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }

@@ -7,124 +7,130 @@ use crate::cli::printable;
 use crate::config::UpstreamHost;
 
 #[derive(Default)]
-struct Lines(Vec<String>);
+pub struct AppTable {
+    pub toml: String,
+    /// The text of its comments.
+    pub findings: Vec<String>,
+}
 
-impl Lines {
+impl AppTable {
     fn comment(&mut self, text: &str) {
-        self.0.push(format!("# {}", printable(text)));
+        let text = printable(text);
+        self.plain(&format!("# {text}"));
+        self.findings.push(text);
     }
 
     fn key(&mut self, key: &str, value: impl Into<Value>) {
-        self.0.push(format!("{key} = {}", value.into()));
+        self.plain(&format!("{key} = {}", value.into()));
     }
 
-    fn plain(&mut self, text: &str) {
-        self.0.push(text.to_owned());
+    fn plain(&mut self, line: &str) {
+        self.toml.extend([line, "\n"]);
     }
 }
 
-pub fn app_table(found: &Findings, name: &str, login: &str) -> String {
-    let mut lines = Lines::default();
-    lines.plain("[[app]]");
-    found.remarks.iter().for_each(|remark| lines.comment(remark));
-    lines.key("name", name);
-    addresses(found, &mut lines);
-    lines.key("login", vec![login]);
-    session(found, &mut lines);
-    deliveries(found, &mut lines);
-    lines.0.join("\n") + "\n"
+pub fn app_table(found: &Findings, name: &str, login: &str) -> AppTable {
+    let mut table = AppTable::default();
+    table.plain("[[app]]");
+    found.remarks.iter().for_each(|remark| table.comment(remark));
+    table.key("name", name);
+    addresses(found, &mut table);
+    table.key("login", vec![login]);
+    session(found, &mut table);
+    deliveries(found, &mut table);
+    table
 }
 
-fn addresses(found: &Findings, lines: &mut Lines) {
+fn addresses(found: &Findings, table: &mut AppTable) {
     let connection = &found.connection;
-    lines.key("url", connection.public.as_str());
-    lines.key("upstream", connection.start.origin().ascii_serialization());
+    table.key("url", connection.public.as_str());
+    table.key("upstream", connection.start.origin().ascii_serialization());
     let is_moved = found.folder != connection.public.path();
     if is_moved {
-        lines.key("upstream_path", found.folder.as_str());
+        table.key("upstream_path", found.folder.as_str());
     }
     if let Some(outside) =
         found.absolute_paths.iter().find(|path| !format!("{path}/").starts_with(&found.folder))
     {
-        lines.comment(&format!(
+        table.comment(&format!(
             "It links to {outside}, outside {}. If that is part of the app, give an upstream \
              URL that covers it.",
             found.folder
         ));
     }
     if connection.host == UpstreamHost::Internal {
-        lines.comment("It answers only to its own name in the Host header.");
-        lines.key("upstream_host", "internal");
+        table.comment("It answers only to its own name in the Host header.");
+        table.key("upstream_host", "internal");
     }
     if found.has_upstream_links || (is_moved && !found.absolute_paths.is_empty()) {
-        lines.comment("Its pages have absolute links, which would miss the public URL.");
-        lines.key("rewrite_links", true);
+        table.comment("Its pages have absolute links, which would miss the public URL.");
+        table.key("rewrite_links", true);
     }
 }
 
-fn session(found: &Findings, lines: &mut Lines) {
+fn session(found: &Findings, table: &mut AppTable) {
     let cookies: Vec<_> = found.cookies.iter().map(String::as_str).collect();
     if found.form.is_some() && !found.has_logged_in {
-        lines.comment(
+        table.comment(
             "All its cookies are bound to the session, and its logout URL is not known yet.",
         );
-        lines.comment("`samlgate probe --user NAME` logs in once to learn both.");
+        table.comment("`samlgate probe --user NAME` logs in once to learn both.");
     } else if !cookies.is_empty() {
-        lines.comment("It sets these cookies, which are bound to the session.");
-        lines.key("cookies", cookies);
+        table.comment("It sets these cookies, which are bound to the session.");
+        table.key("cookies", cookies);
     }
     if let Some(below) = found.logout.as_ref().and_then(|logout| logout.strip_prefix(&found.folder))
     {
-        lines.comment("Its logout, which also ends the gateway's session.");
-        lines.key("logout", vec![format!("{}{below}", found.connection.public.path())]);
+        table.comment("Its logout, which also ends the gateway's session.");
+        table.key("logout", vec![format!("{}{below}", found.connection.public.path())]);
     } else if found.has_logged_in {
-        lines.comment(
+        table.comment(
             "No logout link was found. List its URL in `logout`, or people are logged straight \
              back in.",
         );
     }
 }
 
-fn deliveries(found: &Findings, lines: &mut Lines) {
+fn deliveries(found: &Findings, table: &mut AppTable) {
     let offers = |scheme: &str| found.challenges.contains(scheme);
     if found.form.is_none() && found.challenges.is_empty() {
-        lines.comment("No login to fill in was seen. Name the headers that the app reads.");
+        table.comment("No login to fill in was seen. Name the headers that the app reads.");
     }
-    lines.plain("headers = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }");
+    table.plain("headers = { X-Remote-User = \"{account}\", X-Email = \"{attr.mail}\" }");
     for scheme in found
         .challenges
         .iter()
         .filter(|scheme| !["basic", "negotiate", "ntlm"].contains(&scheme.as_str()))
     {
-        lines.comment(&format!(
+        table.comment(&format!(
             "It offers {scheme:?} authentication, which the gateway cannot answer for people."
         ));
     }
     if offers("basic") && found.form.is_none() {
-        lines.comment(
+        table.comment(
             "It asks for Basic credentials. Each person is asked once for their own password.",
         );
-        lines.plain("basic_auth = { user = \"{account}\" }");
+        table.plain("basic_auth = { user = \"{account}\" }");
     } else if offers("ntlm") || offers("negotiate") {
-        lines
+        table
             .comment("It asks for Windows authentication, which passes through as a second login.");
     }
     if offers("negotiate") {
         let host = found.connection.start.domain().unwrap_or("app.example.org");
-        lines.comment(
+        table.comment(
             "It offers Negotiate. For single sign-on, set `[kerberos] keytab` and complete this \
              table:",
         );
-        lines.comment("[app.kerberos]");
-        lines.comment(&format!("spn = \"HTTP/{host}@EXAMPLE.ORG\""));
-        lines.comment("user = \"{account}@EXAMPLE.ORG\"");
+        table.comment("[app.kerberos]");
+        table.comment(&format!("spn = \"HTTP/{host}@EXAMPLE.ORG\""));
+        table.comment("user = \"{account}@EXAMPLE.ORG\"");
     }
     if let Some(form) = &found.form {
-        lines.plain("");
-        lines.comment("It has a login form. Each person is asked once for their own password.");
-        lines.plain("[app.form_login]");
-        lines.key("page", form.page.as_str());
-        lines.key("user_field", form.fields.user.as_str());
-        lines.key("password_field", form.fields.password.as_str());
+        table.plain("");
+        table.comment("It has a login form. Each person is asked once for their own password.");
+        table.plain("[app.form_login]");
+        table.key("page", form.page.as_str());
+        table.key("user_field", form.fields.user.as_str());
+        table.key("password_field", form.fields.password.as_str());
     }
 }

@@ -16,13 +16,13 @@ const PURPOSE: &str = "visits 1";
 const MAX_VISITS: usize = 100;
 const LOCK_LEASE: SignedDuration = SignedDuration::from_secs(2);
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Visit {
     pub partner: String,
     pub session: SessionThere,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum SessionThere {
     Saml2 {
         subject: Subject,
@@ -45,12 +45,6 @@ struct Visits {
     until: Timestamp,
 }
 
-impl Visit {
-    fn is_same(&self, other: &Self) -> bool {
-        serde_json::to_vec(self).ok() == serde_json::to_vec(other).ok()
-    }
-}
-
 /// Call it before the site is given anything, so that no session there is unknown here.
 pub async fn note_visit(
     services: &Services,
@@ -59,7 +53,7 @@ pub async fn note_visit(
 ) -> Result<(), Refusal> {
     let expires = user.session.expires;
     change(services, user.data.family, move |visits| {
-        visits.all.retain(|earlier| !earlier.is_same(&visit));
+        visits.all.retain(|earlier| *earlier != visit);
         if visits.all.len() >= MAX_VISITS {
             // The oldest of the site that has most, so that no site is forgotten altogether.
             let share = |one: &Visit| {
