@@ -16,8 +16,9 @@ use crate::protocol::saml1::{
 use crate::protocol::soap;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::issue::demand::login_for;
 use crate::sso::issue::grant::grant;
-use crate::sso::next::{LoginRequest, Next};
+use crate::sso::next::Next;
 use crate::sso::propagation::visits::{SessionThere, Visit, note_visit};
 use crate::sso::transport::soap::fault;
 use crate::store::{Key, Kind};
@@ -66,8 +67,7 @@ pub async fn serve_login(
         {
             return redirect(&url).map(Next::Respond);
         }
-        let providers = destination.login.names.clone();
-        return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
+        return Ok(Next::LogIn(login_for(destination, here)));
     };
     let grant = grant(services, partner, user).await?;
     let assertion =

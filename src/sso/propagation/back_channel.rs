@@ -13,18 +13,17 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::visits::{SessionThere, Visit, put_sealed, take_sealed, take_visits};
-use crate::config::{BackChannel, LogoutChannel, Message, Partner};
+use crate::config::{BackChannel, LogoutChannel, Partner};
 use crate::identity::Subject;
 use crate::net::{Endpoint, Request, full};
 use crate::offload::as_logout;
 use crate::protocol::saml2::{self, Logout};
-use crate::protocol::{Channel, cas, new_id};
+use crate::protocol::{Channel, cas};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::transport::back_channel::{PartnerCall, call_partner};
-use crate::sso::transport::browser::new_message;
-use crate::sso::transport::soap::soap_call;
-use crate::sso::transport::verify::{offload_for, verify_destinations};
+use crate::sso::transport::soap::request_logout;
+use crate::sso::transport::verify::verify_destinations;
 use crate::store::LookupKey;
 use crate::web::state::FLOW_LIFETIME;
 
@@ -205,20 +204,13 @@ async fn tell_by_soap(
     subject: Subject,
     index: String,
 ) -> Result<(), Refusal> {
-    let id = new_id();
-    let request_id = id.clone();
-    let destination = url.clone();
-    let request = offload_for(services, partner, move |config, partner| {
-        let draft = new_message(config, partner, &request_id, Some(&destination), Message::Request);
-        draft.enveloped(draft.logout_request(&subject, Some(&index)))
-    });
     let channel = BackChannel {
         endpoint: endpoint_at(services, partner, url)?,
         timeout: CALL_TIMEOUT,
         channel: Channel::Untrusted,
         basic: None,
     };
-    let answer = soap_call(services, partner, &channel, None, request.await?).await?;
+    let (id, answer) = request_logout(services, partner, &channel, subject, Some(index)).await?;
     let response = verify_destinations(services, partner, answer, |site, message, checks| {
         // It is the answer to our own call, and at worst hides that a logout failed.
         checks.expected.require_signature = false;

@@ -9,7 +9,7 @@ use crate::sso::Services;
 use crate::sso::propagation::back_channel::{
     SitesLeft, take_sites_left, tell_sites, tell_sites_later,
 };
-use crate::sso::transport::instances::{CallKind, call_all};
+use crate::sso::transport::instances::{CallKind, require_of_all};
 use crate::store::{ApiToken, LookupKey, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::{RequestContext, UserSession};
@@ -50,10 +50,8 @@ pub async fn revoke_everywhere(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     revoke_here(services, &revocation, context).await?;
-    for outcome in call_all(services, CallKind::End, &revocation, context.now).await {
-        outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
-    }
-    Ok(())
+    require_of_all(services, CallKind::End, &revocation, Code::InstanceUnreachable, context.now)
+        .await
 }
 
 pub async fn revoke_here(

@@ -88,6 +88,20 @@ pub async fn call_all(
     futures_util::future::join_all(calls).await
 }
 
+/// Fails unless every other instance has done it. `code` is for one that declines.
+pub async fn require_of_all(
+    services: &Services,
+    kind: CallKind,
+    request: &impl Serialize,
+    code: Code,
+    now: Timestamp,
+) -> Result<(), Refusal> {
+    for outcome in call_all(services, kind, request, now).await {
+        outcome?.map_err(|cause| code.because(cause))?;
+    }
+    Ok(())
+}
+
 /// The other end of [`call`].
 pub async fn receive<R: DeserializeOwned>(
     site: &Site,

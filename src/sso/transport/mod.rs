@@ -7,4 +7,5 @@ pub mod refresh;
 pub mod verify;
 
 pub mod browser;
+
 pub mod soap;

@@ -7,12 +7,17 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
 
 use super::back_channel::{PartnerCall, call_partner};
+use super::browser::new_message;
 use super::verify::{Incoming, offload_for};
 use crate::config::{BackChannel, Config, Message, Partner};
+use crate::identity::Subject;
 use crate::net::{Request, Response, full};
+use crate::protocol::new_id;
+use crate::protocol::saml2::Status;
 use crate::protocol::soap::{self, FaultCode};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::pages::respond;
 use crate::xml;
@@ -79,6 +84,39 @@ pub async fn fetch_xml(
         );
     }
     Ok(response.into_body())
+}
+
+/// Our answer to a LogoutRequest that came by SOAP.
+pub async fn logout_response(
+    services: &Services,
+    partner: &Arc<Partner>,
+    request_id: String,
+    status: Status,
+) -> Answer {
+    let answer = offload_for(services, partner, move |config, partner| {
+        let id = new_id();
+        let draft = new_message(config, partner, &id, None, Message::Response);
+        draft.enveloped(draft.logout_response(&request_id, status))
+    });
+    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+}
+
+/// Sends a LogoutRequest. Returns its ID, and the answer unverified.
+pub async fn request_logout(
+    services: &Services,
+    partner: &Arc<Partner>,
+    channel: &BackChannel,
+    subject: Subject,
+    index: Option<String>,
+) -> Result<(String, Incoming), Refusal> {
+    let id = new_id();
+    let request_id = id.clone();
+    let url = channel.endpoint.url.clone();
+    let request = build_request(services, partner, move |config, partner| {
+        let draft = new_message(config, partner, &request_id, Some(&url), Message::Request);
+        draft.enveloped(draft.logout_request(&subject, index.as_deref()))
+    });
+    Ok((id, soap_call(services, partner, channel, None, request.await?).await?))
 }
 
 fn fault_in(body: &[u8]) -> Option<String> {

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use super::refresh::refresh_early;
 use crate::config::{Config, Partner, Site, SourceProtocol};
 use crate::offload::offload;
+use crate::protocol::saml2::Logout;
 use crate::protocol::{Checks, Expected, Protocol, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
@@ -21,6 +22,12 @@ pub enum Incoming {
 }
 
 impl Incoming {
+    /// The issuer that a SAML 2.0 message names, which selects a partner and proves nothing.
+    pub async fn claimed_issuer(&self) -> Result<String, Refusal> {
+        let incoming = self.clone();
+        offload(move || incoming.read(Logout::claimed_issuer)).await
+    }
+
     /// Gives `read` the message itself, without any envelope.
     pub fn read<T>(&self, read: impl FnOnce(Node) -> Result<T, Refusal>) -> Result<T, Refusal> {
         match self {

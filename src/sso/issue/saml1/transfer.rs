@@ -10,10 +10,11 @@ use crate::crypto::base64;
 use crate::protocol::saml1::{Confirmation, ResponseDraft, Status};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::issue::demand::login_for;
 use crate::sso::issue::grant::grant;
 use crate::sso::issue::issued::Issued;
 use crate::sso::issue::tickets::artifact_for;
-use crate::sso::next::{LoginRequest, Next};
+use crate::sso::next::Next;
 use crate::sso::propagation::visits::{SessionThere, Visit, note_visit};
 use crate::sso::transport::verify::offload_for;
 use crate::web::context::RequestContext;
@@ -56,14 +57,11 @@ pub async fn transfer(
         Code::ForeignTarget
             .because("the partner has no URL for this profile (artifact_url or post_url)")
     })?;
-    let Some(user) =
-        context.user.as_ref().filter(|user| destination.login.allows(user.identity().partner()))
-    else {
+    let Some(user) = destination.login.allowed_user(context.user.as_ref()) else {
         for name in [parameter, "providerId", "shire", "target"] {
             here.query_pairs_mut().extend_pairs(form.optional(name)?.map(|value| (name, value)));
         }
-        let providers = destination.login.names.clone();
-        return Ok(Next::LogIn(LoginRequest { return_to: here.into(), providers }));
+        return Ok(Next::LogIn(login_for(destination, here)));
     };
 
     let grant = grant(services, partner, user).await?;

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
 
 use super::names::family_named;
 use super::sso::sender_of;
-use crate::config::{Message, Partner};
+use crate::config::Partner;
 use crate::net::{Request, Response, read_body};
 use crate::protocol::saml2::{self, Logout, LogoutRequest, Status};
-use crate::protocol::{new_id, soap};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::next::Next;
@@ -19,12 +17,12 @@ use crate::sso::propagation::back_channel::{take_sites_left, tell_sites};
 use crate::sso::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay};
 use crate::sso::propagation::visits::forget_visits;
 use crate::sso::session::end::{EndedBy, local_logout, revoke_without_telling};
-use crate::sso::transport::browser::{Received, RedirectQuery, is_query_signed, new_message};
-use crate::sso::transport::soap::fault;
-use crate::sso::transport::verify::{Incoming, offload_for, verify_destinations};
+use crate::sso::transport::browser::{Received, RedirectQuery, is_query_signed};
+use crate::sso::transport::soap::{fault, logout_response};
+use crate::sso::transport::verify::{Incoming, verify_destinations};
 use crate::store::LookupKey;
 use crate::web::context::RequestContext;
-use crate::web::pages::{redirect, respond};
+use crate::web::pages::redirect;
 use crate::web::paths::LOGOUT_PATH;
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch, form};
@@ -96,12 +94,7 @@ async fn take_by_soap(
             Status::PartialLogout
         }
     };
-    let answer = offload_for(services, partner, move |config, partner| {
-        let id = new_id();
-        let draft = new_message(config, partner, &id, None, Message::Response);
-        draft.enveloped(draft.logout_response(&request.used.id, status))
-    });
-    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+    logout_response(services, partner, request.used.id, status).await
 }
 
 /// The logout goes on whatever the answer is worth.
@@ -140,7 +133,7 @@ async fn read<'a>(
     redirect_query: Option<RedirectQuery>,
     context: &RequestContext<'_>,
 ) -> Result<(&'a Arc<Partner>, Logout), Refusal> {
-    let partner = sender_of(services, incoming.clone(), context).await?;
+    let partner = sender_of(services, &incoming, context).await?;
     let message = verify_destinations(services, partner, incoming, move |site, message, checks| {
         saml2::read_logout(
             message,

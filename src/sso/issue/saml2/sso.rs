@@ -9,10 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::names::Naming;
 use crate::config::{DestinationProtocol, Message, Partner};
 use crate::net::Request;
-use crate::offload::offload;
 use crate::protocol::metadata::Service;
 use crate::protocol::new_id;
-use crate::protocol::saml2::{self, AuthnRequest, Logout, OwnAssertion, Status};
+use crate::protocol::saml2::{self, AuthnRequest, OwnAssertion, Status};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::issue::demand::{
@@ -83,10 +82,10 @@ pub async fn single_sign_on(
 /// The destination that a message claims to be from.
 pub async fn sender_of<'a>(
     services: &'a Services,
-    incoming: Incoming,
+    incoming: &Incoming,
     context: &RequestContext<'_>,
 ) -> Result<&'a Arc<Partner>, Refusal> {
-    let issuer = offload(move || incoming.read(Logout::claimed_issuer)).await?;
+    let issuer = incoming.claimed_issuer().await?;
     let partner =
         services.config.partners.destination_by_issuer(DestinationProtocol::Saml2, &issuer)?;
     context.set_partner(&partner.name);
@@ -99,7 +98,7 @@ async fn receive(
     context: &RequestContext<'_>,
 ) -> Result<SsoRequest, Refusal> {
     let Received { form, incoming, redirect_query, .. } = Received::read(request).await?;
-    let partner = sender_of(services, incoming.clone(), context).await?;
+    let partner = sender_of(services, &incoming, context).await?;
     let must_sign = partner.remote().required_service_provider()?.must_sign_requests;
     let request = verify_destinations(services, partner, incoming, move |site, message, checks| {
         checks.expected.require_signature |= must_sign;

@@ -15,7 +15,7 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key};
 use crate::sso::session::pages::after_logout;
-use crate::sso::transport::instances::{CallKind, call_all};
+use crate::sso::transport::instances::{CallKind, require_of_all};
 use crate::store::{Key, Kind, SessionData};
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::form::Form;
@@ -175,10 +175,8 @@ async fn end_everywhere(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     end_here(services, logout, context).await?;
-    for outcome in call_all(services, CallKind::OidcLogout, logout, context.now).await {
-        outcome?.map_err(|cause| Code::InstanceUnreachable.because(cause))?;
-    }
-    Ok(())
+    require_of_all(services, CallKind::OidcLogout, logout, Code::InstanceUnreachable, context.now)
+        .await
 }
 
 pub async fn end_here(

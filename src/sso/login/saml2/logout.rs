@@ -2,19 +2,17 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::logged_out::remember_logout;
-use crate::config::{BackChannel, Message, Partner};
+use crate::config::{BackChannel, Partner};
 use crate::identity::Subject;
 use crate::net::{Request, read_body};
-use crate::offload::offload;
 use crate::protocol::metadata::Service;
 use crate::protocol::saml2::{self, Logout, LogoutRequest, Status};
-use crate::protocol::{Protocol, new_id, soap};
+use crate::protocol::{Protocol, new_id};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::login::replay;
@@ -22,15 +20,14 @@ use crate::sso::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWa
 use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key, sites_left};
 use crate::sso::session::pages::after_logout;
 use crate::sso::transport::browser::{
-    Outgoing, Received, RedirectQuery, is_query_signed, new_message, send_by_browser,
+    Outgoing, Received, RedirectQuery, is_query_signed, send_by_browser,
 };
-use crate::sso::transport::instances::{CallKind, call_all};
-use crate::sso::transport::soap::{build_request, fault, soap_call};
-use crate::sso::transport::verify::{Incoming, offload_for, verify};
+use crate::sso::transport::instances::{CallKind, require_of_all};
+use crate::sso::transport::soap::{fault, logout_response, request_logout};
+use crate::sso::transport::verify::{Incoming, verify};
 use crate::store::{Key, Kind, LookupKey, SessionData};
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::form::{self, Form};
-use crate::web::pages::respond;
 use crate::web::repost::{needs_repost, repost};
 use crate::web::state::FLOW_LIFETIME;
 use crate::web::{Answer, fetch};
@@ -96,13 +93,7 @@ async fn request_by_soap(
     channel: &BackChannel,
     (subject, index): (Subject, Option<String>),
 ) -> Result<bool, Refusal> {
-    let url = channel.endpoint.url.clone();
-    let request = build_request(services, partner, move |config, partner| {
-        let id = new_id();
-        let draft = new_message(config, partner, &id, Some(&url), Message::Request);
-        draft.enveloped(draft.logout_request(&subject, index.as_deref()))
-    });
-    let answer = soap_call(services, partner, channel, None, request.await?).await?;
+    let (_, answer) = request_logout(services, partner, channel, subject, index).await?;
     let response = verify_logout(services, partner, answer, None).await?;
     Ok(matches!(response, Logout::Response { is_done: true, .. }))
 }
@@ -119,7 +110,7 @@ pub async fn single_logout(
     }
     let is_foreign_post = fetch::is_foreign_post(&request, context.host);
     let Received { form, field, incoming, redirect_query } = Received::read(request).await?;
-    let partner = sender_of(services, incoming.clone(), context).await?;
+    let partner = sender_of(services, &incoming, context).await?;
 
     match verify_logout(services, partner, incoming, redirect_query).await? {
         // A signed request needs no cookie, and may be in a frame where our page cannot show.
@@ -169,27 +160,22 @@ async fn take_by_soap(
     context: &RequestContext<'_>,
 ) -> Answer {
     let incoming = Incoming::Soap(read_body(request.into_body(), form::SMALL).await?);
-    let partner = sender_of(services, incoming.clone(), context).await?;
+    let partner = sender_of(services, &incoming, context).await?;
     let Logout::Request(request) = verify_logout(services, partner, incoming, None).await? else {
         return Err(Code::BadXml.because("the message is not a LogoutRequest"));
     };
     let is_done = end_requested(services, partner, &request, context).await?;
-    let answer = offload_for(services, partner, move |config, partner| {
-        let id = new_id();
-        let draft = new_message(config, partner, &id, None, Message::Response);
-        let status = if is_done { Status::Success } else { Status::Responder };
-        draft.enveloped(draft.logout_response(&request.used.id, status))
-    });
-    Ok(respond(StatusCode::OK, soap::CONTENT_TYPE, soap::wrap(answer.await?)))
+    let status = if is_done { Status::Success } else { Status::Responder };
+    logout_response(services, partner, request.used.id, status).await
 }
 
 /// The partner that a message claims to be from.
 async fn sender_of<'a>(
     services: &'a Services,
-    incoming: Incoming,
+    incoming: &Incoming,
     context: &RequestContext<'_>,
 ) -> Result<&'a Arc<Partner>, Refusal> {
-    let issuer = offload(move || incoming.read(Logout::claimed_issuer)).await?;
+    let issuer = incoming.claimed_issuer().await?;
     let partner = services.config.partners.idp_by_issuer(Protocol::Saml2, &issuer)?;
     context.set_partner(&partner.name);
     Ok(partner)
@@ -321,10 +307,7 @@ async fn apply_everywhere(
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     apply_here(services, logout, context).await?;
-    for outcome in call_all(services, CallKind::Logout, logout, context.now).await {
-        outcome?.map_err(|cause| Code::Unsigned.because(cause))?;
-    }
-    Ok(())
+    require_of_all(services, CallKind::Logout, logout, Code::Unsigned, context.now).await
 }
 
 /// An unsigned request ends nothing here, and fails if it names a session that goes on.
