@@ -4,15 +4,19 @@ use std::sync::{Mutex, mpsc};
 
 use crate::support::*;
 
+fn tls_gateway(app: &Mock) -> Gateway {
+    let server = swap(SERVER, "$URL", "https://127.0.0.1:$PORT");
+    Gateway::start(&format!(
+        "{server}tls = {{ cert = '$CERT(ours)', key = '$KEY(ours)' }}\n{}",
+        local_config(&app.url(), PUBLIC).replace("$URL", "https://127.0.0.1:$PORT")
+    ))
+}
+
 #[test]
 fn every_version_of_http_is_served_with_and_without_tls() {
     let app = Mock::start();
     let plain = local_gateway(&app.url(), PUBLIC);
-    let server = swap(SERVER, "$URL", "https://127.0.0.1:$PORT");
-    let secure = Gateway::start(&format!(
-        "{server}tls = {{ cert = '$CERT(ours)', key = '$KEY(ours)' }}\n{}",
-        local_config(&app.url(), PUBLIC).replace("$URL", "https://127.0.0.1:$PORT")
-    ));
+    let secure = tls_gateway(&app);
     let (http, https) = (plain.at("/p?q"), secure.at("/p?q").replace("http:", "https:"));
     for (url, flags, version) in [
         (&http, "--http1.0", "HTTP/1.0"),
@@ -35,6 +39,27 @@ fn every_version_of_http_is_served_with_and_without_tls() {
             (app.last().start.as_str(), app.last().text().as_str()),
             ("POST /p?q HTTP/1.1", "body")
         );
+    }
+}
+
+#[test]
+fn a_tls_session_is_resumed_after_a_reload_but_not_after_a_restart() {
+    let mut gateway = tls_gateway(&Mock::start());
+    let ticket = gateway.setup.folder.path().join("ticket");
+    let connect = |gateway: &Gateway, options: String| {
+        let line = format!(
+            "s_client -connect 127.0.0.1:{} -ign_eof {options} {}",
+            gateway.port(),
+            ticket.display()
+        );
+        String::from_utf8_lossy(&openssl(&line, "GET / HTTP/1.0\r\n\r\n")).into_owned()
+    };
+    for version in ["-tls1_2", "-tls1_3"] {
+        assert_contains(&connect(&gateway, format!("{version} -sess_out")), "\nNew, ");
+        gateway.reload(str::to_owned);
+        assert_contains(&connect(&gateway, format!("{version} -sess_in")), "\nReused, ");
+        gateway.restart();
+        assert_contains(&connect(&gateway, format!("{version} -sess_in")), "\nNew, ");
     }
 }
 

@@ -34,7 +34,7 @@ pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
         return handshake.into_stream(config).await.map(Some);
     };
     if let Some(certificate) = find_challenge(name).await {
-        let config = server_config_for(&[certificate], &[ACME_PROTOCOL]);
+        let config = Arc::new(server_config_for(&[certificate], &[ACME_PROTOCOL]));
         handshake.into_stream(config).await?.shutdown().await?;
     }
     Ok(None)

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwapOption;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName};
-use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier};
 
@@ -92,22 +92,31 @@ static SERVER_BUILDER: LazyLock<ConfigBuilder<ServerConfig, WantsVerifier>> = La
     builder.with_safe_default_protocol_versions().expect("the default TLS versions")
 });
 
+/// Without tickets, rustls resumes only its last 256 sessions. The key outlasts reloads, is never
+/// stored, and is replaced every six hours.
+static TICKETER: LazyLock<Option<Arc<dyn ProducesTickets>>> =
+    LazyLock::new(|| rustls::crypto::aws_lc_rs::Ticketer::new().ok());
+
 /// With no certificate, every handshake fails.
 pub fn server_config(certificates: &[ServerCertificate]) -> Arc<ServerConfig> {
-    server_config_for(certificates, &[b"h2", b"http/1.1", b"http/1.0"])
+    let mut config = server_config_for(certificates, &[b"h2", b"http/1.1", b"http/1.0"]);
+    if let Some(ticketer) = &*TICKETER {
+        config.ticketer = Arc::clone(ticketer);
+    }
+    Arc::new(config)
 }
 
 pub(super) fn server_config_for(
     certificates: &[ServerCertificate],
     protocols: &[&[u8]],
-) -> Arc<ServerConfig> {
+) -> ServerConfig {
     let keys = certificates.iter().map(|certificate| Arc::clone(&certificate.0));
     let mut config = SERVER_BUILDER
         .clone()
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(SniResolver(keys.collect())));
     config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
-    Arc::new(config)
+    config
 }
 
 /// Asks callers for a certificate, which would make a browser prompt its user.
