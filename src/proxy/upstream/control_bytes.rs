@@ -12,33 +12,43 @@ pub fn harmless(byte: u8) -> u8 {
 /// Follows the bytes of one answer up to the end of its head.
 #[derive(Default)]
 pub struct HeadFilter {
-    /// Neither this nor `column` counts line breaks.
-    seen: usize,
-    column: usize,
-    status: [u8; 3],
+    /// The first bytes of the head, without line breaks.
+    start: [u8; STATUS_AT + 3],
+    start_length: usize,
+    line_has_text: bool,
     is_done: bool,
 }
 
 impl HeadFilter {
-    pub fn apply(&mut self, bytes: &mut [u8]) {
-        for byte in bytes {
-            match *byte {
-                _ if self.is_done => return,
-                b'\r' => {}
-                b'\n' if self.column == 0 && self.seen > 0 => {
-                    let is_interim = self.status.starts_with(b"1") && self.status != *b"101";
-                    *self = Self { is_done: !is_interim, ..Self::default() };
-                }
-                b'\n' => self.column = 0,
-                other => {
-                    *byte = harmless(other);
-                    if let Some(digit) = self.status.get_mut(self.seen.wrapping_sub(STATUS_AT)) {
-                        *digit = other;
-                    }
-                    self.seen += 1;
-                    self.column += 1;
-                }
-            }
+    pub fn apply(&mut self, mut bytes: &mut [u8]) {
+        while !self.is_done {
+            let Some(end) = memchr::memchr(b'\n', bytes) else { return self.add_text(bytes) };
+            let (text, rest) = bytes.split_at_mut(end);
+            self.add_text(text);
+            self.end_line();
+            bytes = rest.split_at_mut(1).1;
+        }
+    }
+
+    /// `text` is a line, or a part of one.
+    fn add_text(&mut self, text: &mut [u8]) {
+        let visible = text.iter().filter(|byte| **byte != b'\r');
+        self.line_has_text |= visible.clone().next().is_some();
+        for (place, byte) in self.start.iter_mut().skip(self.start_length).zip(visible) {
+            *place = *byte;
+            self.start_length += 1;
+        }
+        // No branch, so that the compiler takes many bytes at a time.
+        for byte in text {
+            *byte = if *byte == b'\r' { *byte } else { harmless(*byte) };
+        }
+    }
+
+    fn end_line(&mut self) {
+        if !std::mem::take(&mut self.line_has_text) && self.start_length > 0 {
+            let status = self.start.split_at(STATUS_AT).1;
+            let is_interim = status.starts_with(b"1") && status != b"101";
+            *self = Self { is_done: !is_interim, ..Self::default() };
         }
     }
 }
