@@ -4,7 +4,7 @@
 //! not know which server is behind us, so a decision must hold under every reading. For a path
 //! that could climb or change its root, even that is too little: see `traversal`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 const MAX_READINGS: usize = 64;
 /// Of all the readings together. Each step copies them, on a thread that forwards requests.
@@ -108,11 +108,11 @@ impl NormalizedPath {
     }
 }
 
-/// Finds the longest prefix that a path lies within, in time independent of their number.
+/// Finds the longest prefix that a path lies within, without trying each in turn.
 #[derive(Default)]
 pub struct Prefixes {
-    exact: HashMap<Vec<u8>, usize>,
-    folded: HashMap<Vec<u8>, usize>,
+    exact: BTreeMap<Vec<u8>, usize>,
+    folded: BTreeMap<Vec<u8>, usize>,
     longest: usize,
 }
 
@@ -135,8 +135,9 @@ impl Prefixes {
 }
 
 pub(super) fn is_plain(path: &str) -> bool {
-    path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte))
-        && !["//", "./"].iter().any(|odd| path.contains(odd))
+    path.bytes().all(|byte| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'/' | b'.' | b'_' | b'-' | b'~')
+    }) && !path.as_bytes().windows(2).any(|pair| matches!(pair, [b'/' | b'.', b'/']))
         && !path.ends_with('.')
 }
 
@@ -149,6 +150,9 @@ fn fold_case(path: &[u8]) -> Vec<u8> {
 
 /// Decodes the wanted `%XX` escapes, and IIS's `%u00XX`.
 fn decode(mut rest: &[u8], wanted: fn(u8) -> bool) -> Vec<u8> {
+    if !rest.contains(&b'%') {
+        return rest.to_vec();
+    }
     let hex = |digit: &u8| char::from(*digit).to_digit(16);
     let mut path = Vec::with_capacity(rest.len());
     while let Some((&first, after_first)) = rest.split_first() {

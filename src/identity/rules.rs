@@ -143,19 +143,17 @@ impl Rule {
             return Verdict::Allow;
         }
         let Some(identity) = identity else { return Verdict::NeedsLogin };
-        let unmet = || self.conditions.iter().filter(|condition| !condition.holds(identity));
-        if let Some(unmet) = unmet().find(|condition| {
-            condition.field != Field::AuthMethod || !identity.claims().can_step_up
-        }) {
-            return Verdict::Deny { unmet: &unmet.name };
-        }
-        match self.max_age {
-            _ if unmet().next().is_some() => Verdict::NeedsFreshLogin,
-            Some(limit) if now.duration_since(identity.claims().auth_time) > limit => {
-                Verdict::NeedsFreshLogin
+        let claims = identity.claims();
+        let mut needs_step_up = false;
+        for unmet in self.conditions.iter().filter(|condition| !condition.holds(identity)) {
+            if unmet.field != Field::AuthMethod || !claims.can_step_up {
+                return Verdict::Deny { unmet: &unmet.name };
             }
-            _ => Verdict::Allow,
+            needs_step_up = true;
         }
+        let is_too_old =
+            self.max_age.is_some_and(|limit| now.duration_since(claims.auth_time) > limit);
+        if needs_step_up || is_too_old { Verdict::NeedsFreshLogin } else { Verdict::Allow }
     }
 }
 

@@ -1,6 +1,6 @@
 //! An app's identity headers, and the names that clients may therefore not send.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
@@ -153,7 +153,8 @@ pub fn check_response_headers(
 
 /// The headers that are removed from every request, whichever app it is for.
 pub struct Reserved {
-    names: HashSet<Vec<u8>>,
+    /// In order.
+    names: Vec<Vec<u8>>,
     /// Bit `n` is set if a name has `n` bytes, modulo 64. It spares most headers the look-up.
     lengths: u64,
 }
@@ -164,10 +165,12 @@ impl Reserved {
         let configured = headers
             .filter(|header| header.name != AUTHORIZATION)
             .map(|header| header.name.as_str());
-        let names: HashSet<_> = configured
+        let mut names: Vec<_> = configured
             .chain(ALWAYS_RESERVED)
             .map(|name| as_apps_see(name).collect::<Vec<_>>())
             .collect();
+        names.sort_unstable();
+        names.dedup();
         Self { lengths: names.iter().fold(0, |bits, name| bits | 1 << (name.len() % 64)), names }
     }
 
@@ -175,7 +178,10 @@ impl Reserved {
         let name = name.as_str();
         (name.starts_with('x') && as_apps_see(name).take(12).eq(*b"x-forwarded-"))
             || (self.lengths & 1 << (name.len() % 64) != 0
-                && self.names.contains(&as_apps_see(name).collect::<Vec<_>>()))
+                && self
+                    .names
+                    .binary_search_by(|known| known.iter().copied().cmp(as_apps_see(name)))
+                    .is_ok())
     }
 }
 

@@ -113,8 +113,10 @@ impl App {
     /// What follows the app's own prefix in `path`, which must lie within it: nothing, or a slash
     /// and more.
     pub fn path_below<'p>(&self, path: &'p str) -> &'p str {
-        let depth = self.url.path().trim_end_matches('/').matches('/').count();
-        path.match_indices('/').nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
+        let depth =
+            self.url.path().trim_end_matches('/').bytes().filter(|byte| *byte == b'/').count();
+        let mut slashes = path.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
+        slashes.nth(depth).and_then(|(at, _)| path.get(at..)).unwrap_or_default()
     }
 
     /// Some normalisation of the path must be the listed one, and the query must have all of the
