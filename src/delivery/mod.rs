@@ -81,7 +81,7 @@ impl AppDelivery {
     /// Tells the app who the user is, by each of its deliveries, and forwards the request.
     pub async fn forward(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         route: &Route<'_>,
         forwarding: Forwarding<'_>,
         context: &RequestContext<'_>,
@@ -104,7 +104,7 @@ impl AppDelivery {
                             forwarding,
                             context,
                         };
-                        return Box::pin(exchange.run(request)).await;
+                        return Box::pin(exchange.run(*request)).await;
                     }
                     Delivery::Basic(BasicAuth { user, password: None }) => {
                         let agent = Agent::new(
@@ -115,7 +115,7 @@ impl AppDelivery {
                             context.client,
                         )?;
                         return Box::pin(own_basic::forward(
-                            request,
+                            *request,
                             &agent,
                             self.password_id,
                             forwarding,
@@ -141,7 +141,7 @@ impl AppDelivery {
 
     async fn delegate(
         &self,
-        request: Request,
+        request: Box<Request>,
         app: &App,
         settings: &Kerberos,
         person: &UserSession,

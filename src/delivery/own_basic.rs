@@ -43,7 +43,12 @@ pub async fn forward(
     let answer = agent
         .access
         .proxy
-        .forward(Request::from_parts(head.clone(), body), agent.access.app()?, context, &forwarding)
+        .forward(
+            Request::from_parts(head.clone(), body).into(),
+            agent.access.app()?,
+            context,
+            &forwarding,
+        )
         .await?;
     let Some(line) = challenge_in(&answer) else { return Ok(answer) };
     if known_challenge(agent).await?.is_some_and(|known| known.line != line) {

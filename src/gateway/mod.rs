@@ -113,7 +113,9 @@ impl Gateway {
         self.services.jwt_keys.is_some()
     }
 
-    async fn handle(&self, request: Request, connection: &Connection) -> Response {
+    /// The request is boxed down to the upstream connection. Each call on the way would otherwise
+    /// copy it, and keep room for it twice in its future.
+    async fn handle(&self, request: Box<Request>, connection: &Connection) -> Response {
         let server = &self.config.server;
         let host = self.config.hosts.named(authority_of(&request));
         let client = Client::of(request.headers(), connection.peer, &server.trusted_proxies);
@@ -124,7 +126,7 @@ impl Gateway {
         let is_forward_auth =
             request.uri().path() == forward_auth::PATH && !connection.is_back_channel;
         let mut response = if is_forward_auth {
-            Box::pin(self.forward_auth(request, &mut context)).await
+            Box::pin(self.forward_auth(*request, &mut context)).await
         } else {
             match self.answer(request, &mut context).await {
                 Ok(response) => response,
@@ -151,7 +153,7 @@ impl Gateway {
     /// The rare branches are boxed, to keep the future of an ordinary request small.
     async fn answer(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         context: &mut RequestContext<'_>,
     ) -> Result<Response, Refusal> {
         let Self { config, services, .. } = self;
@@ -167,9 +169,9 @@ impl Gateway {
                 && context.host.shares_session
                 && !context.connection.is_back_channel
             {
-                return Box::pin(self.passwords_page(request, context)).await;
+                return Box::pin(self.passwords_page(*request, context)).await;
             }
-            return Box::pin(sso::serve(services, request, context)).await;
+            return Box::pin(sso::serve(services, *request, context)).await;
         }
         let route = match self.route(&mut request, context.host, context) {
             Ok(route) => route,
@@ -198,7 +200,7 @@ impl Gateway {
 
     async fn pass_preflight(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         route: &Route<'_>,
         context: &RequestContext<'_>,
     ) -> Answer {
@@ -213,7 +215,7 @@ impl Gateway {
 
     async fn answer_at_app(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         route: &Route<'_>,
         lookup: SessionLookup,
         context: &mut RequestContext<'_>,
@@ -221,14 +223,14 @@ impl Gateway {
         let services = &self.services;
         let app = route.app;
         if self.intercepts_artifact(&request, route, context.now) {
-            return Box::pin(sso::intercept_artifacts(services, request, context)).await;
+            return Box::pin(sso::intercept_artifacts(services, *request, context)).await;
         }
         if sso::is_saved_post_url(&request) {
             let Some(user) = app.login.allowed_user(context.user.as_ref()) else {
-                return Box::pin(self.ask_for_login(request, app, context)).await;
+                return Box::pin(self.ask_for_login(*request, app, context)).await;
             };
-            request =
-                Box::pin(sso::restore_post(services, request, user.identity(), context)).await?;
+            *request =
+                Box::pin(sso::restore_post(services, *request, user.identity(), context)).await?;
         }
 
         let query = request.uri().query();
@@ -251,7 +253,7 @@ impl Gateway {
             _ if let Some(logout) = logout => {
                 return Box::pin(logout.without_app(services, context)).await;
             }
-            Access::LogIn(_) => return Box::pin(self.ask_for_login(request, app, context)).await,
+            Access::LogIn(_) => return Box::pin(self.ask_for_login(*request, app, context)).await,
             Access::Deny(refusal) => return Err(refusal),
         };
         if let Some(url) = with_missing_slash(&request, app) {

@@ -239,8 +239,13 @@ impl Running {
 }
 
 impl Handler for Running {
-    async fn handle(&self, request: Request, connection: &Connection) -> Response {
-        self.current.load_full().handle(request, connection).await
+    fn handle(
+        &self,
+        request: Request,
+        connection: &Connection,
+    ) -> impl Future<Output = Response> + Send {
+        let request = Box::new(request);
+        async move { self.current.load_full().handle(request, connection).await }
     }
 }
 

@@ -83,7 +83,7 @@ impl Proxy {
     /// `request` must have been through [`super::clean`].
     pub async fn forward(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         app: &App,
         context: &RequestContext<'_>,
         forwarding: &Forwarding<'_>,
@@ -120,7 +120,7 @@ impl Proxy {
         let additions = Additions { lines: &lines, peer, inward, sharing: Sharing::Pooled };
         let answered = self
             .upstreams
-            .send(request, &additions, Some(user.token.family), Timestamp::now())
+            .send(request.into(), &additions, Some(user.token.family), Timestamp::now())
             .await?;
         let UpstreamResponse { mut response, connection } = answered;
         drop_forged_set_cookies(response.headers_mut());

@@ -97,7 +97,12 @@ impl FormLoginExchange<'_> {
         let answer = self
             .access
             .proxy
-            .forward(Request::from_parts(head.clone(), body), self.app, self.context, &forwarding)
+            .forward(
+                Request::from_parts(head.clone(), body).into(),
+                self.app,
+                self.context,
+                &forwarding,
+            )
             .await?;
         if session.is_some() {
             self.context.set_cookie(&self.cookie_name(), &self.cookie_value(), None);
@@ -145,7 +150,11 @@ impl FormLoginExchange<'_> {
         let forwarding =
             Forwarding { new_cookies: session.map(|session| &session.jar), ..self.forwarding };
         self.has_form(
-            &mut self.access.proxy.forward(request, self.app, self.context, &forwarding).await?,
+            &mut self
+                .access
+                .proxy
+                .forward(request.into(), self.app, self.context, &forwarding)
+                .await?,
         )
         .await
     }

@@ -96,7 +96,7 @@ impl Upstreams {
     /// A session always starts with the same upstream; other requests take turns.
     pub async fn send(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         additions: &Additions<'_>,
         family: Option<SessionFamily>,
         now: Timestamp,
@@ -104,7 +104,7 @@ impl Upstreams {
         if let Some(held) = additions.sharing.take(&self.pools) {
             match Box::pin(send_on_held(held, request, additions)).await {
                 Ok(answered) => return Ok(answered),
-                Err((_, Some(unsent))) => request = *unsent,
+                Err((_, Some(unsent))) => request = unsent,
                 Err((refusal, None)) => return Err(refusal),
             }
         }
@@ -139,7 +139,7 @@ impl Upstreams {
                 pool.eject_until(Timestamp::now() + EJECTION_TIME);
             }
             let Some(unsent) = unsent else { return Err(why) };
-            request = *unsent;
+            request = unsent;
             refusal = Some(why);
         }
         Err(refusal.unwrap_or_else(|| {
@@ -150,7 +150,7 @@ impl Upstreams {
 
 pub(super) async fn send_to(
     pool: &Arc<Pool>,
-    mut request: Request,
+    mut request: Box<Request>,
     additions: &Additions<'_>,
     has_others: bool,
 ) -> Result<UpstreamResponse, Failure> {
@@ -168,7 +168,7 @@ pub(super) async fn send_to(
         && let Some(connection) = pool.reuse(idle_limit)
     {
         match send_on(lease(connection), request, added, is_repeatable).await {
-            Err((_, Some(unsent))) => request = *unsent,
+            Err((_, Some(unsent))) => request = unsent,
             outcome => return outcome,
         }
     }
@@ -176,19 +176,19 @@ pub(super) async fn send_to(
         Ok(connection) => {
             Box::pin(send_on(lease(connection), request, added, is_repeatable && has_others)).await
         }
-        Err(error) => Err((refusal(pool, &error), Some(Box::new(request)))),
+        Err(error) => Err((refusal(pool, &error), Some(request))),
     }
 }
 
 async fn send_on_held(
     mut held: Lease,
-    mut request: Request,
+    mut request: Box<Request>,
     additions: &Additions<'_>,
 ) -> Result<UpstreamResponse, Failure> {
     if !held.connection.ready().await {
         return Err((
             Code::AppUnreachable.because("the app has closed the connection"),
-            Some(Box::new(request)),
+            Some(request),
         ));
     }
     if let Some(inward) = &additions.inward {
@@ -200,15 +200,15 @@ async fn send_on_held(
 async fn send_by_ajp(
     ajp: &AjpClient,
     pool: &Pool,
-    request: Request,
+    request: Box<Request>,
     additions: &Additions<'_>,
 ) -> Result<UpstreamResponse, Failure> {
     let connection = match ajp.connection(pool.open_stream()).await {
         Ok(connection) => connection,
-        Err(error) => return Err((refusal(pool, &error), Some(Box::new(request)))),
+        Err(error) => return Err((refusal(pool, &error), Some(request))),
     };
     let lines = [&pool.host_line, additions.lines].concat();
-    match ajp.send(connection, request, &lines, &additions.peer).await {
+    match ajp.send(connection, *request, &lines, &additions.peer).await {
         Ok(response) => Ok(UpstreamResponse { response, connection: None }),
         Err(error) => Err((refusal(pool, &*error), None)),
     }
@@ -216,7 +216,7 @@ async fn send_by_ajp(
 
 async fn send_on(
     mut lease: Lease,
-    request: Request,
+    request: Box<Request>,
     added: &[u8],
     may_repeat: bool,
 ) -> Result<UpstreamResponse, Failure> {
@@ -224,7 +224,7 @@ async fn send_on(
     let retry = request.extensions().get().map(|RetryHead(head)| head.as_slice());
     connection.pending_head.prepare(&pool.host_line, added, retry);
     let method = request.method().clone();
-    match connection.send(request).await {
+    match connection.send(*request).await {
         Ok(response) => {
             Ok(UpstreamResponse { response: response.map(Body::Incoming), connection: Some(lease) })
         }

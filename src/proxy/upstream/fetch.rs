@@ -23,7 +23,7 @@ pub async fn fetch_from(
     let peer = Peer { address: Ipv4Addr::LOCALHOST.into(), server: &app.url, user: None };
     let answered = send_to(
         &pool,
-        request,
+        request.into(),
         &Additions { lines: b"", peer, inward: None, sharing: Sharing::Pooled },
         false,
     )
