@@ -9,8 +9,11 @@ pub fn encode(bytes: impl AsRef<[u8]>) -> String {
 
 /// Takes it as XML and forms carry it: broken into lines, padded or not.
 pub fn decode(text: &str) -> Option<Vec<u8>> {
-    let packed: Vec<u8> = text.bytes().filter(|byte| !byte.is_ascii_whitespace()).collect();
-    STANDARD_PAD_INDIFFERENT.decode(packed).ok()
+    let packed = || text.split_ascii_whitespace().collect::<String>();
+    STANDARD_PAD_INDIFFERENT
+        .decode(text)
+        .or_else(|_| STANDARD_PAD_INDIFFERENT.decode(packed()))
+        .ok()
 }
 
 /// Without padding.

@@ -75,6 +75,7 @@ pub fn message(bytes: &[u8]) {
             issuers: &issuers,
             verifier: Verifier { keys: keys(), allow_legacy: true },
             require_signature: true,
+            wants_assertions: true,
             keys: &CONFIG.site.keys,
             clock_skew: jiff::SignedDuration::from_hours(24 * 365 * 200),
             ..Expected::default()

@@ -34,6 +34,8 @@ pub struct Expected<'a> {
     pub clock_skew: SignedDuration,
     /// The life of an assertion that states no end.
     pub default_lifetime: SignedDuration,
+    /// Whether anything will read the assertions' own text.
+    pub wants_assertions: bool,
 }
 
 /// The parts of an assertion that SAML 1 and 2 have in common.
@@ -159,9 +161,11 @@ impl<'a> Checks<'a> {
         }
     }
 
-    /// The assertion that [`Self::within_signature`] is reading, as apps get it.
-    pub(super) fn as_issued(&self, arrived: Node) -> Result<String, Refusal> {
-        Ok(xml::sanitise(arrived, self.signer.as_ref())?)
+    /// The assertion that [`Self::within_signature`] is reading, as apps get it, if any does.
+    pub(super) fn as_issued(&self, arrived: Node) -> Result<Option<String>, Refusal> {
+        let wanted =
+            self.expected.wants_assertions.then(|| xml::sanitise(arrived, self.signer.as_ref()));
+        Ok(wanted.transpose()?)
     }
 
     /// Requires that a signature or the channel vouches for an assertion.

@@ -46,6 +46,7 @@ fn every_captured_and_validly_signed_response_logs_its_subject_in() {
             },
             audiences: serde_json::from_value(entry["audience"].clone()).unwrap(),
             require_audience: true,
+            wants_assertions: true,
             now: field("valid_at").parse().unwrap(),
             clock_skew: SignedDuration::from_secs(180),
             ..Expected::default()

@@ -23,7 +23,8 @@ fn split_declaration(text: &str) -> Option<(&str, &str)> {
 }
 
 fn declared_encoding(bytes: &[u8]) -> Option<String> {
-    let start = bytes.trim_ascii_start().utf8_chunks().next()?.valid();
+    let bytes = Some(bytes.trim_ascii_start()).filter(|bytes| bytes.starts_with(b"<?xml"))?;
+    let start = bytes.utf8_chunks().next()?.valid();
     let (_, value) = split_declaration(start)?.0.split_once("encoding")?;
     value.split(['"', '\'']).nth(1).map(str::to_ascii_lowercase)
 }

@@ -48,3 +48,15 @@ pub fn prune(
         kept.push_str(text.get(start..position(&reader)?).unwrap_or_default());
     }
 }
+
+/// The root element with nothing in it.
+pub fn empty_root(text: &str) -> Result<String, Error> {
+    let mut reader = Reader::from_str(text);
+    loop {
+        match reader.read_event().map_err(Error::syntax)? {
+            Event::Start(tag) | Event::Empty(tag) => return Ok(format!("<{}/>", &*tag)),
+            Event::Eof => return Err(Error::syntax("it has no element")),
+            _ => {}
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! Enveloped signatures: which ones are accepted, and how ours are made.
 
 use super::extract::extract;
+use super::prune::empty_root;
 use super::reference::{
     DSIG, EXCLUSIVE, MAX_PREFIXES, SIGNATURE, reference_of, signs_whole_document,
 };
@@ -113,7 +114,7 @@ impl Verifier {
             return self.verify(parse(&extracted)?.root_element(), id_attribute);
         }
         let signed = self.digested(element, element.document().input_text(), id_attribute)?;
-        same_element(parse(&signed.text)?.root_element(), element, id_attribute)?;
+        same_element(&signed.text, element, id_attribute)?;
         Ok(signed)
     }
 
@@ -130,11 +131,7 @@ impl Verifier {
             return Ok(None);
         }
         let digested = self.digested(outline.root_element(), text, id_attribute)?;
-        same_element(
-            parse_within(&outline_of(&digested.text)?, &Limits::METADATA)?.root_element(),
-            outline.root_element(),
-            id_attribute,
-        )?;
+        same_element(&digested.text, outline.root_element(), id_attribute)?;
         Ok(Some(digested))
     }
 
@@ -237,7 +234,11 @@ fn outline_of(text: &str) -> Result<String, Error> {
     })
 }
 
-fn same_element(digested: Node, parent: Node, id_attribute: &str) -> Result<(), SignatureError> {
+/// Only the start tag of the `digested` text is read.
+fn same_element(digested: &str, parent: Node, id_attribute: &str) -> Result<(), SignatureError> {
+    let root = empty_root(digested)?;
+    let root = parse_within(&root, &Limits::METADATA)?;
+    let digested = root.root_element();
     if digested.tag_name() == parent.tag_name()
         && digested.attr(id_attribute) == parent.attr(id_attribute)
     {

@@ -123,7 +123,7 @@ pub fn accept_lone_assertion(arrived: Node, checks: &mut Checks) -> Result<Verif
 struct VerifiedAssertion {
     conditions: Conditions,
     statements: Vec<Statement>,
-    as_issued: String,
+    as_issued: Option<String>,
 }
 
 fn require_response(node: Node) -> Result<(), Refusal> {
@@ -249,7 +249,7 @@ fn conclude(
         auth_method,
         auth_time,
         attributes: attributes_of(&subject, assertions, checks)?,
-        assertions: assertions.iter().map(|assertion| assertion.as_issued.clone()).collect(),
+        assertions: assertions.iter().filter_map(|assertion| assertion.as_issued.clone()).collect(),
         ..Claims::default()
     };
     checks.conclude(subject, claims)

@@ -20,7 +20,7 @@ pub struct CheckedAssertion {
     authentication: Option<Authentication>,
     session_ends: Option<Timestamp>,
     attributes: Vec<Attribute>,
-    as_issued: String,
+    as_issued: Option<String>,
     restricts_proxying: bool,
 }
 
@@ -122,7 +122,7 @@ pub fn log_in(
         auth_method: authentication.map(|stated| stated.method.clone()).unwrap_or_default(),
         auth_time: authentication.map(|stated| stated.time).or(main.issued).unwrap_or_default(),
         attributes: checks.attributes(used().flat_map(|assertion| &assertion.attributes)),
-        assertions: used().map(|assertion| assertion.as_issued.clone()).collect(),
+        assertions: used().filter_map(|assertion| assertion.as_issued.clone()).collect(),
         can_step_up: true,
         is_from_users_file: false,
         proxy_restricted: used().any(|assertion| assertion.restricts_proxying),

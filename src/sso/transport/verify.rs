@@ -159,6 +159,7 @@ pub fn checks_for<'a>(
         audiences,
         require_audience: source.require_audience,
         scopes: remote.scopes.clone(),
+        wants_assertions: config.passes_assertions_on() || !source.post_to_target.is_empty(),
         now,
         clock_skew: site.clock_skew,
         default_lifetime: site.assertion_timeout,
