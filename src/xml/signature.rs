@@ -56,6 +56,8 @@ const PARTS: &str = "Signature SignedInfo CanonicalizationMethod SignatureMethod
     SecurityTokenReference KeyIdentifier";
 /// A real one has about 30, and some more for each certificate of a chain.
 const MAX_NODES: usize = 400;
+/// Digesting such a message costs about as much as finding its signer first would.
+const SMALL_BYTES: usize = 16 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SignatureError {
@@ -156,7 +158,10 @@ impl Verifier {
                 signature.descendants().find(|node| node.has_tag_name((DSIG, "X509Certificate")));
             self.mismatch(shown.and_then(|node| node.text()))
         };
-        let signer = self.find_signer(signature, &allowed)?.ok_or_else(mismatch)?;
+        let signer = match self.keys.as_slice() {
+            [only] if text.len() <= SMALL_BYTES => only,
+            _ => self.find_signer(signature, &allowed)?.ok_or_else(mismatch)?,
+        };
         let bytes = xmlsec::verify(&job, &allowed, &signer.key).ok_or_else(mismatch)?;
         if let Some(weakness) = &signer.weakness {
             self.allow_legacy(weakness)?;
