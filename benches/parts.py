@@ -248,10 +248,14 @@ class Parts:
             return self.load.logins(
                 proxy, attributes=dict(ATTRIBUTES, groups=["staff", *groups]))
 
-        work = "1,000 attribute values"
-        yield self.cpu(f"{work}: CPU a login", run, many, few, "100")
-        memory = [proxy.processes.megabytes("Rss") for proxy in (many, few)]
-        yield row(f"{work}: memory after those logins", memory[0], memory[1], "MB", "100")
+        before = many.processes.megabytes("Rss")
+        yield self.cpu("CPU a login with 1,000 attribute values", run, many, few, "100 values")
+        grown = many.processes.megabytes("Rss") - before
+        many.stop()
+        database = sqlite3.connect(many.home / "state/store.sqlite")
+        [(count, stored)] = database.execute("SELECT count(*), sum(length(packed)) FROM sessions")
+        yield row(f"Memory that {count:,} such sessions take", grown, stored / 1e6, "MB",
+                  "their own size")
 
     def workers(self) -> Lines:
         proxy = self.rig.samlgate(workers=2)
