@@ -20,27 +20,37 @@ pub struct HeadFilter {
 }
 
 impl HeadFilter {
-    pub fn apply(&mut self, mut bytes: &mut [u8]) {
-        while !self.is_done {
-            let Some(end) = memchr::memchr(b'\n', bytes) else { return self.add_text(bytes) };
-            let (text, rest) = bytes.split_at_mut(end);
-            self.add_text(text);
-            self.end_line();
-            bytes = rest.split_at_mut(1).1;
+    pub fn apply(&mut self, bytes: &mut [u8]) {
+        let length = self.follow(bytes);
+        // No branch, so that the compiler takes many bytes at a time.
+        for byte in bytes.split_at_mut(length).0 {
+            *byte = if matches!(*byte, b'\r' | b'\n') { *byte } else { harmless(*byte) };
         }
     }
 
+    /// Returns how many of `bytes` belong to the head.
+    fn follow(&mut self, bytes: &[u8]) -> usize {
+        let mut rest = bytes;
+        while !self.is_done {
+            let Some(end) = memchr::memchr(b'\n', rest) else {
+                self.add_text(rest);
+                return bytes.len();
+            };
+            let (text, after) = rest.split_at(end);
+            self.add_text(text);
+            self.end_line();
+            rest = after.split_at(1).1;
+        }
+        bytes.len() - rest.len()
+    }
+
     /// `text` is a line, or a part of one.
-    fn add_text(&mut self, text: &mut [u8]) {
+    fn add_text(&mut self, text: &[u8]) {
         let visible = text.iter().filter(|byte| **byte != b'\r');
         self.line_has_text |= visible.clone().next().is_some();
         for (place, byte) in self.start.iter_mut().skip(self.start_length).zip(visible) {
             *place = *byte;
             self.start_length += 1;
-        }
-        // No branch, so that the compiler takes many bytes at a time.
-        for byte in text {
-            *byte = if *byte == b'\r' { *byte } else { harmless(*byte) };
         }
     }
 

@@ -190,6 +190,7 @@ fn has_closed(error: &io::Error) -> bool {
 }
 
 /// `value` must be fit for a header.
+#[inline]
 pub fn push_line(lines: &mut Vec<u8>, name: &str, value: &[&[u8]]) {
     lines.extend_from_slice(name.as_bytes());
     lines.extend_from_slice(b": ");
