@@ -15,14 +15,16 @@ from machine import LOAD_CORE
 from parts import Parts
 from proxies import Rig
 
-ALL = ["peers", "tls", "handshakes", "large", "log", "redis", "credentials", "rewriting", "latency",
-       "logins", "oidc", "million", "memory", "growth", "workers", "aggregate", "soak", "cost"]
+USUAL = ["peers", "plain", "tls", "handshakes", "large", "log", "redis", "credentials", "rewriting",
+         "latency", "logins", "oidc", "million", "memory", "growth", "aggregate", "cost"]
+# For finding faults, and not for the docs.
+ALL = [*USUAL, "workers", "soak"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("parts", nargs="*", default=ALL, metavar="PART",
-                        help=f"some of: {', '.join(ALL)}; or plain, for no peer that logs in")
+    parser.add_argument("parts", nargs="*", default=USUAL, metavar="PART",
+                        help=f"some of: {', '.join(ALL)}")
     parser.add_argument("--binary", type=Path, default="target/release/samlgate")
     parser.add_argument("--baseline", type=lambda text: Path(text).resolve(),
                         help="another build of samlgate, which `plain` measures too")
@@ -30,7 +32,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=3, help="of each run")
     parser.add_argument("--chart", type=Path, default="docs/performance.svg")
     args = parser.parse_args()
-    if unknown := set(args.parts) - {*ALL, "plain"}:
+    if unknown := set(args.parts) - set(ALL):
         parser.error(f"no such part: {', '.join(unknown)}")
 
     os.sched_setaffinity(0, {LOAD_CORE})

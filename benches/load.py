@@ -32,6 +32,8 @@ class Sample:
     cpu_microseconds: float
     per_second: float = 0
     p99_milliseconds: float = 0
+    # How many requests must have reached the backend.
+    forwarded: float = 0
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Load:
 
     def h2load(self, proxy: Proxy, *options: str) -> Sample:
         def h2load() -> tuple[int, float, float]:
-            log = self.rig.home / "latencies"
+            log = proxy.home / "latencies"
             log.unlink(missing_ok=True)
             output = run("h2load", f"-c{CONNECTIONS}", f"-D{self.seconds}", f"--log-file={log}",
                          *options, *headers(proxy), f"{proxy.url}/app/small")
@@ -73,14 +75,11 @@ class Load:
 
     def measure(self, proxy: Proxy, generate: Callable[[], tuple[int, float, float]]) -> Sample:
         proxy.prove()
-        answered, cpu = self.rig.answered(), proxy.processes.cpu_seconds()
+        cpu = proxy.processes.cpu_seconds()
         requests, per_second, p99 = generate()
         cpu = proxy.processes.cpu_seconds() - cpu
-        # A redirect to the login would count as a success.
-        if self.rig.answered() - answered < requests:
-            raise RuntimeError(f"{proxy.name} answered some requests itself")
         proxy.prove()
-        return Sample(cpu / requests * 1e6, per_second, p99)
+        return Sample(cpu / requests * 1e6, per_second, p99, requests)
 
     def handshakes(self, proxy: Proxy, resumed: bool) -> Sample:
         """Each connection carries one request."""

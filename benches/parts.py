@@ -8,15 +8,16 @@ import subprocess
 import time
 import zlib
 from base64 import urlsafe_b64encode
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 from chart import draw
+from comparison import Comparison, Lines, row
 from cost import Costs
 from credentials import with_form_login, with_jwt, with_kerberos, with_token
 from load import SCRIPT, Load, Sample
@@ -25,40 +26,18 @@ from proxies import FORM, Proxy, log_in
 from rewriting import LINKS_IN_A_PAGE, check_rewritten, rewriting_proxies, write_page
 from source import ATTRIBUTES
 
-Lines = Iterator[str]
-
-
-def row(work: str, ours: float, other: float, unit: str, against: str) -> str:
-    ratio = ours / other
-    return f"| {work} | {ours:,.1f} {unit} | {other:,.1f} {unit}, {against} | {ratio:.2f} |"
-
 
 class Parts:
     def __init__(self, load: Load, rounds: int, chart: Path, baseline: Path | None) -> None:
-        self.load, self.rig, self.rounds, self.chart = load, load.rig, rounds, chart
-        self.baseline = baseline
-
-    def medians(self, *runs: Callable[[], Sample]) -> list[Sample]:
-        """The runs take turns, so that a slow spell of the machine falls on all alike."""
-        rounds = [[astuple(run()) for run in runs] for _ in range(self.rounds)]
-        return [Sample(*map(median, zip(*own, strict=True))) for own in zip(*rounds, strict=True)]
-
-    def cpu(self, work: str, run: Callable[[Proxy], Sample], ours: Proxy, other: Proxy,
-            against: str = "") -> str:
-        own, theirs = self.medians(partial(run, ours), partial(run, other))
-        return row(work, own.cpu_microseconds, theirs.cpu_microseconds, "µs", against or other.name)
-
-    def against(self, work: str, run: Callable[[Proxy], Sample], ours: Proxy,
-                others: list[Proxy]) -> Lines:
-        own, *theirs = self.medians(*(partial(run, proxy) for proxy in [ours, *others]))
-        for other, sample in zip(others, theirs, strict=True):
-            yield row(work, own.cpu_microseconds, sample.cpu_microseconds, "µs", other.name)
+        self.load, self.rig, self.chart, self.baseline = load, load.rig, chart, baseline
+        comparison = Comparison(load, rounds)
+        self.cpu, self.in_turn = comparison.cpu, comparison.in_turn
 
     def peers(self) -> Lines:
         rig = self.rig
         proxies = [rig.samlgate(), rig.nginx(), rig.bare_hyper(), rig.haproxy(), rig.mellon(),
                    rig.openidc(), rig.shibboleth()]
-        samples = self.medians(*(partial(self.load.flat_out, proxy) for proxy in proxies))
+        samples = self.in_turn(*(partial(self.load.flat_out, proxy) for proxy in proxies))
         yield "| Proxy | CPU a request | Requests a second | p99 | Memory (PSS) |"
         yield "| --- | --- | --- | --- | --- |"
         for proxy, sample in zip(proxies, samples, strict=True):
@@ -75,7 +54,8 @@ class Parts:
             earlier = copy(self.rig)
             earlier.binary = self.baseline
             others.append(replace(earlier.samlgate(), name=self.baseline.name))
-        yield from self.against("CPU a request", self.load.flat_out, ours, others)
+        for other in others:
+            yield self.cpu("CPU a request", self.load.flat_out, ours, other)
 
     def tls(self) -> Lines:
         pair = self.rig.samlgate(tls=True), self.rig.nginx(tls=True)
@@ -101,7 +81,7 @@ class Parts:
 
     def latency(self) -> Lines:
         ours, nginx = self.rig.samlgate(), self.rig.nginx()
-        rate = self.medians(partial(self.load.flat_out, nginx))[0].per_second / 2
+        rate = self.in_turn(partial(self.load.flat_out, nginx))[0].per_second / 2
         floods: list[float] = []
 
         def flooded() -> Sample:
@@ -118,14 +98,13 @@ class Parts:
             floods.append((requests - replays) / microseconds * 1e6)
             return sample
 
-        samples = self.medians(
+        samples = self.in_turn(
             partial(self.load.paced, ours, rate), partial(self.load.paced, nginx, rate), flooded)
         own, theirs, busy = (sample.p99_milliseconds for sample in samples)
         yield row(f"p99 at {rate:,.0f} a second, half of nginx's top", own, theirs, "ms", "nginx")
         yield row(f"The same, with {median(floods):,.0f} logins a second", busy, own, "ms", "quiet")
-        reached = [f"{sample.per_second:,.0f}" for sample in samples]
-        yield (f"| Requests a second reached in those runs | {reached[0]}; flooded, {reached[2]} "
-               f"| {reached[1]}, nginx | |")
+        if min(sample.per_second for sample in samples) < rate * 0.9:
+            yield "| Those runs fell short of that rate | | | |"
 
     def logins(self) -> Lines:
         pair = self.rig.samlgate(), self.rig.shibboleth()
@@ -143,11 +122,10 @@ class Parts:
         calls_before = kdc_log.read_text().count("_REQ ")
         if not calls_before:
             raise RuntimeError("the KDC logs no calls")
-        runs = [partial(self.load.flat_out, proxy) for proxy in [self.rig.samlgate(), *proxies]]
-        cookie, *samples = self.medians(*runs)
-        for proxy, sample in zip(proxies, samples, strict=True):
-            yield row(f"CPU a request, with {proxy.name}", sample.cpu_microseconds,
-                      cookie.cpu_microseconds, "µs", "a cookie and headers")
+        by_cookie = self.rig.samlgate()
+        for proxy in proxies:
+            yield self.cpu(f"CPU a request, with {proxy.name}", self.load.flat_out, proxy,
+                           by_cookie, "a cookie and headers")
         calls = kdc_log.read_text().count("_REQ ") - calls_before
         yield f"| Calls to the KDC during those requests | {calls} | | |"
 
@@ -161,7 +139,8 @@ class Parts:
         check_rewritten(ours, long_page, 100 * LINKS_IN_A_PAGE)
         peak = ours.processes.peak_megabytes()
         run = partial(self.load.flat_out, path=page)
-        yield from self.against("CPU to rewrite a 200 KB page", run, ours, others)
+        for other in others:
+            yield self.cpu("CPU to rewrite a 200 KB page", run, ours, other)
         yield row("Peak memory, rewriting a 20 MB page", peak, before, "MB", "after 200 KB")
 
     def million(self) -> Lines:
