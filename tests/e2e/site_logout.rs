@@ -297,3 +297,39 @@ fn check_online_warns_of_a_site_that_logouts_would_not_reach() {
     assert_contains(&report, "warning  partner `down`, logout at");
     assert_contains(&report, "ok       partner `up`, logout at");
 }
+
+#[test]
+fn sites_opened_at_once_on_two_nodes_are_all_told() {
+    let redis = Redis::start("");
+    let sites = [(); 6].map(|()| Mock::start());
+    let partners: String = sites
+        .iter()
+        .enumerate()
+        .map(|(index, site)| cas_partner(&format!("site{index}"), &site.url()))
+        .collect();
+    let store = format!("[store]\nredis = '{}'\n", redis.url());
+    let first = vouching_gateway(Setup::new(), &(store + &partners));
+    let second = first.twin();
+    let alice = first.log_in("alice");
+
+    let tickets: Vec<_> = std::thread::scope(|scope| {
+        let open = |(site, node): (&Mock, &Gateway)| {
+            let login = node.at(&format!("/_sso/cas/login?service={}/a", site.url()));
+            let mut tab = alice.clone();
+            scope.spawn(move || parameter(tab.get(&login).location(), "ticket"))
+        };
+        let tabs: Vec<_> =
+            sites.iter().zip([&first, &second].into_iter().cycle()).map(open).collect();
+        tabs.into_iter().map(|tab| tab.join().unwrap()).collect()
+    });
+    let validation =
+        format!("/_sso/cas/serviceValidate?service={}/a&ticket={}", sites[0].url(), tickets[0]);
+    assert_contains(&Browser::default().get(&second.at(&validation)).text(), ">alice<");
+    assert_contains(&Browser::default().get(&first.at(&validation)).text(), "INVALID_TICKET");
+
+    let page = alice.clone().get(&second.at("/_sso/logout")).text();
+    assert!(!page.contains(NOT_CONFIRMED), "{page}");
+    for (site, ticket) in sites.iter().zip(&tickets) {
+        assert_contains(&form_field(&site.last(), "logoutRequest"), ticket);
+    }
+}
