@@ -31,7 +31,7 @@ impl AppLogout {
 
     /// For a request that the rules keep from the app.
     pub async fn without_app(self, services: &Services, context: &RequestContext<'_>) -> Answer {
-        if self == Self::Page && context.user.is_some() {
+        if self == Self::Page && sso::ProviderSession::find(services, context).await.is_some() {
             return sso::log_out_elsewhere(services, None, context).await;
         }
         sso::logged_out_page(services)

@@ -9,6 +9,7 @@ use super::propagation::back_channel::SitesLeft;
 use super::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay, STEP};
 use super::session::end::{EndedBy, local_logout, sites_left};
 use super::session::pages::{about_provider, after_logout, logged_out_page};
+use super::session::provider_session::ProviderSession;
 use crate::net::{Request, Response};
 use crate::offload::as_logout;
 use crate::web::context::RequestContext;
@@ -77,7 +78,7 @@ pub async fn log_out_elsewhere(
         return through_sites(services, left, target, None, context).await;
     }
     match at_provider(services, target.as_ref(), context).await {
-        AtProvider::Onward(response) => return Ok(response),
+        AtProvider::Onward { response, .. } => return Ok(response),
         AtProvider::Over(Some(is_done)) => {
             return after_logout(services, target.as_ref().map(Url::as_str), is_done);
         }
@@ -104,14 +105,9 @@ pub async fn through_sites(
 ) -> Answer {
     let back = services.config.hosts.main.url_of(LOGOUT_PATH);
     let (onward, is_done) = match at_provider(services, Some(&back), context).await {
-        // SAML 2.0 and OpenID providers confirm a logout. From the others, coming back proves nothing.
-        AtProvider::Onward(response) => (
-            Some(response),
-            context.user.as_ref().and_then(|user| {
-                (user.data.idp_session.is_some() || user.data.provider_tokens.is_some())
-                    .then_some(true)
-            }),
-        ),
+        AtProvider::Onward { response, will_confirm } => {
+            (Some(response), will_confirm.then_some(true))
+        }
         AtProvider::Over(is_done) => (None, is_done),
     };
     let answer =
@@ -124,7 +120,7 @@ pub async fn through_sites(
 
 enum AtProvider {
     /// The browser must go there.
-    Onward(Response),
+    Onward { response: Response, will_confirm: bool },
     /// Whether it is done there, if the provider has a logout.
     Over(Option<bool>),
 }
@@ -134,14 +130,18 @@ async fn at_provider(
     target: Option<&Url>,
     context: &RequestContext<'_>,
 ) -> AtProvider {
-    let Some(user) = &context.user else { return AtProvider::Over(None) };
-    match as_logout(log_out_at_partner(services, user, target, context)).await {
-        Some(Ok(onward)) => AtProvider::Onward(onward),
+    let Some(session) = ProviderSession::find(services, context).await else {
+        return AtProvider::Over(None);
+    };
+    match as_logout(log_out_at_partner(services, &session, target, context)).await {
+        Some(Ok(response)) => {
+            AtProvider::Onward { response, will_confirm: session.is_logout_confirmed() }
+        }
         // An error page would invite a retry, which has no session left to tell the provider of.
         Some(Err(refusal)) => {
             context.log_refusal(&refusal);
             AtProvider::Over(Some(false))
         }
-        None => AtProvider::Over(as_logout(logout_by_soap(services, user, context)).await),
+        None => AtProvider::Over(as_logout(logout_by_soap(services, &session, context)).await),
     }
 }

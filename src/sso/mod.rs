@@ -3,6 +3,7 @@
 
 mod services;
 
+mod sealed;
 mod transport;
 
 mod propagation;
@@ -54,6 +55,7 @@ pub use services::Services;
 pub use session::cross_host::hand_off_to_called_host;
 pub use session::end::{EndedBy, local_logout, log_logout, log_token};
 pub use session::pages::logged_out_page;
+pub use session::provider_session::ProviderSession;
 pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};
 use session::whoami::whoami;
 pub use transport::refresh::keep_metadata_fresh;

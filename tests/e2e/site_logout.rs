@@ -333,3 +333,43 @@ fn sites_opened_at_once_on_two_nodes_are_all_told() {
         assert_contains(&form_field(&site.last(), "logoutRequest"), ticket);
     }
 }
+
+#[test]
+fn a_second_click_on_log_out_loses_no_site() {
+    let setup = Setup::new();
+    let crm = ServiceProvider::start("crm");
+    let slow = Mock::raw(|mut wire| while wire.line().is_some() {});
+    let partners = crm.partner(&setup, "HTTP-Redirect", "") + &cas_partner("slow", &slow.url());
+    let gateway = vouching_gateway(setup, &partners);
+    answer_by_redirect(&crm, &gateway, "status:Success");
+    let mut alice = gateway.log_in("alice");
+    crm.ask(&gateway, &mut alice, "", "");
+    ticket_for(&gateway, &mut alice, &slow.url());
+
+    let mut first_click = Wire::connect(gateway.port());
+    let cookie = alice.cookie_for("127.0.0.1");
+    first_click.send(format!("GET /_sso/logout HTTP/1.1\r\nCookie: {cookie}\r\n\r\n"));
+    eventually("the slow site is called", || slow.connections() == 1);
+    drop(first_click);
+    let mut other_tab = alice.clone();
+    assert_contains(&alice.browse(&gateway.at("/_sso/logout")).text(), "<li>slow</li>");
+    assert_contains(crm.server.last().target(), "SAMLRequest");
+
+    assert_eq!(other_tab.get(&gateway.at("/_sso/logout")).status(), 200);
+}
+
+#[test]
+fn a_logout_whose_answer_was_lost_still_reaches_the_provider() {
+    let site = modern("saml2", "logout = ['/wiki/out']", "");
+    for path in ["/_sso/logout", "/wiki/out"] {
+        let mut begun = Begun::at(&site, "/wiki/");
+        begun.answer("alice", |assertion| assertion);
+        let log_out =
+            |browser: &mut Browser| browser.send("GET", &site.at(path), &["Accept: text/html"], "");
+        log_out(&mut begun.browser.clone());
+
+        let request = inflate(&parameter(log_out(&mut begun.browser).location(), "SAMLRequest"));
+        assert_contains(&request, ">alice<");
+        assert_contains(&log_out(&mut begun.browser).text(), "You are logged out");
+    }
+}

@@ -8,11 +8,11 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method};
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::visits::{SessionThere, Visit, put_sealed, take_sealed, take_visits};
+use super::visits::{SessionThere, Visit, take_visits};
 use crate::config::{BackChannel, LogoutChannel, Partner};
 use crate::identity::Subject;
 use crate::net::{Endpoint, Request, full};
@@ -21,6 +21,7 @@ use crate::protocol::saml2::{self, Logout};
 use crate::protocol::{Channel, cas};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::sealed::{get_sealed, put_sealed, take_sealed};
 use crate::sso::transport::back_channel::{PartnerCall, call_partner};
 use crate::sso::transport::soap::request_logout;
 use crate::sso::transport::verify::verify_destinations;
@@ -32,6 +33,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A person waits no longer. The call goes on without them.
 const PATIENCE: Duration = Duration::from_secs(2);
 const FAMILIES_AT_ONCE: usize = 16;
+/// It outlasts the slowest call.
+const LOCK_LEASE: SignedDuration = SignedDuration::from_secs(12);
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct SitesLeft {
@@ -39,6 +42,9 @@ pub struct SitesLeft {
     pub waiting: Vec<Visit>,
     /// The names of those that may still have a session.
     pub missed: BTreeSet<String>,
+    /// The families under which a copy is still kept.
+    #[serde(default)]
+    kept_for: Vec<LookupKey>,
 }
 
 impl SitesLeft {
@@ -55,6 +61,15 @@ impl SitesLeft {
     pub fn add(&mut self, other: Self) {
         self.waiting.extend(other.waiting);
         self.missed.extend(other.missed);
+        self.kept_for.extend(other.kept_for);
+    }
+
+    /// Once the browser has shown that it is on its way to them.
+    pub async fn drop_kept_copies(&mut self, services: &Services) -> Result<(), Refusal> {
+        for family in std::mem::take(&mut self.kept_for) {
+            take_sites_left(services, family).await?;
+        }
+        Ok(())
     }
 }
 
@@ -65,10 +80,27 @@ enum Reach {
     ByBrowser,
 }
 
-/// For a family whose browser is here. What remains is kept for [`take_sites_left`].
+/// For a family whose browser is here. What remains is kept.
 pub async fn tell_sites(services: &Services, family: LookupKey) -> Result<(), Refusal> {
-    let left = tell_all(services, take_visits(services, family).await?, PATIENCE).await;
-    keep_sites_left(services, family, &left).await
+    tell_and_keep(services, family, PATIENCE).await.map(drop)
+}
+
+/// It goes on if the browser leaves, and a second caller waits for it, as after a double click.
+async fn tell_and_keep(
+    services: &Services,
+    family: LookupKey,
+    patience: Duration,
+) -> Result<SitesLeft, Refusal> {
+    let work = {
+        let services = services.clone();
+        async move {
+            let left = tell_all(&services, take_visits(&services, family).await?, patience).await;
+            keep_sites_left(&services, family, &left).await.map(|()| left)
+        }
+    };
+    let name = [PURPOSE, &family.to_text()];
+    let outcome = services.store.with_lock(&name, LOCK_LEASE, LOCK_LEASE, work).await?;
+    outcome.ok_or_else(|| Code::Unavailable.because("this logout is still being passed on"))?
 }
 
 /// For the family's browser, whenever it comes to log out or in.
@@ -81,6 +113,15 @@ pub async fn keep_sites_left(
         return Ok(());
     }
     put_sealed(services, PURPOSE, &family.to_text(), left, Timestamp::now() + FLOW_LIFETIME).await
+}
+
+/// The copy stays, since the answer to this request may never reach the browser.
+pub async fn read_sites_left(
+    services: &Services,
+    family: LookupKey,
+) -> Result<Option<SitesLeft>, Refusal> {
+    let left = get_sealed(services, PURPOSE, &family.to_text()).await?;
+    Ok(left.map(|left| SitesLeft { kept_for: vec![family], ..left }))
 }
 
 pub async fn take_sites_left(
@@ -97,16 +138,9 @@ pub fn tell_sites_later(services: &Services, families: Vec<LookupKey>) {
     }
     let services = services.clone();
     tokio::spawn(async move {
-        let try_telling = async |family| {
-            let left =
-                tell_all(&services, take_visits(&services, family).await?, CALL_TIMEOUT).await;
-            left.log_waiting();
-            keep_sites_left(&services, family, &left).await
-        };
-        let tell = async |family| {
-            if let Err(Refusal { cause, .. }) = try_telling(family).await {
-                tracing::warn!(cause, "a logout was not passed on");
-            }
+        let tell = async |family| match tell_and_keep(&services, family, CALL_TIMEOUT).await {
+            Ok(left) => left.log_waiting(),
+            Err(Refusal { cause, .. }) => tracing::warn!(cause, "a logout was not passed on"),
         };
         stream::iter(families).for_each_concurrent(FAMILIES_AT_ONCE, &tell).await;
     });

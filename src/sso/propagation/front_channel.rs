@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::back_channel::{SitesLeft, log_miss};
-use super::visits::{SessionThere, Visit, put_sealed, take_sealed};
+use super::visits::{SessionThere, Visit};
 use crate::config::{DestinationProtocol, Partner};
 use crate::net::{Response, full, read_body};
 use crate::offload::as_logout;
@@ -18,6 +18,7 @@ use crate::protocol::saml2::Status;
 use crate::protocol::{new_id, wsfed};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
+use crate::sso::sealed::{put_sealed, take_sealed};
 use crate::sso::transport::browser::{Outgoing, send_by_browser};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
@@ -101,7 +102,11 @@ impl LogoutUnderWay {
         context: &RequestContext<'_>,
     ) -> Result<Option<Self>, Refusal> {
         let Some(id) = step.or(context.cookie(COOKIE)) else { return Ok(None) };
-        take_sealed(services, PURPOSE, id).await
+        let Some(mut logout) = take_sealed::<Self>(services, PURPOSE, id).await? else {
+            return Ok(None);
+        };
+        logout.left.drop_kept_copies(services).await?;
+        Ok(Some(logout))
     }
 
     pub fn confirm(&mut self, partner: &str) {

@@ -1,13 +1,14 @@
 //! Where a session family has gone, and what each site calls it.
 
 use jiff::{SignedDuration, Timestamp};
-use serde::de::DeserializeOwned;
+
 use serde::{Deserialize, Serialize};
 
 use crate::identity::Subject;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
-use crate::store::{Key, Kind, LookupKey};
+use crate::sso::sealed::{get_sealed, put_sealed, take_sealed};
+use crate::store::LookupKey;
 use crate::web::context::UserSession;
 
 /// A later format takes another name, and still reads this one.
@@ -112,39 +113,12 @@ async fn read_and_write(
     name: String,
     edit: impl FnOnce(&mut Visits),
 ) -> Result<(), Refusal> {
-    let now = Timestamp::now();
-    let sealed: Option<String> =
-        services.store.get(Key::new(Kind::Sent, &[PURPOSE, &name]), now).await?;
-    let known = sealed.and_then(|sealed| services.seal.open_at(PURPOSE, &sealed, now));
-    let mut visits: Visits = known.unwrap_or_default();
+    let mut visits: Visits = get_sealed(&services, PURPOSE, &name).await?.unwrap_or_default();
     edit(&mut visits);
-    if visits.until > now {
+    if visits.until > Timestamp::now() {
         put_sealed(&services, PURPOSE, &name, &visits, visits.until).await?;
     }
     Ok(())
-}
-
-/// Sealed, since a ticket or a provider's token may be in it.
-pub(super) async fn put_sealed(
-    services: &Services,
-    purpose: &str,
-    name: &str,
-    value: &impl Serialize,
-    until: Timestamp,
-) -> Result<(), Refusal> {
-    let sealed = services.seal.seal_until(purpose, value, until)?;
-    Ok(services.store.put(Key::new(Kind::Sent, &[purpose, name]), &sealed, until).await?)
-}
-
-pub(super) async fn take_sealed<T: DeserializeOwned>(
-    services: &Services,
-    purpose: &str,
-    name: &str,
-) -> Result<Option<T>, Refusal> {
-    let now = Timestamp::now();
-    let sealed: Option<String> =
-        services.store.take(Key::new(Kind::Sent, &[purpose, name]), now).await?;
-    Ok(sealed.and_then(|sealed| services.seal.open_at(purpose, &sealed, now)))
 }
 
 #[cfg(test)]

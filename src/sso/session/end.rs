@@ -4,10 +4,11 @@ use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::cookies::{CROSS_HOST_COOKIE, LOGGED_OUT_COOKIE, session_tokens};
+use super::provider_session::ProviderSession;
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::propagation::back_channel::{
-    SitesLeft, take_sites_left, tell_sites, tell_sites_later,
+    SitesLeft, read_sites_left, tell_sites, tell_sites_later,
 };
 use crate::sso::transport::instances::{CallKind, require_of_all};
 use crate::store::{ApiToken, LookupKey, SessionData, SessionId};
@@ -129,6 +130,9 @@ pub async fn local_logout(
     by: EndedBy,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
+    if matches!(by, EndedBy::User) {
+        ProviderSession::keep(services, context).await;
+    }
     revoke_browser_sessions(services, by, context).await?;
     // The session may be at another instance, if the load balancer has changed its mind.
     let ids: Vec<_> = session_tokens(services, context).map(|token| token.id()).collect();
@@ -218,7 +222,7 @@ pub async fn sites_left(
         session_tokens(services, context).map(|token| token.family.handle()).collect();
     let mut all: Option<SitesLeft> = None;
     for family in families {
-        if let Some(left) = take_sites_left(services, family).await? {
+        if let Some(left) = read_sites_left(services, family).await? {
             all.get_or_insert_default().add(left);
         }
     }

@@ -7,6 +7,8 @@ pub mod loops;
 pub mod pages;
 pub mod proof;
 
+pub mod provider_session;
+
 pub mod bearer;
 pub mod end;
 pub mod find;

@@ -15,9 +15,10 @@ use crate::refusal::{Code, Refusal};
 use crate::sso::services::Services;
 use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key};
 use crate::sso::session::pages::after_logout;
+use crate::sso::session::provider_session::ProviderSession;
 use crate::sso::transport::instances::{CallKind, require_of_all};
 use crate::store::{Key, Kind, SessionData};
-use crate::web::context::{RequestContext, UserSession};
+use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::{json, redirect, respond};
 use crate::web::state::FLOW_LIFETIME;
@@ -32,7 +33,7 @@ pub async fn logout(
     services: &Services,
     partner: &Partner,
     source: &OidcSource,
-    user: &UserSession,
+    session: &ProviderSession,
     target: Option<&Url>,
     now: Timestamp,
 ) -> Option<Answer> {
@@ -50,7 +51,8 @@ pub async fn logout(
     Some(state.and_then(|state| {
         url.query_pairs_mut()
             .extend_pairs(
-                KeptTokens::of(&user.data, services).map(|kept| ("id_token_hint", kept.id_token)),
+                KeptTokens::open(session.provider_tokens.as_deref(), services)
+                    .map(|kept| ("id_token_hint", kept.id_token)),
             )
             .append_pair("client_id", &source.registration.client_id)
             .append_pair("post_logout_redirect_uri", back.as_str())

@@ -214,7 +214,8 @@ impl Refresher {
         if let Some(sealed) = self.services.store.get::<String>(self.key(), now).await? {
             return Ok(self.services.seal.open_at(PURPOSE, &sealed, now));
         }
-        let first = KeptTokens::of(&self.data, &self.services).and_then(|kept| kept.refresh_token);
+        let first = KeptTokens::open(self.data.provider_tokens.as_deref(), &self.services)
+            .and_then(|kept| kept.refresh_token);
         Ok(first.map(|refresh_token| Schedule {
             refresh_token,
             due: self.session.opened + self.interval,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::crypto::base64;
 use crate::refusal::Refusal;
 use crate::sso::services::Services;
-use crate::store::{Key, Kind, LookupKey, SessionData};
+use crate::store::{Key, Kind, LookupKey};
 
 const PURPOSE: &str = "oidc tokens 1";
 
@@ -22,8 +22,8 @@ impl KeptTokens {
         Ok(base64::encode(services.seal.seal(PURPOSE, self)?))
     }
 
-    pub fn of(data: &SessionData, services: &Services) -> Option<Self> {
-        services.seal.open(PURPOSE, &base64::decode(data.provider_tokens.as_ref()?)?)
+    pub fn open(sealed: Option<&str>, services: &Services) -> Option<Self> {
+        services.seal.open(PURPOSE, &base64::decode(sealed?)?)
     }
 }
 

@@ -19,6 +19,7 @@ use crate::sso::login::replay;
 use crate::sso::propagation::front_channel::{Ending, LogoutAnswer, LogoutUnderWay};
 use crate::sso::session::end::{EndedBy, local_logout, revoke_by_key, sites_left};
 use crate::sso::session::pages::after_logout;
+use crate::sso::session::provider_session::ProviderSession;
 use crate::sso::transport::browser::{
     Outgoing, Received, RedirectQuery, is_query_signed, send_by_browser,
 };
@@ -26,7 +27,7 @@ use crate::sso::transport::instances::{CallKind, require_of_all};
 use crate::sso::transport::soap::{fault, logout_response, request_logout};
 use crate::sso::transport::verify::{Incoming, verify};
 use crate::store::{Key, Kind, LookupKey, SessionData};
-use crate::web::context::{RequestContext, UserSession};
+use crate::web::context::RequestContext;
 use crate::web::form::{self, Form};
 use crate::web::repost::{needs_repost, repost};
 use crate::web::state::FLOW_LIFETIME;
@@ -43,11 +44,11 @@ pub fn name_id_key(partner: &str, subject: &str) -> LookupKey {
 pub async fn logout(
     services: &Services,
     partner: &Arc<Partner>,
-    user: &UserSession,
+    at_provider: &ProviderSession,
     target: Option<&Url>,
     context: &RequestContext<'_>,
 ) -> Option<Answer> {
-    let session = user.data.idp_session.clone()?;
+    let session = at_provider.idp_session.clone()?;
     let service = partner.remote().logout.clone()?;
     Some(
         request_by_browser(services, partner, service, session, target.map(Url::as_str), context)
@@ -58,11 +59,11 @@ pub async fn logout(
 /// Whether it is done. `None` if the partner takes no logout by SOAP.
 pub async fn logout_by_soap(
     services: &Services,
-    user: &UserSession,
+    at_provider: &ProviderSession,
     context: &RequestContext<'_>,
 ) -> Option<bool> {
-    let partner = services.config.partners.named(user.identity().partner())?;
-    let session = user.data.idp_session.clone()?;
+    let partner = services.config.partners.named(&at_provider.partner)?;
+    let session = at_provider.idp_session.clone()?;
     let outcome =
         request_by_soap(services, partner, partner.remote().soap_logout.as_ref()?, session).await;
     Some(outcome.inspect_err(|refusal| context.log_refusal(refusal)).unwrap_or(false))
