@@ -97,3 +97,12 @@ fn where_a_page_would_be_shown_the_answer_is_no_passive() {
         assert_no_passive(&mut browser, &back);
     }
 }
+
+#[test]
+fn a_passive_request_never_replaces_a_session() {
+    let site = modern("saml2", "", "[login]\nusers = 'users.toml'");
+    let crm = add_site(&site.gateway, "'burns'");
+    let mut bob = site.gateway.log_in("bob");
+    assert_contains(&response_in(&ask(&crm, &site.gateway, &mut bob)), "status:NoPassive");
+    assert_contains(ask(&crm, &site.gateway, &mut Browser::default()).location(), "SAMLRequest");
+}

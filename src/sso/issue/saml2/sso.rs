@@ -150,9 +150,12 @@ impl SsoRequest {
             Judgement::Met(user, class) => {
                 self.assertion(services, partner, user, class, &consumer.url, context).await
             }
+            // Another login would end the session that is here, and nobody has asked for that.
             Judgement::LogIn
                 if self.request.is_passive
-                    && (self.request.is_forced || self.demand.was_sent_to_log_in()) =>
+                    && (self.request.is_forced
+                        || self.demand.was_sent_to_log_in()
+                        || context.user.is_some()) =>
             {
                 decline(
                     Status::NoPassive,
