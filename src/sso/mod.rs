@@ -23,6 +23,7 @@ mod metadata;
 mod own_tokens;
 
 use http::Method;
+use url::Url;
 
 use crate::config::{INSTANCE_PATH, SAML2_SSO_PATH, WSFED_LOGIN_PATH};
 use crate::net::Request;
@@ -34,7 +35,7 @@ use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
     CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, OIDC_KEYS_PATH,
-    OIDC_LOGOUT_PATH, TOKENS_PATH, WHOAMI_PATH,
+    OIDC_LOGOUT_PATH, TOKENS_PATH, WHOAMI_PATH, wants_passive_login,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -67,11 +68,20 @@ pub async fn serve(services: &Services, request: Request, context: &RequestConte
             if asks_for_page
                 && let Some(login) = login::pending::login_to_restart(services, context).await =>
         {
-            tracing::info!(request = %context.id, cause = refusal.cause, "a login is begun again");
-            Next::LogIn(login)
+            match Url::parse(&login.return_to).ok().filter(wants_passive_login) {
+                // A second try would end on a page of ours, and the site would get no answer.
+                Some(waiting) => Next::Respond(redirect(&waiting)?),
+                None => {
+                    tracing::info!(request = %context.id, cause = refusal.cause, "a login is begun again");
+                    Next::LogIn(login)
+                }
+            }
         }
         Err(refusal) if let Some(url) = login::pending::after_passive_login(context) => {
-            context.log_refusal(&refusal);
+            // That is how a provider says that nobody is logged in.
+            if refusal.code != Code::PartnerRefused {
+                context.log_refusal(&refusal);
+            }
             Next::Respond(redirect(&url)?)
         }
         next => next?,

@@ -47,6 +47,16 @@ fn a_saml2_provider_is_asked_passively_and_its_answer_is_passed_back() {
     let forged = begun.post(&begun.response(&sign(&begun.assertion("alice"), "stranger")));
     assert_no_passive(&mut begun.browser, &forged);
     site.gateway.process.wait_for(&["refused", "bad-signature"]);
+    assert_eq!(site.gateway.process.output().matches(" refused ").count(), 1);
+
+    let without_cookies = begin();
+    let response =
+        base64(without_cookies.response(&sign(&without_cookies.assertion("alice"), "burns")));
+    let form = format!("SAMLResponse={}", encode(&response));
+    let headers = ["Accept: text/html", "Content-Type: application/x-www-form-urlencoded"];
+    let acs = site.at("/_sso/saml2/acs");
+    let back = Browser::default().send("POST", &acs, &headers, form);
+    assert_no_passive(&mut Browser::default(), &back);
 
     assert!(!Begun::at(&site, "/wiki/").request.contains("IsPassive"));
 }

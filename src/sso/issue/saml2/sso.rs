@@ -42,6 +42,8 @@ struct SsoRequest {
 enum Obstacle {
     /// The partner is told.
     Status(Status, Refusal),
+    /// The partner is told `NoPassive`, which is no fault.
+    NeedsLogin,
     /// The person is told.
     Refusal(Refusal),
 }
@@ -157,11 +159,7 @@ impl SsoRequest {
                         || self.demand.was_sent_to_log_in()
                         || context.user.is_some()) =>
             {
-                decline(
-                    Status::NoPassive,
-                    Code::LoginElsewhere,
-                    "the request is passive, and the person would have to log in",
-                )
+                Err(Obstacle::NeedsLogin)
             }
             Judgement::LogIn => {
                 let mut url = self.demand.send_to_log_in(&services.config.site.sso_url, context);
@@ -189,6 +187,10 @@ impl SsoRequest {
             Err(Obstacle::Refusal(refusal)) => {
                 context.log_refusal(&refusal);
                 (Status::RequestDenied, None)
+            }
+            Err(Obstacle::NeedsLogin) => {
+                tracing::debug!(request = %context.id, partner = partner.name, "a passive request found no login");
+                (Status::NoPassive, None)
             }
             Err(Obstacle::Status(status, refusal)) => {
                 context.log_refusal(&refusal);
