@@ -155,6 +155,20 @@ fn a_refreshed_id_token_must_be_of_the_same_person_and_issuer() {
 }
 
 #[test]
+fn a_session_without_a_refresh_token_ends_when_its_refresh_is_due() {
+    let site = RelyingParty::start("refresh = '5m'", "");
+    let minutes_left = || {
+        let session = site.gateway.whoami(&mut site.log_in());
+        let expires: jiff::Timestamp = session["expires"].as_str().unwrap().parse().unwrap();
+        expires.duration_since(jiff::Timestamp::now()).as_mins()
+    };
+    assert!(minutes_left() > 60);
+    site.provider.state().withholds_refresh_token = true;
+    assert!(minutes_left() <= 5);
+    site.gateway.process.wait_for(&["sent no refresh token"]);
+}
+
+#[test]
 fn an_open_stream_is_refreshed_too() {
     let site = RelyingParty::start("refresh = '1s'", "");
     let browser = site.log_in();

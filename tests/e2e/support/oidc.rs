@@ -28,6 +28,7 @@ pub struct ProviderState {
     pub token_failure: Option<String>,
     /// Only the last one that it issued works.
     pub refresh_tokens: usize,
+    pub withholds_refresh_token: bool,
     /// The login request behind each code.
     requests: HashMap<String, String>,
     url: String,
@@ -159,9 +160,11 @@ impl ProviderState {
             return reply("400 Bad Request", &[], r#"{"error":"invalid_grant"}"#);
         }
         self.refresh_tokens += 1;
+        let refresh_token =
+            (!self.withholds_refresh_token).then(|| format!("refresh-{}", self.refresh_tokens));
         let mut changes = claims.as_object().unwrap().clone();
         changes.extend(self.claims.as_object().cloned().unwrap_or_default());
-        let tokens = json!({ "access_token": "access-1", "refresh_token": format!("refresh-{}", self.refresh_tokens), "id_token": self.token(&changes.into()) });
+        let tokens = json!({ "access_token": "access-1", "refresh_token": refresh_token, "id_token": self.token(&changes.into()) });
         reply("200 OK", &[], &tokens.to_string())
     }
 }

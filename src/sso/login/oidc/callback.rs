@@ -89,7 +89,7 @@ pub async fn consume_code(
     ];
     let tokens =
         post_as_client(services, partner, discovery, &discovery.token_endpoint, &fields).await?;
-    let verified = verify_tokens(services, partner, discovery, &tokens, flow).await?;
+    let mut verified = verify_tokens(services, partner, discovery, &tokens, flow).await?;
     if let Some(sid) = &verified.session_index
         && let Some(ended) =
             services.store.get::<Timestamp>(ended_sid_key(&partner.name, sid), context.now).await?
@@ -97,6 +97,17 @@ pub async fn consume_code(
     {
         return Err(Code::Expired
             .because("the provider logged this session out while its login was under way"));
+    }
+    // Otherwise a person could escape `refresh` by taking a scope out of our request.
+    if let Some(interval) = settings_of(partner)?.refresh
+        && text_in(&tokens, "refresh_token").is_none()
+    {
+        tracing::warn!(
+            partner = partner.name,
+            "the provider sent no refresh token, so this session ends when its refresh is due; \
+             most want the scope offline_access, and some also prompt=consent"
+        );
+        verified.session_ends = Some(context.now + interval);
     }
     let logout_ref = prepare_logout(services, partner, &verified, &tokens, context.now).await?;
     finish_pending(services, pending, verified, Some(logout_ref), message, context).await
@@ -167,14 +178,6 @@ async fn prepare_logout(
             .filter(|_| wants_refresh)
             .map(str::to_owned),
     };
-    if wants_refresh && kept.refresh_token.is_none() {
-        tracing::warn!(
-            partner = partner.name,
-            "the provider sent no refresh token, so this session is not refreshed; most want \
-             the scope offline_access, and some also \
-             prompt=consent"
-        );
-    }
     let key = subject_key(&partner.name, &login.subject().name);
     if let Some(sid) = &login.session_index {
         services
