@@ -10,7 +10,8 @@ use url::Url;
 
 use super::Answer;
 use super::context::RequestContext;
-use crate::config::Branding;
+use super::paths::LOGIN_PATH;
+use crate::config::{Branding, Config};
 use crate::crypto::digest::fingerprint;
 use crate::identity::Identity;
 use crate::net::{Response, full};
@@ -29,6 +30,16 @@ const HTML: &str = "text/html; charset=utf-8";
 pub struct Link {
     pub text: String,
     pub url: String,
+}
+
+impl Link {
+    /// Without a target, the chooser is shown even to a browser that has chosen before.
+    pub fn log_in_again(config: &Config) -> Self {
+        let logins = config.partners.sources().count() + usize::from(config.login.is_some());
+        let url =
+            if logins == 1 { format!("{LOGIN_PATH}?target=/") } else { LOGIN_PATH.to_owned() };
+        Self { text: "Log in again".to_owned(), url }
+    }
 }
 
 #[derive(Template)]

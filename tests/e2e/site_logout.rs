@@ -360,7 +360,7 @@ fn a_second_click_on_log_out_loses_no_site() {
 
 #[test]
 fn a_logout_whose_answer_was_lost_still_reaches_the_provider() {
-    let site = modern("saml2", "logout = ['/wiki/out']", "");
+    let site = modern("saml2", "", "logout = ['/wiki/out']");
     for path in ["/_sso/logout", "/wiki/out"] {
         let mut begun = Begun::at(&site, "/wiki/");
         begun.answer("alice", |assertion| assertion);
@@ -372,4 +372,16 @@ fn a_logout_whose_answer_was_lost_still_reaches_the_provider() {
         assert_contains(&request, ">alice<");
         assert_contains(&log_out(&mut begun.browser).text(), "You are logged out");
     }
+}
+
+#[test]
+fn log_in_again_ends_at_the_front_page() {
+    let gateway = vouching_gateway(Setup::new(), "");
+    let mut alice = gateway.log_in("alice");
+    let page = alice.get(&gateway.at("/_sso/logout")).text();
+    let link = between(&page, "class=\"button\" href=\"", "\"");
+    let mut form = PageForm::of(&alice.get(&gateway.at(link))).unwrap();
+    form.set("username", "alice");
+    form.set("password", "wonderland");
+    assert_eq!(alice.submit(&form).location(), gateway.at("/"));
 }

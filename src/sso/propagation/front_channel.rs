@@ -19,11 +19,12 @@ use crate::protocol::{new_id, wsfed};
 use crate::refusal::{Code, Refusal};
 use crate::sso::Services;
 use crate::sso::sealed::{put_sealed, take_sealed};
+
 use crate::sso::transport::browser::{Outgoing, send_by_browser};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::pages::{Link, SitesMissed, redirect};
-use crate::web::paths::{LOGIN_PATH, LOGOUT_PATH};
+use crate::web::paths::LOGOUT_PATH;
 use crate::web::state::FLOW_LIFETIME;
 
 const PURPOSE: &str = "logout under way";
@@ -196,7 +197,7 @@ impl LogoutUnderWay {
         let link = match target.and_then(|target| Url::parse(&target).ok()) {
             Some(target) if !missed.iter().any(stops_here) => return redirect(&target),
             Some(target) => Link { text: "Continue".to_owned(), url: target.into() },
-            None => Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() },
+            None => Link::log_in_again(&services.config),
         };
         let label = |name: &String| {
             services.config.partners.named(name).map_or(name, |partner| &partner.label).clone()

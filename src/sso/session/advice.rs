@@ -54,7 +54,7 @@ fn about_the_account(data: &SessionData) -> Option<Advice> {
     Some(Advice {
         text: format!(
             "Apps are told {what}. To give them an attribute that people cannot choose, write \
-             this in [partner.source] and log in again:"
+             this in [partner.source], reload the gateway and log in again:"
         ),
         lines: format!(
             "account = \"{{attr.{attribute}}}\"{}",

@@ -5,7 +5,6 @@ use url::Url;
 use crate::sso::Services;
 use crate::web::Answer;
 use crate::web::pages::{Link, Notice, redirect};
-use crate::web::paths::LOGIN_PATH;
 
 /// `is_done` is `None` if the provider was not asked.
 pub fn about_provider(is_done: Option<bool>) -> &'static str {
@@ -28,10 +27,7 @@ pub fn logged_out_page(services: &Services) -> Answer {
 pub fn logged_out_page_saying(services: &Services, text: &str) -> Answer {
     services.pages.show(
         "You are logged out",
-        &Notice {
-            text,
-            link: Some(Link { text: "Log in again".to_owned(), url: LOGIN_PATH.to_owned() }),
-        },
+        &Notice { text, link: Some(Link::log_in_again(&services.config)) },
     )
 }
 
