@@ -36,7 +36,7 @@ type Outcome = Result<(), BoxError>;
 #[derive(Parser)]
 #[command(version, about)]
 enum Command {
-    /// Run an IdP, the gateway and a small app, to click through
+    /// Run an IdP, the gateway and two small apps, to click through
     Demo {
         /// The port of the URL that is printed; 0 picks a free one
         #[arg(long, default_value_t = 8440)]

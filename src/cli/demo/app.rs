@@ -11,6 +11,7 @@ const IDENTITY_HEADERS: [&str; 3] = ["X-Remote-User", "X-Email", "X-Membership"]
 
 const ARRIVAL_PATH: &str = "/club/welcome";
 const ARCHIVE_PASSWORD: &str = "the archive's own";
+const NOT_FOUND: &str = "<title>Not found</title>No such page. <a href=\"/\">Go to the portal</a>";
 
 pub struct Apps {
     pub source_url: String,
@@ -98,7 +99,7 @@ impl Handler for Apps {
             None
         };
         let status = if page.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
-        let mut response = Response::new(full(page.unwrap_or_default()));
+        let mut response = Response::new(full(page.unwrap_or_else(|| NOT_FOUND.to_owned())));
         *response.status_mut() = status;
         response.headers_mut().extend(new_cookie.map(|cookie| (http::header::SET_COOKIE, cookie)));
         response

@@ -73,7 +73,7 @@ pub fn table_for_init(upstream: &Url, public: &Url) -> Result<String, BoxError> 
                 plain.folder = plain.connection.public.path().to_owned();
             }
             plain.remarks.push(format!(
-                "It did not answer ({}). Once it runs, use `samlgate probe`.",
+                "It did not answer ({}). Once it runs, use `samlgate probe {upstream}`.",
                 refusal.cause
             ));
             plain

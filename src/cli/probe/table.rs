@@ -74,7 +74,9 @@ fn session(found: &Findings, table: &mut AppTable) {
         table.comment(
             "All its cookies are bound to the session, and its logout URL is not known yet.",
         );
-        table.comment("`samlgate probe --user NAME` logs in once to learn both.");
+        table.comment(
+            "`samlgate probe UPSTREAM --public-url URL --user NAME` logs in once to learn both.",
+        );
     } else if !cookies.is_empty() {
         table.comment("It sets these cookies, which are bound to the session.");
         table.key("cookies", cookies);

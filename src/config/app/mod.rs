@@ -331,7 +331,7 @@ impl Raw {
                 file.warn(
                     &raw.page,
                     "without `logout`, the app's Log Out is undone at once; `samlgate probe \
-                     --user` finds its URL",
+                     UPSTREAM --user NAME` finds its URL",
                 );
             }
             // An unbound cookie could be another person's session.
