@@ -142,3 +142,22 @@ fn a_request_that_could_be_read_two_ways_is_refused() {
     );
     assert_eq!(app.last().target(), "/p");
 }
+
+#[test]
+fn no_app_is_asked_to_echo_the_password_that_we_add() {
+    let app = Mock::start();
+    let gateway =
+        local_gateway(&app.url(), "basic_auth = { user = '{account}', password = 'shared' }");
+    let mut bob = gateway.log_in("bob");
+    for (method, path) in
+        [("TRACE", "/"), ("trace", "/"), ("TRACK", "/"), ("POST", "/?_method=TRACE")]
+    {
+        gateway.assert_refused(
+            &bob.send(method, &gateway.at(path), &[], ""),
+            "wrong-method",
+            "TRACE",
+        );
+    }
+    assert_eq!(app.connections(), 0);
+    assert_eq!(bob.send("OPTIONS", &gateway.at("/"), &[], "").text(), "app");
+}

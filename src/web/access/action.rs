@@ -58,6 +58,10 @@ impl<'r> Action<'r> {
         };
         action.overrides.sort_unstable();
         action.overrides.dedup();
+        // Its answer is the request as the app got it, with any password or token that we added.
+        if action.may_be("TRACE") || action.may_be("TRACK") {
+            return Err(Code::WrongMethod.because("TRACE and TRACK are never passed to an app"));
+        }
         if action.may_be("COPY") || action.may_be("MOVE") {
             action.destination = DavDestination::find(headers)?;
         }
