@@ -70,3 +70,20 @@ fn an_answer_that_is_not_ajp_or_is_cut_short_is_not_passed_off_as_whole() {
         assert_eq!(fetch(answer.to_vec()), Some(502));
     }
 }
+
+#[test]
+fn a_request_that_an_http_upstream_dropped_is_not_sent_on_by_ajp() {
+    let dropping = Mock::raw(|mut wire| drop(wire.head()));
+    let ajp = Mock::raw(|mut wire| {
+        let header = wire.exactly(4).unwrap();
+        wire.exactly(u16::from_be_bytes([header[2], header[3]]).into());
+        wire.send(b"AB\x00\x07\x04\x00\xC8\xFF\xFF\x00\x00AB\x00\x02\x05\x00");
+    });
+    let upstreams =
+        format!("upstream = ['{}', 'ajp://127.0.0.1:{}']\n{PUBLIC}", dropping.url(), ajp.port);
+    let gateway = Gateway::start(&local_config("", &upstreams));
+    let status = || Browser::default().get(&gateway.at("/public")).status();
+    assert_eq!(status(), 502);
+    assert_eq!(ajp.connections(), 0);
+    assert_eq!(status(), 200);
+}

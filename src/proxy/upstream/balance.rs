@@ -119,6 +119,10 @@ impl Upstreams {
         let ready = in_turn().filter(|pool| !ejected.iter().any(|other| Arc::ptr_eq(pool, other)));
         let mut refusal = None;
         for pool in ready.chain(ejected.iter().copied()) {
+            // A stand-in has its path and headers only as the bytes of an HTTP head.
+            if pool.ajp.is_some() && request.extensions().get::<RetryHead>().is_some() {
+                continue;
+            }
             if let Some(inward) = &additions.inward {
                 inward.map_for(&pool.endpoint, request.headers_mut());
             }
