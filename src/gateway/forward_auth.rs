@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use url::Url;
 
 use super::{Gateway, clients};
-use crate::config::{App, as_apps_see};
+use crate::config::{App, Reserved, as_apps_see};
 use crate::net::{Request, Response};
 use crate::refusal::{Code, Refusal};
 use crate::web::access::{self, Access, Action, Route};
@@ -55,7 +55,7 @@ impl Gateway {
         let route = Route::find(&self.config, context.host, path)?;
         context.app = Some(route.index);
         check_app(route.app)?;
-        check_lookalikes(&original, route.app)?;
+        check_lookalikes(&original, route.app, &self.config.reserved_headers)?;
         clients::authenticate(&self.services, route.app, request.headers_mut(), context).await?;
 
         let method = original_method(&original)?.unwrap_or(request.method().as_str());
@@ -136,19 +136,19 @@ fn check_app(app: &App) -> Result<(), Refusal> {
 }
 
 /// The proxy replaces only the exact names, and would pass any other spelling on.
-fn check_lookalikes(original: &HeaderMap, app: &App) -> Result<(), Refusal> {
+fn check_lookalikes(original: &HeaderMap, app: &App, reserved: &Reserved) -> Result<(), Refusal> {
     for name in original.keys() {
         let is_seen_as = |known: &str| as_apps_see(name.as_str()).eq(known.bytes());
         let poses_as_identity =
             app.headers().any(|header| header.name != name && header.is_seen_as(name));
-        let poses_as_path = is_seen_as("x-rewrite-url")
-            || ["x-original-url", "x-original-uri"]
-                .into_iter()
-                .any(|known| name != known && is_seen_as(known));
-        if poses_as_identity || poses_as_path {
+        // The proxy in front replaces the usual spellings, and knows no others.
+        let is_misspelled = reserved.contains(name)
+            && !is_seen_as(name.as_str())
+            && !app.headers().any(|header| header.name == name);
+        if poses_as_identity || is_misspelled || is_seen_as("x-rewrite-url") || name == "proxy" {
             return Err(Code::BadRequest.because(format!(
                 "the client sent {name}, which the app could take for an identity header or \
-                 another path"
+                 for a proxy's"
             )));
         }
     }
