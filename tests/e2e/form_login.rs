@@ -294,3 +294,15 @@ fn a_basic_password_is_checked_where_it_is_asked_for_and_survives_another_realm(
     });
     assert_eq!(app.requests().len(), before + 1);
 }
+
+#[test]
+fn only_one_post_is_lost_when_the_apps_session_has_ended() {
+    let app = FormApp::start();
+    let gateway = with_shared_password(&app, APP_PASSWORD);
+    let mut alice = gateway.log_in("alice");
+    let mut post = || alice.post(&gateway.at("/in-place"), &[("text", "hello")]);
+    assert_contains(&post().text(), "alice at /in-place");
+    app.state().sessions.clear();
+    gateway.assert_refused(&post(), "form-lost", "session had ended");
+    assert_contains(&post().text(), "alice at /in-place");
+}

@@ -106,6 +106,12 @@ pub async fn app_session(agent: &Agent, since: Timestamp) -> Result<Option<AppSe
         .await
 }
 
+/// For cookies that the app no longer honours.
+pub async fn forget_shared_session(agent: &Agent) -> Result<(), Refusal> {
+    agent.access.store.take::<String>(session_key(agent), Timestamp::now()).await?;
+    Ok(())
+}
+
 /// `None` if the app turns it down.
 pub async fn try_password(agent: &Agent, password: &str) -> Result<Option<AppSession>, Refusal> {
     let settings = settings_of(agent)?;
@@ -135,7 +141,7 @@ pub async fn try_password(agent: &Agent, password: &str) -> Result<Option<AppSes
 
 /// Keeps the password from being tried again. For one that all share, that is an error.
 async fn note_rejection(agent: &Agent) -> Result<(), Refusal> {
-    agent.access.store.take::<String>(session_key(agent), Timestamp::now()).await?;
+    forget_shared_session(agent).await?;
     let Some(password) = password_for(agent).await? else { return Ok(()) };
     if settings_of(agent)?.password.is_none() {
         return agent.forget_own_password(&password).await;

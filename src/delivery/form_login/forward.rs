@@ -9,7 +9,7 @@ use hyper::body::Body as _;
 use jiff::Timestamp;
 use url::Url;
 
-use super::attempt::{AppSession, app_session};
+use super::attempt::{AppSession, app_session, forget_shared_session};
 use super::browser::{read_page, request_for};
 use super::page::may_have_password_field;
 use crate::config::{App, FormLogin};
@@ -58,6 +58,7 @@ impl FormLoginExchange<'_> {
             if !self.shows_form_at(&self.settings.page, &head, session.as_ref()).await? {
                 return Ok(answer);
             }
+            forget_shared_session(&self.agent(&head)?).await?;
             self.context.remove_cookie(&self.cookie_name());
             self.context.set_retry_url(self.app.url.as_str());
             return Err(Code::FormLost.because("the app's own session had ended"));

@@ -88,7 +88,7 @@ impl FormAppState {
                 &[HTML],
                 &format!("{user} at {} <a href='/leave'>Sign out</a>", request.target()),
             ),
-            None if request.target().starts_with("/enter") => {
+            None if request.target().starts_with("/enter") || request.target() == "/in-place" => {
                 let form = format!(
                     "<form method=post action=/enter><input type=submit name=search><input type=hidden name=token \
                      value='t&amp;{new_id}'><input name=who><input type=password \
