@@ -66,7 +66,9 @@ impl Gateway {
             return self.list_passwords(person, form.optional("delete")?.filter(|_| is_post)).await;
         };
         let target = ReturnUrl::validate(&self.config, target, None)?;
-        let agent = self.agent_at(&target, person, &headers, context)?;
+        let Some(agent) = self.agent_at(&target, person, &headers, context)? else {
+            return redirect(&target.url);
+        };
         let mut problem = None;
         if is_post {
             match self
@@ -92,14 +94,15 @@ impl Gateway {
         self.services.pages.ask("One more password", &question)
     }
 
-    /// Only someone whom the rules let in there may try passwords at the app.
+    /// Only someone whom the rules let in there may try passwords at the app. `None` if they
+    /// must log in again first.
     fn agent_at(
         &self,
         target: &ReturnUrl,
         person: &UserSession,
         headers: &HeaderMap,
         context: &RequestContext,
-    ) -> Result<Agent, Refusal> {
+    ) -> Result<Option<Agent>, Refusal> {
         let nowhere =
             || Code::NotFound.because("no app that takes people's own passwords is at this target");
         let route = Route::find(&self.config, target.host.ok_or_else(nowhere)?, target.url.path())?;
@@ -108,9 +111,11 @@ impl Gateway {
                 .running(&route)?
                 .delivery
                 .agent_for(person, headers, context.client)?
-                .ok_or_else(nowhere),
+                .ok_or_else(nowhere)
+                .map(Some),
             Access::Deny(refusal) => Err(refusal),
-            Access::Allow(None) | Access::LogIn(_) => {
+            Access::LogIn(_) => Ok(None),
+            Access::Allow(None) => {
                 Err(Code::AccessDenied.because("this login does not open the app"))
             }
         }

@@ -306,3 +306,16 @@ fn only_one_post_is_lost_when_the_apps_session_has_ended() {
     gateway.assert_refused(&post(), "form-lost", "session had ended");
     assert_contains(&post().text(), "alice at /in-place");
 }
+
+#[test]
+fn a_login_that_has_grown_too_old_is_renewed_before_a_password_is_taken() {
+    let app = FormApp::start();
+    let rule = "[[app.rule]]\npath = '/fresh'\nmax_age = '1s'";
+    let gateway = local_gateway(&app.mock.url(), &format!("{FORM_LOGIN}\n{rule}"));
+    let mut alice = gateway.log_in("alice");
+    let mut question =
+        |path| alice.get(&gateway.at(&format!("/_sso/passwords?target={}", gateway.at(path))));
+    eventually("the login is too old", || question("/fresh").status() != 200);
+    assert_eq!(question("/fresh").location(), gateway.at("/fresh"));
+    assert_contains(&question("/").text(), QUESTION);
+}
