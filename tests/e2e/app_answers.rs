@@ -87,3 +87,21 @@ fn configured_headers_replace_the_apps_and_cookies_are_secure_under_https() {
         );
     }
 }
+
+#[test]
+fn check_warns_of_response_headers_that_turn_another_setting_off() {
+    let warnings = |settings: &str| {
+        let setup = Setup::new();
+        setup.configure(&local_config("http://127.0.0.1:1", settings));
+        let output = setup.command().arg("check").output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    for (header, setting) in [
+        ("Cache-Control = 'no-store, no-transform'", "rewrite_links = true"),
+        ("WWW-Authenticate = ''", "basic_auth = { user = '{account}' }"),
+    ] {
+        let alone = format!("response_headers = {{ {header} }}");
+        assert_contains(&warnings(&format!("{alone}\n{setting}")), "take it out");
+        assert!(!warnings(&alone).contains("take it out"));
+    }
+}

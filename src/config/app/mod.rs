@@ -11,6 +11,7 @@ pub mod delivery;
 
 use std::collections::BTreeMap;
 
+use http::header::{CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use toml::Spanned;
@@ -229,6 +230,11 @@ impl Raw {
         {
             return Err(file.error(path, "this must be a plain path, as in \"/\" or \"/app/\""));
         }
+        let response_headers =
+            header::check_response_headers(std::mem::take(&mut self.response_headers), file)?;
+        if let Some(conflict) = self.conflict_with(&response_headers, &deliveries) {
+            file.warn(&self.name, conflict);
+        }
         if context.lacks_password_key
             && deliveries.iter().any(|delivery| delivery.user_of_own_password().is_some())
         {
@@ -272,10 +278,38 @@ impl Raw {
                 .iter()
                 .map(|entry| origin(entry, file))
                 .collect::<Result<_>>()?,
-            response_headers: header::check_response_headers(self.response_headers, file)?,
+            response_headers,
             logout: logout.collect::<Result<_>>()?,
             rules: rule::check(self.rule, url.path(), file)?,
             url,
+        })
+    }
+
+    /// The gateway reads an answer as `response_headers` has left it.
+    fn conflict_with(
+        &self,
+        response_headers: &[(HeaderName, HeaderValue)],
+        deliveries: &[Delivery],
+    ) -> Option<&'static str> {
+        let has_own_basic = deliveries
+            .iter()
+            .any(|delivery| matches!(delivery, Delivery::Basic(BasicAuth { password: None, .. })));
+        let forbids_rewriting =
+            |value: &HeaderValue| value.to_str().is_ok_and(|text| text.contains("no-transform"));
+        response_headers.iter().find_map(|(name, value)| {
+            if name == WWW_AUTHENTICATE && has_own_basic {
+                Some(
+                    "with WWW-Authenticate in response_headers, the gateway cannot see that the \
+                     app has refused a password, and tries it again; take it out",
+                )
+            } else if name == CACHE_CONTROL
+                && forbids_rewriting(value)
+                && self.rewrite_links != RewriteLinks::No
+            {
+                Some("no-transform in response_headers turns rewrite_links off; take it out")
+            } else {
+                None
+            }
         })
     }
 
