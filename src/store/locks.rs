@@ -32,8 +32,12 @@ impl Store {
                 }
                 tokio::time::sleep(POLL).await;
             }
+            let lease_ends = Timestamp::now() + lease;
             let outcome = work.await;
-            store.take::<i64>(lock, Timestamp::now()).await?;
+            // After that the lock may be another's.
+            if Timestamp::now() < lease_ends {
+                store.take::<i64>(lock, Timestamp::now()).await?;
+            }
             Ok(Some(outcome))
         });
         task.await.map_err(|error| Code::Internal.because(error))?

@@ -204,6 +204,15 @@ for_both_stores! {
 
         store.count(Key::new(Kind::Lock, &["dead"]), 1, at(-3), at(-1)).await.unwrap();
         assert!(is_free("dead", SignedDuration::ZERO).await);
+
+        let successor = store.clone();
+        let take_over = async move {
+            let lock = Key::new(Kind::Lock, &["slow"]);
+            successor.take::<i64>(lock, Timestamp::now()).await.unwrap();
+            successor.count(lock, 1, Timestamp::now(), Timestamp::now() + minute).await.unwrap()
+        };
+        store.with_lock(&["slow"], SignedDuration::from_nanos(1), minute, take_over).await.unwrap();
+        assert!(!is_free("slow", SignedDuration::ZERO).await);
     }
 
     async fn pending_logins_have_room_of_their_own(store) {
