@@ -84,8 +84,8 @@ class Load:
     def handshakes(self, proxy: Proxy, resumed: bool) -> Sample:
         """Each connection carries one request."""
         context, port = proxy.tls_context(), int(proxy.url.rpartition(":")[2])
-        # As browsers have it, whatever this machine's OpenSSL is set to prefer.
-        context.set_ecdh_curve("X25519")
+        # One group for both, whatever OpenSSL is set to prefer. Python 3.11 cannot name X25519.
+        context.set_ecdh_curve("prime256v1")
         request = (f"GET /app/who HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\n"
                    f"Cookie: {proxy.cookie}\r\n\r\n").encode()
 

@@ -176,7 +176,7 @@ class Rig:
               keepalive_requests 100000000; }}
             server {{ listen 127.0.0.1:{port} backlog=4096 {"ssl http2" if tls else ""};
               ssl_certificate ../tls/cert.pem; ssl_certificate_key ../tls/key.pem;
-              ssl_protocols TLSv1.3; ssl_ecdh_curve X25519:prime256v1:secp384r1;
+              ssl_protocols TLSv1.3; ssl_ecdh_curve prime256v1;
               proxy_buffer_size 64k; proxy_buffers 8 64k;
               proxy_max_temp_file_size 0; {settings}
               location / {{ proxy_pass http://app; proxy_http_version 1.1;
