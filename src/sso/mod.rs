@@ -72,7 +72,8 @@ pub async fn serve(services: &Services, request: Request, context: &RequestConte
                 // A second try would end on a page of ours, and the site would get no answer.
                 Some(waiting) => Next::Respond(redirect(&waiting)?),
                 None => {
-                    tracing::info!(request = %context.id, cause = refusal.cause, "a login is begun again");
+                    let cause = refusal.cause;
+                    tracing::info!(request = %context.id, cause, "a login is begun again");
                     Next::LogIn(login)
                 }
             }

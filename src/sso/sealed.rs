@@ -16,7 +16,7 @@ pub async fn put_sealed(
     until: Timestamp,
 ) -> Result<(), Refusal> {
     let sealed = services.seal.seal_until(purpose, value, until)?;
-    Ok(services.store.put(Key::new(Kind::Sent, &[purpose, name]), &sealed, until).await?)
+    Ok(services.store.put(key(purpose, name), &sealed, until).await?)
 }
 
 pub async fn get_sealed<T: DeserializeOwned>(
@@ -24,10 +24,8 @@ pub async fn get_sealed<T: DeserializeOwned>(
     purpose: &str,
     name: &str,
 ) -> Result<Option<T>, Refusal> {
-    let now = Timestamp::now();
-    let sealed: Option<String> =
-        services.store.get(Key::new(Kind::Sent, &[purpose, name]), now).await?;
-    Ok(sealed.and_then(|sealed| services.seal.open_at(purpose, &sealed, now)))
+    let sealed = services.store.get(key(purpose, name), Timestamp::now()).await?;
+    Ok(open(services, purpose, sealed))
 }
 
 pub async fn take_sealed<T: DeserializeOwned>(
@@ -35,8 +33,18 @@ pub async fn take_sealed<T: DeserializeOwned>(
     purpose: &str,
     name: &str,
 ) -> Result<Option<T>, Refusal> {
-    let now = Timestamp::now();
-    let sealed: Option<String> =
-        services.store.take(Key::new(Kind::Sent, &[purpose, name]), now).await?;
-    Ok(sealed.and_then(|sealed| services.seal.open_at(purpose, &sealed, now)))
+    let sealed = services.store.take(key(purpose, name), Timestamp::now()).await?;
+    Ok(open(services, purpose, sealed))
+}
+
+fn key(purpose: &str, name: &str) -> Key {
+    Key::new(Kind::Sent, &[purpose, name])
+}
+
+fn open<T: DeserializeOwned>(
+    services: &Services,
+    purpose: &str,
+    sealed: Option<String>,
+) -> Option<T> {
+    services.seal.open_at(purpose, &sealed?, Timestamp::now())
 }

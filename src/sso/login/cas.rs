@@ -73,7 +73,7 @@ pub async fn consume_cas(
         let url = services.config.hosts.main.url_of(CAS_PATH);
         return repost(&services.pages, &form, &["flow", "ticket", "SAMLart"], &url).await;
     }
-    // With `gateway`, the server sends back whoever has no session (CAS protocol 3.0, section 2.1.1).
+    // With `gateway`, the server sends back whoever has no session (CAS 3.0, section 2.1.1).
     if !form.has("ticket")
         && !form.has("SAMLart")
         && let Some(flow) =

@@ -189,7 +189,7 @@ impl SsoRequest {
                 (Status::RequestDenied, None)
             }
             Err(Obstacle::NeedsLogin) => {
-                tracing::debug!(request = %context.id, partner = partner.name, "a passive request found no login");
+                tracing::debug!(request = %context.id, "a passive request found no login");
                 (Status::NoPassive, None)
             }
             Err(Obstacle::Status(status, refusal)) => {
