@@ -62,3 +62,15 @@ impl ProviderSession {
 fn name_of(token: Token, context: &RequestContext) -> String {
     format!("{} {}", context.host.origin, token.family.handle().to_text())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn format_1_is_read_whole() {
+        let fixture = include_str!("../../../tests/fixtures/provider-session-1.json").trim();
+        let session: ProviderSession = serde_json::from_str(fixture).unwrap();
+        assert_eq!(serde_json::to_string(&session).unwrap(), fixture);
+    }
+}
