@@ -114,5 +114,12 @@ fn a_passive_request_never_replaces_a_session() {
     let crm = add_site(&site.gateway, "'burns'");
     let mut bob = site.gateway.log_in("bob");
     assert_contains(&response_in(&ask(&crm, &site.gateway, &mut bob)), "status:NoPassive");
-    assert_contains(ask(&crm, &site.gateway, &mut Browser::default()).location(), "SAMLRequest");
+
+    let mut browser = Browser::default();
+    let sent_on = ask(&crm, &site.gateway, &mut browser);
+    let mut begun = Begun::from_redirect(browser, &site, &sent_on);
+    site.gateway.try_password(&mut begun.browser, "bob", "wonderland");
+    let late = begun.answer("alice", |assertion| assertion);
+    assert_no_passive(&mut begun.browser, &late);
+    assert_eq!(site.gateway.whoami(&mut begun.browser)["account"], "bob");
 }

@@ -18,7 +18,7 @@ use crate::telemetry::metrics::METRICS;
 use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::pages::redirect;
-use crate::web::paths::cross_host_url;
+use crate::web::paths::{cross_host_url, wants_passive_login};
 use crate::web::return_url::ReturnUrl;
 
 pub struct NewSession {
@@ -45,6 +45,10 @@ pub async fn open_session(
     target: &ReturnUrl<'_>,
     context: &RequestContext<'_>,
 ) -> Answer {
+    // Someone has logged in while the provider was being asked, and that session stays.
+    if context.user.is_some() && wants_passive_login(&target.url) {
+        return redirect(&target.url);
+    }
     let identity = new.user.into_identity();
     target.check_user(&identity)?;
     refuse_if_still_too_weak(&services.config, &identity, target, context)?;
