@@ -184,7 +184,11 @@ pub async fn revoke_browser_sessions(
     }
     if services.config.partners.destinations().next().is_some() {
         // A site's session can outlast ours, whose cookie still names its family.
-        families.extend(session_tokens(services, context).map(|token| token.family.handle()));
+        for family in session_tokens(services, context).map(|token| token.family.handle()) {
+            if !families.contains(&family) {
+                families.push(family);
+            }
+        }
         for family in families {
             tell_sites(services, family).await?;
         }
