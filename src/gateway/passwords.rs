@@ -10,6 +10,7 @@ use crate::delivery::agent::Agent;
 use crate::delivery::offer_password;
 use crate::net::Request;
 use crate::refusal::{Code, Refusal};
+use crate::sso::{EndedBy, log_password_deleted};
 use crate::store::{KeptPassword, Key, Kind, PasswordOwner};
 use crate::web::Answer;
 use crate::web::access::{self, Access, Action, Route};
@@ -155,12 +156,7 @@ impl Gateway {
             let owner = PasswordOwner::new(&app.name, person.identity());
             if to_delete == Some(&app.name) {
                 store.delete_password(&owner).await?;
-                tracing::info!(
-                    app = app.name,
-                    account = owner.account,
-                    by = "user",
-                    "password deleted"
-                );
+                log_password_deleted(&owner, EndedBy::User);
             }
             passwords.extend(store.kept_password(&owner).await?);
         }

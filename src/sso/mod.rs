@@ -23,7 +23,6 @@ mod metadata;
 mod own_tokens;
 
 use http::Method;
-use url::Url;
 
 use crate::config::{INSTANCE_PATH, SAML2_SSO_PATH, WSFED_LOGIN_PATH};
 use crate::net::Request;
@@ -35,7 +34,7 @@ use crate::web::form::{self, Form};
 use crate::web::pages::{json, redirect};
 use crate::web::paths::{
     CAS_LOGIN_PATH, CROSS_HOST_PATH, JWKS_PATH, LOGIN_PATH, LOGOUT_PATH, OIDC_KEYS_PATH,
-    OIDC_LOGOUT_PATH, TOKENS_PATH, WHOAMI_PATH, wants_passive_login,
+    OIDC_LOGOUT_PATH, TOKENS_PATH, WHOAMI_PATH, passive_target,
 };
 use crate::web::repost::{needs_repost, repost};
 use crate::web::{Answer, fetch};
@@ -54,7 +53,7 @@ pub use logout::log_out_elsewhere;
 pub use propagation::back_channel::tell_sites_later;
 pub use services::Services;
 pub use session::cross_host::hand_off_to_called_host;
-pub use session::end::{EndedBy, local_logout, log_logout, log_token};
+pub use session::end::{EndedBy, local_logout, log_logout, log_password_deleted, log_token};
 pub use session::pages::logged_out_page;
 pub use session::provider_session::ProviderSession;
 pub use session::saved_post::{is_saved_post_url, post_not_saved, restore_post};
@@ -68,7 +67,7 @@ pub async fn serve(services: &Services, request: Request, context: &RequestConte
             if asks_for_page
                 && let Some(login) = login::pending::login_to_restart(services, context).await =>
         {
-            match Url::parse(&login.return_to).ok().filter(wants_passive_login) {
+            match passive_target(&login.return_to) {
                 // A second try would end on a page of ours, and the site would get no answer.
                 Some(waiting) => Next::Respond(redirect(&waiting)?),
                 None => {

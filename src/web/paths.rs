@@ -73,3 +73,8 @@ pub fn wanted_methods(url: &Url) -> Vec<String> {
         .map(|(_, method)| method.into_owned())
         .collect()
 }
+
+/// `target` as a URL, if a passive request waits there.
+pub fn passive_target(target: &str) -> Option<Url> {
+    Url::parse(target).ok().filter(wants_passive_login)
+}

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::whose::Whose;
 use crate::net::BoxError;
+use crate::sso::{EndedBy, log_password_deleted};
 use crate::store::{KeptPassword, PasswordOwner, Store};
 
 #[derive(Serialize, Deserialize)]
@@ -32,12 +33,7 @@ impl PasswordQuery {
             }
             if self.delete {
                 store.delete_password(&owner).await?;
-                tracing::info!(
-                    app = owner.app,
-                    account = owner.account,
-                    by = "operator",
-                    "password deleted"
-                );
+                log_password_deleted(&owner, EndedBy::Operator);
             }
             listed.push(ListedPassword { owner, saved });
         }

@@ -17,7 +17,7 @@ use crate::sso::session::open::{LogoutRef, go_to};
 use crate::store::{Error, Key, Kind};
 use crate::web::Answer;
 use crate::web::context::RequestContext;
-use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH, wants_passive_login};
+use crate::web::paths::{LOGIN_PATH, WHOAMI_PATH, passive_target, wants_passive_login};
 use crate::web::return_url::{ReturnUrl, absolute, is_url};
 use crate::web::state::{FLOW_LIFETIME, begin_flow, end_flow, fits_in_flow, flow_state};
 
@@ -142,7 +142,7 @@ pub async fn find_pending<'a>(
 /// Where the partner's request waits, if this request is part of a passive login. However that has
 /// failed, the partner gets an answer and the person sees no page.
 pub fn after_passive_login(context: &RequestContext) -> Option<Url> {
-    Url::parse(context.retry_url()?).ok().filter(wants_passive_login)
+    passive_target(context.retry_url()?)
 }
 
 /// The login to begin in place of one that another browser began, if its page is known. It is

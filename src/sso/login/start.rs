@@ -16,7 +16,7 @@ use crate::web::Answer;
 use crate::web::context::RequestContext;
 use crate::web::form::Form;
 use crate::web::pages::{Chooser, Link, redirect};
-use crate::web::paths::{WHOAMI_PATH, login_url, wants_passive_login};
+use crate::web::paths::{WHOAMI_PATH, login_url, passive_target};
 use crate::web::return_url::{ReturnUrl, absolute};
 
 /// `/_sso/login`, with an optional `target` and `partner`.
@@ -89,7 +89,7 @@ pub async fn ask_to_log_in(
         [only] => Some(only.as_str()),
         _ => remembered,
     };
-    if let Some(back) = Url::parse(target).ok().filter(wants_passive_login) {
+    if let Some(back) = passive_target(target) {
         return ask_passively(services, provider, &back, context).await;
     }
     match provider {

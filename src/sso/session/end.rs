@@ -11,7 +11,7 @@ use crate::sso::propagation::back_channel::{
     SitesLeft, read_sites_left, tell_sites, tell_sites_later,
 };
 use crate::sso::transport::instances::{CallKind, require_of_all};
-use crate::store::{ApiToken, LookupKey, SessionData, SessionId};
+use crate::store::{ApiToken, LookupKey, PasswordOwner, SessionData, SessionId};
 use crate::telemetry::metrics::METRICS;
 use crate::web::context::{RequestContext, UserSession};
 use crate::web::state::FLOW_LIFETIME;
@@ -212,6 +212,10 @@ pub fn log_token(event: &str, token: &ApiToken, by: EndedBy) {
         by = by.name(),
         "{event}"
     );
+}
+
+pub fn log_password_deleted(owner: &PasswordOwner, by: EndedBy) {
+    tracing::info!(app = owner.app, account = owner.account, by = by.name(), "password deleted");
 }
 
 /// What [`local_logout`] could not do by back channel.

@@ -73,7 +73,10 @@ mod tests {
     fn a_validator_in_format_1_counts_only_beside_its_own_copy() {
         let folder = tempfile::tempdir().unwrap();
         let copy = KeptCopy::new(folder.path(), "idp");
-        let stored = r#"{"format":1,"sha256":"ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0=","validator":{"etag":"\"1\""}}"#;
+        let stored = concat!(
+            r#"{"format":1,"sha256":"ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0=","#,
+            r#""validator":{"etag":"\"1\""}}"#
+        );
         replace(&folder.path().join("validators/idp.json"), stored.as_bytes()).unwrap();
         for (text, counts) in [("abc", true), ("abd", false)] {
             replace(&copy.document, format!("<!-- samlgate metadata 1 -->\n{text}").as_bytes())

@@ -191,7 +191,8 @@ mod tests {
 
     #[test]
     fn a_head_is_read_whole_or_not_at_all() {
-        let whole = b"\x04\x00\xC8\xFF\xFF\x00\x03\xA0\x01\x00\x01a\x00\x00\x01X\x00\x00\x01b\x00\x00\x01Y\x00\x00\x02\r\n\x00";
+        let whole = b"\x04\x00\xC8\xFF\xFF\x00\x03\xA0\x01\x00\x01a\x00\
+            \x00\x01X\x00\x00\x01b\x00\x00\x01Y\x00\x00\x02\r\n\x00";
         let Some(Packet::Head(head)) = Packet::parse(Bytes::from_static(whole)) else { panic!() };
         assert_eq!(
             format!("{} {:?}", head.status(), head.headers()),
